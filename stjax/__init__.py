@@ -1,0 +1,1 @@
+"""Capacitated spatiotemporal matching in JAX."""

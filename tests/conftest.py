@@ -1,0 +1,22 @@
+"""Settings shared by all tests: float64, strict broadcasting and quick compilation."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The problems here are tiny, so compilation is nearly all of the time.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
+
+
+@pytest.fixture(scope="session")
+def toronto_data():
+    """The folder with the four Toronto source files, named by STJAX_DATA."""
+    folder = os.environ.get("STJAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set STJAX_DATA to a folder with the four Toronto source files")
+    return Path(folder).resolve()
