@@ -1,0 +1,7 @@
+"""`python -m stjax.cli`."""
+
+import sys
+
+from stjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,167 @@
+"""Maps of values at demand points, drawn on a given Axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from stjax.report.style import INK, SEQUENTIAL, UNSERVED, plain
+
+_PIXELS = 900  # along the longer side
+_MOST_DOTS = 20_000  # beyond this, dots overlap and a raster is both faster and clearer
+_MOST_NUMBERED = 60
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Basemap:
+    """Where things are. Build it once and draw any number of maps on it.
+
+    Points are drawn as a filled region when `outlines` (shapely polygons) or the `spacing`
+    of their grid is given, and otherwise as dots.
+    """
+
+    points: Float[np.ndarray, "points 2"]
+    stations: Float[np.ndarray, "stations 2"]
+    spacing: float | None = None
+    outlines: Sequence[Any] = ()
+    labels: tuple[str, str] = ("East (km)", "North (km)")
+
+    @cached_property
+    def rings(self) -> list[np.ndarray]:
+        """The outlines' vertices, with holes wound against their shells so that they clip."""
+        polygons = shapely.get_parts(np.array(self.outlines, dtype=object))
+        rings = shapely.get_rings(shapely.orient_polygons(polygons))
+        return [shapely.get_coordinates(ring) for ring in rings]
+
+    @cached_property
+    def extent(self) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top of the region with demand."""
+        corners = np.concatenate([self.points, *self.rings])
+        margin = 0.0 if self.rings else (self.spacing or 0.0) / 2
+        low, high = corners.min(0) - margin, corners.max(0) + margin
+        # Points on a line still need a strip to be drawn in.
+        thin = np.maximum(0.0, (float((high - low).max()) or 1.0) / 20 - (high - low)) / 2
+        return low[0] - thin[0], high[0] + thin[0], low[1] - thin[1], high[1] + thin[1]
+
+    @cached_property
+    def pixels(self) -> Int[np.ndarray, "rows columns"] | None:
+        """The point that each pixel shows, -1 for none; None where dots are drawn instead."""
+        if not (self.rings or self.spacing or len(self.points) > _MOST_DOTS):
+            return None
+        left, right, bottom, top = self.extent
+        size = max(right - left, top - bottom) / _PIXELS
+        x, y = (
+            np.linspace(low, high, 2 * round((high - low) / size) + 1)[1::2]
+            for low, high in ((left, right), (bottom, top))
+        )
+        centres = np.stack(np.meshgrid(x, y), axis=-1)
+        tree = KDTree(self.points, balanced_tree=False)
+        if self.rings:
+            return np.asarray(tree.query(centres)[1])
+        reach = max(0.51 * (self.spacing or 0.0), 2 * size)
+        distance, nearest = tree.query(centres, p=np.inf, distance_upper_bound=reach)
+        return np.where(np.isfinite(distance), nearest, -1)
+
+    @property
+    def aspect(self) -> float:
+        """Height over width, stations included."""
+        left, right, bottom, top = self.extent
+        width, height = np.ptp(np.vstack([self.stations, [left, bottom], [right, top]]), axis=0)
+        return float(height / width)
+
+
+def draw_service_map(
+    ax: Axes, basemap: Basemap, cells: Int[ArrayLike, " points"], colours: Sequence[str]
+) -> None:
+    """Colour each point as its station in `cells`: grey for -1 (unserved), blank for -2."""
+    cells = np.asarray(cells)
+    rgba = to_rgba_array([*colours, "none", UNSERVED])[cells]
+    _paint(ax, basemap, rgba, regions=cells)
+    draw_stations(ax, basemap.stations, colours)
+
+
+def draw_value_map(
+    ax: Axes,
+    basemap: Basemap,
+    values: Float[ArrayLike, " points"],
+    *,
+    limits: tuple[float, float],
+    colour_map: str = SEQUENTIAL,
+) -> ScalarMappable:
+    """Colour each point by its value, NaN as blank. Returns the scale, for a colour bar."""
+    scale = ScalarMappable(Normalize(*limits), colour_map)
+    _paint(ax, basemap, scale.to_rgba(np.asarray(values, float)))
+    return scale
+
+
+def draw_stations(
+    ax: Axes, stations: Float[ArrayLike, "stations 2"], colours: Sequence[Any] | np.ndarray
+) -> None:
+    """Mark the stations, numbered from 1 where there is room for numbers."""
+    x, y = np.asarray(stations).T
+    numbered = len(x) <= _MOST_NUMBERED
+    rgba = to_rgba_array(colours)  # pyright: ignore[reportArgumentType]
+    ax.scatter(x, y, s=95 if numbered else 14, c=rgba, edgecolors=INK, linewidths=0.8, zorder=4)
+    if numbered:
+        dark = rgba[:, :3] @ [0.30, 0.59, 0.11] < 0.5
+        for i in range(len(x)):
+            ink = "white" if dark[i] else INK
+            ax.text(
+                x[i],
+                y[i],
+                str(i + 1),
+                size=6,
+                color=ink,
+                ha="center",
+                va="center_baseline",
+                zorder=5,
+            )
+
+
+def _paint(
+    ax: Axes,
+    basemap: Basemap,
+    rgba: Float[np.ndarray, "points 4"],
+    regions: Int[np.ndarray, " points"] | None = None,
+) -> None:
+    pixels = basemap.pixels
+    if pixels is None:
+        size = float(np.clip(30_000 / len(rgba), 2, 40))
+        ax.scatter(*basemap.points.T, s=size, c=rgba, linewidths=0, rasterized=True)
+    else:
+        picture = np.where(pixels[..., None] >= 0, rgba[pixels], 0.0)
+        if regions is not None and (basemap.rings or basemap.spacing):
+            # Borders tell neighbours apart when colour does not.
+            picture[_borders(regions[pixels]) & (pixels >= 0), :3] *= 0.35
+        ax.use_sticky_edges = False
+        image = ax.imshow(
+            (255 * picture).astype(np.uint8), origin="lower", extent=basemap.extent, zorder=1
+        )
+        if basemap.rings:
+            outline = Path.make_compound_path(*(Path(ring, closed=True) for ring in basemap.rings))
+            image.set_clip_path(outline, ax.transData)
+            ax.add_collection(
+                LineCollection(basemap.rings, colors=INK, linewidths=0.25, alpha=0.35)
+            )
+    ax.update_datalim(basemap.stations)
+    ax.margins(0.03)
+    ax.autoscale()
+    ax.set(aspect="equal", xlabel=plain(basemap.labels[0]), ylabel=plain(basemap.labels[1]))
+
+
+def _borders(regions: Int[np.ndarray, "rows columns"]) -> np.ndarray:
+    border = np.zeros(regions.shape, bool)
+    border[1:] |= regions[1:] != regions[:-1]
+    border[:, 1:] |= regions[:, 1:] != regions[:, :-1]
+    return border
