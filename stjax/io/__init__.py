@@ -1,0 +1,1 @@
+"""Configs, a planner's tables and maps, and stored results."""

@@ -1,0 +1,82 @@
+"""Bytes to text, for every file that a person may have saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from stjax.io.errors import InputError, suggestion
+
+MAX_FILE_BYTES = 256 * 2**20
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    """The content of a regular file, refused unread if it has more than `limit` bytes."""
+    try:
+        if not path.exists():
+            beside = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
+            raise InputError(f"{path}: no such file.{suggestion(path.name, beside)}")
+        if not path.is_file():
+            raise InputError(f"{path} is not a file.")
+        size = path.stat().st_size
+        if size > limit:
+            raise InputError(
+                f"{path} has {size / 2**20:,.1f} MiB, over the limit of {limit / 2**20:,.0f} MiB."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, list[str]]:
+    """The text with plain line ends, and a note if its code page had to be assumed."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(data)
+    notes = []
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"{label}: unknown encoding {encoding!r}. Examples are 'utf-8' and 'cp1251'."
+        ) from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if known or not _looks_western(data):
+            raise InputError(
+                f"{label}, line {line}: the text is not {known or 'UTF-8'}. Save the file as "
+                "UTF-8, or name a table's code page, as in encoding = 'cp1251'."
+            ) from None
+        text = data.decode("cp1252")
+        word = re.findall(r"[A-Za-z]*[^\x00-\x7f]\w*", text)[0]
+        notes.append(
+            f"{label} is not UTF-8 and was read as Windows-1252, which gives {word!r} on line "
+            f"{line}. If that is wrong, set 'encoding' or save the file as UTF-8."
+        )
+    # Old Windows tools end a file with Ctrl-Z, and interrupted ones pad it with zeros.
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError(f"{label} is not a text file.")
+    return re.sub(r"\r+\n?", "\n", text), notes
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits and separators in UTF-16 leave every other byte zero."""
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if abs(even - odd) <= min(len(data), 2000) / 8:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _looks_western(data: bytes) -> bool:
+    """Western words have a stray accent. Other scripts, misread, are runs of them."""
+    undefined_or_run = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}"
+    utf8_accent = rb"\xc3[\x80-\xbf]"
+    return not re.search(undefined_or_run + b"|" + utf8_accent, data)
