@@ -1,0 +1,95 @@
+"""The `[sweep]` section of a config: which values to vary, and over what."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    StrictInt,
+    Tag,
+    field_validator,
+    model_validator,
+)
+
+from stjax.analysis.sweep_points import MAX_POINTS, count_points
+
+Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+
+
+class Range(BaseModel):
+    """`count` values from `start` to `stop`, both included."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    start: Finite
+    stop: Finite
+    count: Annotated[StrictInt, Field(ge=2, le=MAX_POINTS)]
+    spacing: Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="after")
+    def _positive_if_log(self) -> Self:
+        if self.spacing == "log" and min(self.start, self.stop) <= 0:
+            raise ValueError("log spacing needs a start and a stop above zero")
+        return self
+
+    def expand(self) -> list[float]:
+        """The values, without the rounding noise that turns 0.3 into 0.30000000000000004."""
+        space = np.geomspace if self.spacing == "log" else np.linspace
+        values = space(self.start, self.stop, self.count)
+        scales = values if self.spacing == "log" else np.full(self.count, abs(values).max() or 1)
+        return [
+            round(float(value), 13 - math.floor(math.log10(scale)))
+            for value, scale in zip(values, scales, strict=True)
+        ]
+
+
+Axis = Annotated[
+    Annotated[list[StrictInt | Finite], Field(min_length=1), Tag("list")]
+    | Annotated[Range, Tag("range")],
+    Discriminator(lambda axis: "range" if isinstance(axis, dict | Range) else "list"),
+]
+
+
+class SweepConfig(BaseModel):
+    """Config keys to vary. `stjax sweep` reads this section; `stjax run` ignores it."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    values: Annotated[dict[str, Axis], Field(min_length=1)]
+    """For each dotted config key, a list of numbers or a range."""
+    mode: Literal["grid", "list"] = "grid"
+    """`grid` solves every combination; `list` pairs the first values, then the second, and so on."""
+    derivatives: bool = True
+    """Whether to report the derivative of welfare in each swept value."""
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _join_dotted_keys(cls, values: Any) -> Any:
+        return dict(_flatten(values)) if isinstance(values, dict) else values
+
+    @model_validator(mode="after")
+    def _countable(self) -> Self:
+        count_points(self.axes(), self.mode)
+        return self
+
+    def axes(self) -> dict[str, list[float]]:
+        """The values of each swept key, with ranges written out."""
+        return {
+            key: axis.expand() if isinstance(axis, Range) else list(axis)
+            for key, axis in self.values.items()
+        }
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads an unquoted `a.b = ...` as nested tables; join them back into one key."""
+    for key, value in table.items():
+        nested = isinstance(value, dict) and any(isinstance(v, dict | list) for v in value.values())
+        if nested:
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

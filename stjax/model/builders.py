@@ -1,0 +1,193 @@
+"""Quadrature: continuous space, time and type become the arrays of a `Problem`."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from stjax.model.arguments import Numbers, floats, positive_count, require, scalar_valued, vector
+
+# Gauss-Legendre nodes per period: exact for rates that are polynomials of degree up to 15.
+_NODES = 8
+
+
+class Grid(NamedTuple):
+    """A quadrature rule: the integral of `f` is about `sum(weights * f(points))`."""
+
+    points: Float[Array, "cells ..."]
+    weights: Float[Array, " cells"]
+
+
+def periods(start: ArrayLike, stop: ArrayLike, count: int) -> Float[Array, " periods+1"]:
+    """The edges of `count` equal periods from `start` to `stop`."""
+    start, stop = _interval(start, stop, "start", "stop")
+    return jnp.linspace(start, stop, positive_count("count", count) + 1)
+
+
+def midpoints(edges: Numbers) -> Float[Array, " periods"]:
+    """The middle of each period: the times at which to tabulate a temporal cost."""
+    edges = _edges(edges)
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def capacity(
+    rate: Numbers | Callable[[Float[Array, ""]], ArrayLike], edges: Numbers
+) -> Float[Array, "stations periods"]:
+    """The mass each station can serve in each period, from its rate per unit of time.
+
+    `rate` is one constant per station, or a function of `t` that returns one rate per station.
+    The function should be smooth within a period: put its jumps, such as closing times, on edges.
+
+    >>> capacity([2.0, 1.0], [0.0, 1.0, 3.0]).tolist()
+    [[2.0, 4.0], [1.0, 2.0]]
+    """
+    edges = _edges(edges)
+    lengths = jnp.diff(edges)
+    if callable(rate):
+        nodes, weights = (x.astype(edges.dtype) for x in np.polynomial.legendre.leggauss(_NODES))
+        times = midpoints(edges)[:, None] + jnp.outer(lengths / 2, nodes)
+        samples = jax.vmap(jax.vmap(lambda t: vector("The result of rate", rate(t))))(times)
+        mean_rate = jnp.einsum("tni,n->it", samples, weights / 2, precision="highest")
+    else:
+        mean_rate = vector("rate", rate)[:, None]
+    require(jnp.isfinite(mean_rate) & (mean_rate >= 0), "rate must be finite and zero or more")
+    return mean_rate * lengths[None, :]
+
+
+def continuum(lower: ArrayLike, upper: ArrayLike, count: int) -> Grid:
+    """`count` types that stand for equal slices of the type parameters from `lower` to `upper`."""
+    edges = periods(*_interval(lower, upper, "lower", "upper"), count)
+    return Grid(midpoints(edges), jnp.diff(edges))
+
+
+def box(lower: Numbers, upper: Numbers, counts: int | Sequence[int]) -> Grid:
+    """The centres and volumes of equal cells that fill a box, in any dimension.
+
+    `counts` is the number of cells along each axis, or one number for all. Points have shape
+    (cells, dimension), and the last axis varies fastest.
+    """
+    lower, upper = vector("lower", lower), vector("upper", upper)
+    if lower.shape != upper.shape:
+        raise ValueError(f"lower has {lower.size} coordinates but upper has {upper.size}.")
+    counts = _counts(counts, lower.size)
+    axes = [continuum(*axis).points for axis in zip(lower, upper, counts, strict=True)]
+    points = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, lower.size)
+    return Grid(points, jnp.full(len(points), jnp.prod(upper - lower) / len(points)))
+
+
+def polygon(vertices: Numbers, counts: int | Sequence[int]) -> Grid:
+    """Cells of a polygon's bounding box, each cut to the polygon: exact areas and centroids.
+
+    `vertices` run round a polygon that does not cross itself, in either direction. Cells outside
+    it stay in the grid with weight zero, so the shape does not depend on the vertices.
+    """
+    vertices = floats("vertices", vertices)
+    if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
+        raise ValueError(f"vertices must be three or more (x, y) rows, not shape {vertices.shape}.")
+    require(jnp.isfinite(vertices), "vertices must be finite")
+    lower, upper = vertices.min(axis=0), vertices.max(axis=0)
+    require(jnp.all(lower < upper), "vertices must enclose an area")
+    counts = _counts(counts, 2)
+    size = ((upper - lower) / jnp.array(counts))[None, :]
+    centres = box(lower, upper, counts).points
+
+    ring = (vertices - lower[None, :]) / size
+    area, moment = _cell_moments(ring, (centres - lower[None, :]) / size)
+    orientation = jnp.sign(area.sum())
+    # Outside the polygon the sides' terms cancel only to rounding.
+    noise = 4 * len(vertices) * jnp.finfo(area.dtype).eps
+    inside = area * orientation > noise
+    require(jnp.any(inside), "vertices must enclose an area")
+    require(jnp.all(area * orientation > -jnp.sqrt(noise)), "The polygon must not cross itself")
+    centroid = jnp.clip(moment / jnp.where(inside, area, 1)[:, None], -0.5, 0.5)
+    return Grid(
+        centres + jnp.where(inside[:, None], centroid, 0) * size,
+        jnp.where(inside, area * orientation, 0) * size.prod(),
+    )
+
+
+def demand(
+    density: Callable[[Float[Array, " dimension"], Float[Array, "..."]], ArrayLike],
+    space: Grid,
+    types: Grid | Numbers,
+) -> Float[Array, "points types"]:
+    """The mass of each type in each cell of `space`, from `density(x, type_parameter)`.
+
+    With a `continuum` of types the density is per unit of space and of the type parameter. With
+    an array, which has one entry or row of parameters per type, it is per unit of space.
+    """
+    if not isinstance(space, Grid):
+        raise ValueError("space must be a Grid, such as the result of box or polygon.")
+    if not isinstance(types, Grid):
+        parameters = jnp.atleast_1d(floats("types", types))
+        types = Grid(parameters, jnp.ones(len(parameters), space.weights.dtype))
+    over_types = jax.vmap(scalar_valued("density", density), in_axes=(None, 0))
+    # A density need not be defined outside its polygon, so empty cells borrow a point inside.
+    used = jnp.expand_dims(space.weights > 0, range(1, space.points.ndim))
+    points = jnp.where(used, space.points, space.points[jnp.argmax(space.weights)][None])
+    values = jax.vmap(over_types, in_axes=(0, None))(points, types.points)
+    require(jnp.isfinite(values) & (values >= 0), "density must be finite and zero or more")
+    return values * jnp.outer(space.weights, types.weights)
+
+
+@jax.jit
+def _cell_moments(
+    ring: Float[Array, "vertices 2"], centres: Float[Array, "cells 2"]
+) -> tuple[Float[Array, " cells"], Float[Array, "cells 2"]]:
+    """Signed area, and first moment about the centre, of a polygon within each unit cell.
+
+    Clamping the boundary to a cell leaves its winding number inside the cell unchanged, so the
+    shoelace formula on the clamped boundary measures the intersection.
+    """
+
+    def clamped_side(start: Array, end: Array) -> tuple[Array, Array]:
+        step = end - start
+        # The clamped side bends only where the side crosses a wall's line.
+        walls = jnp.stack([-0.5 - start, 0.5 - start])
+        crossings = jnp.clip(walls / jnp.where(step == 0, 1, step)[None, :], 0, 1)
+        along = jnp.pad(jnp.sort(crossings.ravel()), 1, constant_values=(0, 1))
+        path = jnp.clip(start[None, :] + jnp.outer(along, step), -0.5, 0.5)
+        a, b = path[:-1], path[1:]
+        cross = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        return cross.sum() / 2, ((a + b) * cross[:, None]).sum(axis=0) / 6
+
+    @jax.checkpoint
+    def add_side(total: tuple[Array, Array], side: Array) -> tuple[tuple[Array, Array], None]:
+        area, moment = jax.vmap(lambda c: clamped_side(side[0] - c, side[1] - c))(centres)
+        return (total[0] + area, total[1] + moment), None
+
+    sides = jnp.stack([ring, jnp.roll(ring, -1, axis=0)], axis=1)
+    zeros = jnp.zeros_like(centres[:, 0]), jnp.zeros_like(centres)
+    return jax.lax.scan(add_side, zeros, sides)[0]
+
+
+def _interval(
+    low: ArrayLike, high: ArrayLike, low_name: str, high_name: str
+) -> tuple[Array, Array]:
+    low, high = floats(low_name, low), floats(high_name, high)
+    if low.ndim or high.ndim:
+        raise ValueError(f"{low_name} and {high_name} must be scalars.")
+    require(
+        jnp.isfinite(high - low) & (low < high),
+        f"{low_name} must be less than {high_name}, and both finite",
+    )
+    return low, high
+
+
+def _edges(edges: Numbers) -> Float[Array, " periods+1"]:
+    edges = vector("edges", edges)
+    if edges.size < 2:
+        raise ValueError("edges needs at least two entries: the start and end of one period.")
+    lengths = jnp.diff(edges)
+    require(jnp.isfinite(lengths) & (lengths > 0), "edges must be finite and increasing")
+    return edges
+
+
+def _counts(counts: int | Sequence[int], dimension: int) -> list[int]:
+    each = [counts] * dimension if np.ndim(counts) == 0 else list(np.asarray(counts).tolist())
+    if len(each) != dimension:
+        raise ValueError(f"counts has {len(each)} entries for {dimension} axes.")
+    return [positive_count("counts", count) for count in each]
