@@ -28,7 +28,8 @@ class Basemap:
     """Where things are. Build it once and draw any number of maps on it.
 
     Points are drawn as a filled region when `outlines` (shapely polygons) or the `spacing`
-    of their grid is given, and otherwise as dots.
+    of their grid is given, and otherwise as dots. With one outline per point and no spacing,
+    each point fills its own outline.
     """
 
     points: Float[np.ndarray, "points 2"]
@@ -66,6 +67,13 @@ class Basemap:
             for low, high in ((left, right), (bottom, top))
         )
         centres = np.stack(np.meshgrid(x, y), axis=-1)
+        if len(self.outlines) == len(self.points) and not self.spacing:
+            pixels = np.full(centres.shape[:2], -1)
+            dots = shapely.STRtree(np.ravel(shapely.points(centres)))
+            point, pixel = dots.query(np.array(self.outlines, dtype=object), "intersects")
+            pixels.flat[pixel] = point
+            return pixels
+        centres = np.where(np.ptp(self.points, axis=0) > 0, centres, self.points[0])
         tree = KDTree(self.points, balanced_tree=False)
         if self.rings:
             return np.asarray(tree.query(centres)[1])
