@@ -63,7 +63,7 @@ class SweepConfig(BaseModel):
     values: Annotated[dict[str, Axis], Field(min_length=1)]
     """For each dotted config key, a list of numbers or a range."""
     mode: Literal["grid", "list"] = "grid"
-    """`grid` solves every combination; `list` pairs the first values, then the second, and so on."""
+    """`grid` solves every combination; `list` takes the lists side by side."""
     derivatives: bool = True
     """Whether to report the derivative of welfare in each swept value."""
 

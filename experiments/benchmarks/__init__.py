@@ -1,0 +1,1 @@
+"""Timings of stjax beside other solvers. Run `python -m experiments.benchmarks --help`."""
