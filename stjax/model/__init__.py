@@ -1,0 +1,1 @@
+"""The problem, its costs, and the builders that make its arrays."""

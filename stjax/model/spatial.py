@@ -1,0 +1,176 @@
+"""Spatial costs that are computed from coordinates when needed and never stored whole."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from stjax.model import validation
+from stjax.model.validation import FINITE, MASS, POSITIVE, Field
+
+
+class AbstractPairCost(eqx.Module):
+    """A cost given by a function of one point and one station."""
+
+    points: eqx.AbstractVar[Float[Array, "points dims"]]
+    stations: eqx.AbstractVar[Float[Array, "stations dims"]]
+
+    @abc.abstractmethod
+    def between(
+        self, point: Float[Array, " dims"], station: Float[Array, " dims"]
+    ) -> Float[Array, ""]:
+        """The cost of sending one unit from `point` to `station`."""
+
+    def fields(self) -> list[Field]:
+        return [
+            Field("spatial_cost.points", self.points, FINITE),
+            Field("spatial_cost.stations", self.stations, FINITE),
+        ]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.points.shape[-2], self.stations.shape[-2]
+
+
+SpatialCost = AbstractPairCost | Float[Array, "points stations"]
+
+
+class Distance(AbstractPairCost):
+    """The cost `scale * |point - station| ** power`, in any dimension.
+
+    Coordinates on a line may be flat arrays. A Python number as `power` is compiled in, which is
+    much faster; pass an array to differentiate or batch over it.
+    """
+
+    points: Float[Array, "points dims"]
+    stations: Float[Array, "stations dims"]
+    scale: Float[Array, ""]
+    power: Float[Array, ""] | None
+    _fixed_power: float | None = eqx.field(static=True)
+
+    def __init__(
+        self, points: Any, stations: Any, *, power: ArrayLike = 1.0, scale: ArrayLike = 1.0
+    ) -> None:
+        self.points, self.stations = _coordinates(points, stations)
+        if self.points.shape[1] != self.stations.shape[1]:
+            raise ValueError(
+                f"spatial_cost.points have {self.points.shape[1]} coordinates each, "
+                f"but spatial_cost.stations have {self.stations.shape[1]}."
+            )
+        self.scale = validation.as_float("scale", scale, self.points.dtype)
+        exponent = validation.as_array("power", power)
+        for name, value in [("scale", self.scale), ("power", exponent)]:
+            if value.ndim:
+                raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
+        if isinstance(power, jax.Array):
+            self.power, self._fixed_power = power.astype(self.points.dtype), None
+        else:
+            self.power, self._fixed_power = None, float(exponent)
+        validation.check(*self.fields())
+
+    def between(
+        self, point: Float[Array, " dims"], station: Float[Array, " dims"]
+    ) -> Float[Array, ""]:
+        if len(point) <= 8:  # written out, the sum fuses into the kernels around it
+            first, *rest = [(point[axis] - station[axis]) ** 2 for axis in range(len(point))]
+            squared = sum(rest, first)
+        else:
+            squared = jnp.sum((point - station) ** 2)
+        if self._fixed_power == 2:
+            return self.scale * squared
+        # A root has no derivative at zero; a point on a station takes the subgradient 0.
+        apart = squared != 0
+        squared = jnp.where(apart, squared, 1)
+        length = jnp.sqrt(squared) if self._fixed_power == 1 else squared ** (self._exponent / 2)
+        return self.scale * jnp.where(apart, length, 0)
+
+    @property
+    def _exponent(self) -> Any:
+        return self._fixed_power if self.power is None else self.power
+
+    def fields(self) -> list[Field]:
+        return [
+            *super().fields(),
+            Field("spatial_cost.scale", self.scale, MASS),
+            Field("spatial_cost.power", self._exponent, POSITIVE),
+        ]
+
+
+class PairCost(AbstractPairCost):
+    """The cost `function(point, station)`, which returns a scalar, or inf to forbid the pair.
+
+    `function` may be an Equinox module: its arrays are then parameters of the problem, and their
+    gradients appear under `.function`. Rows of `points` that are close should cost alike; the
+    answer does not depend on that, but the speed does.
+    """
+
+    function: PyTree
+    points: Float[Array, "points dims"]
+    stations: Float[Array, "stations station_dims"]
+    _rest: tuple = eqx.field(static=True)
+
+    def __init__(self, function: Callable, points: Any, stations: Any) -> None:
+        self.points, self.stations = _coordinates(points, stations)
+        validation.check(*self.fields())
+        if not callable(function):
+            raise ValueError(f"PairCost needs a function of (point, station), not {function!r}.")
+        pair = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (self.points, self.stations)]
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        traced = jax.make_jaxpr(lambda arrays, *pair: eqx.combine(arrays, rest)(*pair))(
+            arrays, *pair
+        )
+        shapes = [getattr(output, "shape", None) for output in traced.out_avals]
+        if shapes != [()]:
+            raise ValueError(f"spatial_cost.function must return one scalar, not shapes {shapes}.")
+        if validation.is_traced(traced.consts):
+            # Values that a closure took from a transform must become leaves to keep derivatives.
+            closed = eqx.filter_closure_convert(lambda *pair: function(*pair), *pair)
+            arrays, rest = eqx.partition(closed, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        self.function, self._rest = arrays, (structure, tuple(leaves))
+
+    def between(
+        self, point: Float[Array, " dims"], station: Float[Array, " dims"]
+    ) -> Float[Array, ""]:
+        function = eqx.combine(self.function, jax.tree.unflatten(*self._rest))
+        return jnp.asarray(function(point, station), point.dtype)
+
+
+def _coordinates(points: Any, stations: Any) -> tuple[Array, Array]:
+    dtype = validation.common_dtype(points, stations)
+
+    def convert(axis: str, value: Any) -> Array:
+        name = f"spatial_cost.{axis}"
+        array = validation.as_array(name, value)
+        array = array[:, None] if array.ndim == 1 else array
+        validation.check_axes(name, array, axis, "coordinates")
+        return validation.as_float(name, array, dtype)
+
+    return convert("points", points), convert("stations", stations)
+
+
+def point_data(cost: SpatialCost) -> Float[Array, "points features"]:
+    """The part of a cost that has one row for each point."""
+    return cost.points if isinstance(cost, AbstractPairCost) else cost
+
+
+def with_point_data(cost: SpatialCost, data: Any) -> SpatialCost:
+    if isinstance(cost, AbstractPairCost):
+        return eqx.tree_at(lambda cost: cost.points, cost, data)
+    return data
+
+
+def evaluate(
+    cost: SpatialCost,
+    data: Float[Array, "features points"],
+    stations: Int[Array, " chosen"] | None = None,
+) -> Float[Array, "chosen points"]:
+    """Costs from points, given as columns of `point_data`, to the chosen stations or to all."""
+    if not isinstance(cost, AbstractPairCost):
+        return data if stations is None else data[stations]
+    sites = cost.stations if stations is None else cost.stations[stations]
+    return jax.vmap(jax.vmap(cost.between, (1, None)), (None, 0))(data, sites)

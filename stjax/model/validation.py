@@ -1,0 +1,108 @@
+"""Conversion and checking of the arrays that users pass in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+
+class Rule(NamedTuple):
+    """An interval of allowed values. `holds` takes NumPy and JAX arrays alike."""
+
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+FINITE = Rule("finite", lambda x: abs(x) < np.inf)
+MASS = Rule("finite and not negative", lambda x: (x >= 0) & (x < np.inf))
+POSITIVE = Rule("finite and positive", lambda x: (x > 0) & (x < np.inf))
+LIMIT = Rule("zero or more", lambda x: x >= 0)
+COST = Rule("a number, or inf to forbid the pair", lambda x: x > -np.inf)
+
+
+class Field(NamedTuple):
+    """A named input and the rule that it must obey."""
+
+    name: str
+    value: Any
+    rule: Rule
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Return `value` as a real array, on the host unless it is a JAX array already."""
+    try:
+        if isinstance(value, jax.Array):
+            array = value
+        else:
+            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufV":  # NumPy files bfloat16 under V
+        raise ValueError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
+    return array
+
+
+def common_dtype(*values: Any) -> np.dtype:
+    """The widest floating type among the arrays; Python numbers and integers have no say."""
+    floats = [
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype")
+        and not getattr(value, "weak_type", False)
+        and isinstance(value.dtype, np.dtype)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+    ]
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_float(name: str, value: Any, dtype: np.dtype) -> Float[Array, "..."]:
+    array = as_array(name, value)
+    if isinstance(array, jax.Array):
+        return array if array.dtype == dtype and not array.weak_type else array.astype(dtype)
+    with np.errstate(over="ignore"):  # a stand-in for inf may become inf in float32
+        return jax.device_put(array.astype(dtype, copy=True))
+
+
+def one_or_each(name: str, value: Any, count: int, axis: str, dtype: np.dtype) -> Array:
+    """Convert a value that is given once, or once for each of `count` things."""
+    array = as_float(name, value, dtype)
+    if array.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} must be a scalar or one value for each of the {count} {axis}, "
+            f"but has shape {array.shape}."
+        )
+    return array
+
+
+def check_axes(name: str, array: Any, *axes: str) -> None:
+    if array.ndim != len(axes) or 0 in array.shape:
+        raise ValueError(
+            f"{name} must have shape ({', '.join(axes)}) with no empty axis, "
+            f"but has shape {array.shape}."
+        )
+
+
+def check(*fields: Field) -> None:
+    """Raise for the first concrete entry that breaks its rule. Traced values are left to `obey`."""
+    for name, value, rule in fields:
+        if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+            continue
+        array = np.asarray(value)
+        if rule.holds(array.min()) and rule.holds(array.max()):
+            continue
+        index = tuple(int(i) for i in np.argwhere(~rule.holds(array))[0])
+        place = f"{name}[{', '.join(map(str, index))}]" if index else name
+        raise ValueError(f"{place} is {array[index]}, but {name} must be {rule.wording}.")
+
+
+def obey(*fields: Field) -> Bool[Array, ""]:
+    """Whether every entry obeys its rule, as a value that works under any transform."""
+    return jnp.all(jnp.stack([jnp.all(rule.holds(value)) for _, value, rule in fields]))
