@@ -158,9 +158,7 @@ def _key_of(location: tuple[int | str, ...], values: Any, *, missing: bool) -> l
     """The user's own key: pydantic's location without the names of union members."""
     parts = []
     for part in location:
-        if isinstance(values, dict) and part in values:
-            values = values[part]
-        elif isinstance(values, list) and isinstance(part, int):
+        if (isinstance(values, dict) and part in values) or isinstance(part, int):
             values = values[part]
         elif not missing:
             continue
