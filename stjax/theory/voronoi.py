@@ -1,0 +1,56 @@
+"""The best capacities for one demand type: Voronoi cells, each funded by its mass."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from stjax.model import spatial
+from stjax.model.arguments import require
+from stjax.model.problem import Market
+from stjax.theory._scalar import parameter
+
+
+def voronoi_capacity(
+    *, demand: Any, spatial_cost: Any, budget: ArrayLike
+) -> Float[Array, " stations"]:
+    """Split a total service rate in proportion to the demand nearest to each station.
+
+    This is optimal for one type with a two-piece linear cost, constant rates of equal unit cost and
+    a reward that serves everyone. All stations then finish together, with η = s·β·demand/(2·budget).
+    Ties are split evenly, and demand that can reach no station is left out. For any other problem,
+    use `stjax.allocate`.
+
+    >>> costs = [[0.0, 1.0], [1.0, 0.0]]
+    >>> voronoi_capacity(demand=[[3.0], [1.0]], spatial_cost=costs, budget=8.0).tolist()
+    [6.0, 2.0]
+    """
+    market = Market.of(demand, spatial_cost, 0.0)
+    if market.demand.shape[1] != 1:
+        raise ValueError(
+            f"demand must have one type, not {market.demand.shape[1]}; use stjax.allocate."
+        )
+    mass = _voronoi_mass(market)
+    require(mass.sum() > 0, "demand must have some mass that can reach a station")
+    return parameter("budget", budget) * mass / mass.sum()
+
+
+@jax.jit
+def _voronoi_mass(market: Market) -> Float[Array, " stations"]:
+    size = min(len(market.demand), 1024)
+
+    def chunks(rows: Array) -> Array:
+        return jnp.pad(rows, ((0, -len(rows) % size), (0, 0))).reshape(-1, size, rows.shape[1])
+
+    @jax.checkpoint
+    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        points, demand = chunk
+        cost = spatial.evaluate(market.spatial_cost, points.T)
+        nearest = (cost == cost.min(0, keepdims=True)) & jnp.isfinite(cost)
+        each = demand.T / jnp.maximum(nearest.sum(0, keepdims=True), 1)
+        return total + jnp.where(nearest, each, 0).sum(1), None
+
+    empty = jnp.zeros(market.spatial_cost.shape[1], market.demand.dtype)
+    data = chunks(spatial.point_data(market.spatial_cost)), chunks(market.demand)
+    return jax.lax.scan(add, empty, data)[0]
