@@ -15,7 +15,7 @@ from stjax.io.ids import Index
 from stjax.io.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.places import Places, id_names
 from stjax.io.reading import Reader
-from stjax.io.table import Table, as_text
+from stjax.io.table import Table, as_text, fold
 from stjax.io.timeline import PERIOD_NAMES, Timeline, Where, containing
 
 USUAL_COLUMNS = ("capacity", "daily_capacity", "capacity_per_day", "capacity_per_period")
@@ -58,13 +58,16 @@ def rescaled(mass: np.ndarray, total: float | None, section: str) -> np.ndarray:
 
 def _per_period(spec: schema.Capacity, stations: Places) -> Float[np.ndarray, " stations"]:
     table, key = stations.table, "capacity.per_period"
-    if isinstance(spec.per_period, float):
+    if isinstance(spec.per_period, int | float):
         return np.full(len(table), spec.per_period)
     column = table.choose(spec.per_period, USUAL_COLUMNS, key)
     if column is not None:
+        if spec.per_period is None and fold(heading := table.header[column]) != "capacity":
+            table.note(f"{table.label}: column {heading!r} is taken as the capacity of one period.")
         return table.numbers(column, words=_CLOSED)
     if spec.total is None:
         raise table.missing("capacity", key)
+    table.note(f"{table.label} has no column 'capacity', so its stations are taken as equal.")
     return np.ones(len(table))
 
 
@@ -211,8 +214,8 @@ def _shared(capacity: Schedule, table: Table, share_by: str, shares: dict[str, f
     empty: Bool[np.ndarray, " groups"] = (held == 0) & (wanted > 0)
     if empty.any():
         raise InputError(
-            f"capacity.shares gives a share to {groups.ids[empty.argmax()]!r}, but no station with "
-            f"capacity has that in column {share_by!r} of {table.label}."
+            f"capacity.shares gives a share to {groups.ids[int(empty.argmax())]!r}, but no station "
+            f"with capacity has that in column {share_by!r} of {table.label}."
         )
     return capacity * (wanted / np.where(held > 0, held, 1))[member, None]
 

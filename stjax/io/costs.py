@@ -84,7 +84,7 @@ def _travel(
             "missing, and so forbidden."
         )
     for index, other, axis in ((areas, stations, 1), (stations, areas, 0)):
-        if cut_off := [index.ids[k] for k in np.flatnonzero(forbidden.all(axis=axis))]:
+        if cut_off := [index.ids[int(k)] for k in np.flatnonzero(forbidden.all(axis=axis))]:
             table.note(f"{table.label} joins no {other.noun} to {index.noun} {listing(cut_off)}.")
     return cost
 

@@ -1,5 +1,6 @@
 """Dates as people and spreadsheets spell them."""
 
+import contextlib
 import datetime as dt
 import re
 import warnings
@@ -33,7 +34,7 @@ def _numeric(first: str, mark: str, second: str, third: str, clock: str) -> dict
     def moment(year: str, month: str, day: str) -> dt.datetime | None:
         if len(year) not in (2, 4) or len(day) > 2:
             return None
-        date = f"{year.rjust(4, '0') if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2}"
+        date = f"{('20' + year)[-4:]}-{month:0>2}-{day:0>2}"
         # dateutil would swap a month of 13 with the day, which is the very thing to find out.
         return _worded(f"{date} {clock.lstrip('T,. ')}") if int(month) <= 12 else None
 
@@ -47,7 +48,7 @@ def _numeric(first: str, mark: str, second: str, third: str, clock: str) -> dict
             "mdy": moment(third, first, second),
             "ymd": moment(first, second, third),
         }
-    return {order: value for order, value in found.items() if value is not None}
+    return {order: m.replace(tzinfo=None) for order, m in found.items() if m is not None}
 
 
 def _serial(text: str) -> dt.datetime | None:
@@ -63,6 +64,9 @@ def _serial(text: str) -> dt.datetime | None:
 def _worded(text: str) -> dt.datetime | None:
     if re.fullmatch(r"\d{6}|\d{8}\.0", text):
         return _worded(text[:8]) if "." in text else None
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        with contextlib.suppress(ValueError):
+            return dt.datetime.fromisoformat(text.strip())
     # dateutil fills a missing part from its default: two defaults show whether it had to.
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -28,8 +28,8 @@ def record_table(records: list[dict[str, Any]], **fields: Any) -> Table:
     if not records:
         raise InputError(f"{fields['label']} is empty.")
     require_cells_within_limit(len(records) * len(header), fields["label"])
-    columns = [[_cell(record.get(key)) for record in records] for key in header]
-    return Table(header=header, columns=columns, rows=range(1, len(records) + 1), **fields)  # pyright: ignore[reportArgumentType]
+    columns: list[Any] = [[_cell(record.get(key)) for record in records] for key in header]
+    return Table(header=header, columns=columns, rows=range(1, len(records) + 1), **fields)
 
 
 def _cell(value: Any) -> Any:
@@ -62,9 +62,10 @@ def geojson_table(text: str, *, label: str, section: str, options: Source) -> Ta
             has_id = any(key.strip().casefold() == "id" for key in properties)
             records.append(properties if has_id else outer | properties)
             geometry = feature.get("geometry")
-            shapes.append(shapely.geometry.shape(geometry) if geometry else None)
+            shapes.append(_shape(geometry) if geometry else None)
         except _MALFORMED as error:
             raise InputError(f"{label}, feature {number}: not valid GeoJSON ({error}).") from None
+    overridden = getattr(options, "crs", None) is not None
     return record_table(
         records,
         label=label,
@@ -72,10 +73,14 @@ def geojson_table(text: str, *, label: str, section: str, options: Source) -> Ta
         options=options,
         row_word="feature",
         geometry=np.array(shapes, dtype=object),
-        crs=_declared_crs(document.get("crs"), label)
-        if options.model_dump().get("crs") is None
-        else None,
+        crs=None if overridden else _declared_crs(document.get("crs"), label),
     )
+
+
+def _shape(geometry: dict[str, Any]) -> shapely.Geometry:
+    """GEOS is the faster reader; the other also takes open rings and numbers in quotes."""
+    fast = shapely.from_geojson(json.dumps(geometry), on_invalid="ignore")
+    return shapely.geometry.shape(geometry) if fast is None else fast
 
 
 def _object(label: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:

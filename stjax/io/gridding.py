@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 from jaxtyping import Float, Int, Shaped
+from shapely.geometry.base import BaseGeometry
 
 from stjax.io.errors import InputError
 
@@ -50,7 +51,7 @@ def spread(shapes: Shapes, spacing: float | None) -> Spread:
     )
 
 
-def _pieces(shape: shapely.Geometry, spacing: float) -> Float[np.ndarray, "pieces 3"]:
+def _pieces(shape: BaseGeometry, spacing: float) -> Float[np.ndarray, "pieces 3"]:
     """Rows of x, y and weight."""
     if shape.area > 0:
         bounds = np.array(shape.bounds) / spacing
@@ -63,13 +64,14 @@ def _pieces(shape: shapely.Geometry, spacing: float) -> Float[np.ndarray, "piece
         steps = (np.arange(count) + 0.5) / count
         lines = [part for part in shapely.get_parts(shape) if part.length > 0]
         line = shapely.MultiLineString([p for part in lines for p in shapely.get_parts(part)])
-        shape = shapely.multipoints(shapely.line_interpolate_point(line, steps, normalized=True))
-    points = shapely.get_coordinates(shape)
+        points = shapely.get_coordinates(line.interpolate(steps, normalized=True))
+    else:
+        points = shapely.get_coordinates(shape)
     return np.column_stack([points, np.ones(len(points))])
 
 
 def _cut(
-    shape: shapely.Geometry, low: np.ndarray, high: np.ndarray, spacing: float
+    shape: BaseGeometry, low: np.ndarray, high: np.ndarray, spacing: float
 ) -> Iterator[Float[np.ndarray, "pieces 3"]]:
     """Halve the block of cells from `low` to `high`, so that each cut meets few vertices."""
     if shape.area == 0:

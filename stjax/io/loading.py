@@ -1,7 +1,6 @@
 """From a config to a study."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
 import jax
@@ -14,7 +13,7 @@ from stjax.io import costs, datasets, places
 from stjax.io.errors import InputError
 from stjax.io.geography import Geography, locate
 from stjax.io.reading import Reader
-from stjax.io.schema import Config, Time
+from stjax.io.schema import Config
 from stjax.io.study import Study
 from stjax.io.table import Table
 from stjax.io.timeline import Timeline
@@ -29,7 +28,7 @@ def load_study(config: Config) -> Study:
     """
     dataset = None if config.dataset is None else datasets.prepare(config.dataset)
     reader = Reader(dataset and dataset.folder)
-    timeline = _timeline(config.time)
+    timeline = Timeline(config.time)
     areas, stations = _read_areas(config, reader), _read_stations(config, reader)
     by_area = config.spatial_cost.table is not None
     geography = locate(areas, stations, config.demand.spacing, by_area=by_area)
@@ -73,11 +72,6 @@ def load_study(config: Config) -> Study:
     )
 
 
-@functools.lru_cache(maxsize=2)
-def _timeline(time: Time) -> Timeline:
-    return Timeline(time)
-
-
 def _read_areas(config: Config, reader: Reader) -> places.Places:
     spec = config.demand
     columns = [kind.column or key for key, kind in config.types.items()]
@@ -117,7 +111,7 @@ def _problem(
         demand=array(by_area[geography.area_of_point] * geography.share[:, None]),
         capacity=array(capacity),
         spatial_cost=spatial_cost,
-        temporal_cost=array(costs.temporal_cost(config, _timeline(config.time), reader)),
+        temporal_cost=array(costs.temporal_cost(config, Timeline(config.time), reader)),
         reward=array(0.0),
     )
     own = [kind.reward for kind in config.types.values()]

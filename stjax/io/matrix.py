@@ -74,11 +74,8 @@ def read_entries(
 
     down, across = _orientation(table, first, second, a, b)
     label = (a if down is first else b) or 0
-    columns = [
-        k
-        for k, heading in enumerate(table.header)
-        if k != label and (fold(heading) not in ("name", "total") or across.share_known([heading]))
-    ]
+    columns = [k for k in range(len(table.header)) if k != label]
+    columns = [k for k in columns if across.share_known([table.header[k]]) or not _aside(table, k)]
     if not columns:
         raise InputError(f"{table.label} has no column of values.")
     headings = [table.header[k] for k in columns]
@@ -91,6 +88,13 @@ def read_entries(
     values = np.concatenate([table.numbers(k, **number_options) for k in columns])
     rows, at = np.tile(rows, len(columns)), np.repeat(at, len(table))
     return Entries(rows, at, values) if down is first else Entries(at, rows, values)
+
+
+def _aside(table: Table, column: int) -> bool:
+    """Whether a wide table's column holds names, remarks or totals, which are not values."""
+    if aside := fold(table.header[column]) == "total" or table.is_wordy(column):
+        table.note(f"{table.label}: left out column {as_text(table.header[column])!r}.")
+    return aside
 
 
 def value_column(

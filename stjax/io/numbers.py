@@ -17,8 +17,17 @@ def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-_DRESSED = re.compile(r"([+-]?)[$€£¥₹]? ?([+-]?)(.*?) ?[$€£¥₹]?(%?)([-]?)", re.DOTALL)
+_DRESSED = re.compile(r"([+-]?)[$€£¥₹]? ?([+-]?)(.*?) ?[$€£¥₹]?(%?)", re.DOTALL)
 _INFINITE = ("inf", "infinity", "∞")
+
+
+def _plain(text: str) -> str:
+    """ASCII digits and spaces, with any minus sign in front."""
+    # Only these are normalised: NFKC would also turn 10² into 102.
+    text = re.sub(r"[\s\uff00-\uffef]", lambda m: unicodedata.normalize("NFKC", m[0]), text)
+    text = text.strip().lower().replace("−", "-").replace("–", "-")
+    negative = re.fullmatch(r"\((.+)\)|(.+)-", text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def readings(text: str) -> dict[str, float]:
@@ -26,14 +35,11 @@ def readings(text: str) -> dict[str, float]:
 
     `1,5` has one reading and so proves the mark, `1,500` has two that differ, and `n/a` has none.
     """
-    text = unicodedata.normalize("NFKC", text) if re.search(r"[\s\uff00-\uffef]", text) else text
-    text = text.strip().lower().replace("−", "-").replace("–", "-")
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1]
+    text = _plain(text)
     dressed = _DRESSED.fullmatch(text)
     assert dressed is not None  # every part of the pattern is optional
-    before, after, digits, percent, trailing = dressed.groups()
-    sign = before + after + trailing
+    before, after, digits, percent = dressed.groups()
+    sign = before + after
     if len(sign) > 1:
         return {}
     divisor = (-1 if sign == "-" else 1) * (100 if percent else 1)
@@ -57,7 +63,7 @@ def degrees(text: str, hemispheres: str) -> float | None:
 
     An angle has no thousands, so either mark is a decimal one.
     """
-    match = _ANGLE.fullmatch(text.strip().lower().replace("−", "-").replace("–", "-"))
+    match = _ANGLE.fullmatch(_plain(text).removeprefix("+"))
     if match is None:
         return None
     before, *parts, after = match.groups()

@@ -73,7 +73,9 @@ def _read_places(
     crs: str | None,
 ) -> Places:
     name_column = table.choose(name_key, ("name", f"{noun}_name"), f"{table.section}.name")
-    id_column = table.choose(id_key, id_names(noun), f"{table.section}.id")
+    # In a map file, a column called "area" is a size.
+    usual = [name for name in id_names(noun) if name != "area" or table.geometry is None]
+    id_column = table.choose(id_key, usual, f"{table.section}.id")
     id_column = name_column if id_column is None else id_column
     if id_column is None:
         ids = [str(number) for number in range(1, len(table) + 1)]

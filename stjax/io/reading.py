@@ -14,7 +14,7 @@ from stjax.io.table import Table, fold
 from stjax.io.text import decode, read_bytes
 
 _KEPT_TABLES = 12  # two studies' worth
-_LAYERS = (".gpkg", ".shp", ".zip")
+_LAYERS = {".gpkg": b"SQLite format 3", ".shp": b"\x00\x00\x27\x0a", ".zip": b"PK"}
 _WORKBOOK_SIGNS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _kept: collections.OrderedDict[object, Table] = collections.OrderedDict()
@@ -66,6 +66,9 @@ def _parse(
     path, data = next(iter(contents.items()))
     label, suffix = path.name, path.suffix.lower()
     if suffix in _LAYERS:
+        # GDAL goes by content, and would open any of its hundred formats under these names.
+        if not data.startswith(_LAYERS[suffix]):
+            raise InputError(f"{label} is damaged, or is not the {suffix} file that its name says.")
         return features.layer_table(path, label=label, section=section, options=source)
     # Content decides the rest, since exports are often misnamed.
     if data.startswith(_WORKBOOK_SIGNS):

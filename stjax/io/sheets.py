@@ -28,8 +28,7 @@ def delimited_rows(text: str, label: str, delimiter: str | None) -> tuple[list[R
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _regularity(text[: 2**20], mark))
     require_cells_within_limit(text.count("\n"), label)
-    if '"' not in text:
-        require_cells_within_limit(text.count(delimiter), label)
+    require_cells_within_limit("".join(text.split('"')[::2]).count(delimiter), label)
     rows: list[Row] = []
     # The default limit on a cell is too small for a polygon in WKT.
     limit = csv.field_size_limit(MAX_FILE_BYTES)

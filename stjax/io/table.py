@@ -14,6 +14,8 @@ from stjax.io import numbers
 from stjax.io.errors import InputError, listing, suggestion
 from stjax.io.schema import Source
 
+LONGITUDES = ("lon", "longitude", "lng", "long")
+LATITUDES = ("lat", "latitude")
 _SAMPLE_ROWS = 1000
 _DBF_NAME_LENGTH = 10
 
@@ -27,7 +29,10 @@ def as_text(cell: object) -> str:
     """A cell as trimmed text. A spreadsheet's 7.0 is the 7 that was typed."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    return unicodedata.normalize("NFC", " ".join(str(cell).split()))
+    text = " ".join(str(cell).split())
+    if not text.isprintable():
+        text = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "", text).strip()
+    return unicodedata.normalize("NFC", text)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -112,6 +117,10 @@ class Table:
             raise self.error(cells.index(""), column, "the cell is empty.")
         return cells
 
+    def is_wordy(self, column: int) -> bool:
+        """Whether a column holds remarks or names: its first cells include no number."""
+        return not any(numbers.readings(as_text(c)) for c in self.columns[column][:_SAMPLE_ROWS])
+
     def distinct(self, column: int) -> tuple[list[Any], list[int], Int[np.ndarray, " rows"]]:
         """A column's different cells, the first row of each, and which one each row holds."""
         seen: dict[Any, int] = {}
@@ -151,9 +160,9 @@ class Table:
     def angles(self, column: int, hemispheres: str) -> Float[np.ndarray, " rows"]:
         """A column of longitudes ("ew") or latitudes ("ns") in degrees."""
         try:
-            values = np.array(self.columns[column], dtype=float)
-        except (TypeError, ValueError):
-            found = [numbers.degrees(text.lstrip("+"), hemispheres) for text in self.texts(column)]
+            values = np.array(_with_points(self.columns[column]), dtype=float)
+        except ValueError:
+            found = [numbers.degrees(text, hemispheres) for text in self.texts(column)]
             values = np.array(found, dtype=float)
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).argmin())
@@ -174,8 +183,10 @@ class Table:
         kinds = set(map(type, cells))
         if kinds == {str}:
             text = "".join(cells)
-            if re.search(r"[^0-9.eE+-]", text) or ("." in text and self._usual_mark != "."):
+            marks = {mark for mark in ".," if mark in text}
+            if re.search(r"[^0-9.,eE+-]", text) or (marks and marks != {self._usual_mark}):
                 return None
+            cells = _with_points(cells) if "," in marks else cells
         elif not kinds <= {int, float}:
             return None
         try:
@@ -249,8 +260,8 @@ class Table:
         return proven.pop() if len(proven) == 1 else None
 
 
-LONGITUDES = ("lon", "longitude", "lng", "long")
-LATITUDES = ("lat", "latitude")
+def _with_points(cells: Sequence[Any]) -> list[str]:
+    return [str(cell).replace(",", ".") for cell in cells]
 
 
 def without_unit(heading: object) -> str:

@@ -52,7 +52,7 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, l
         if known or not _looks_western(data):
             raise InputError(
                 f"{label}, line {line}: the text is not {known or 'UTF-8'}. Save the file as "
-                "UTF-8, or name a table's code page, as in encoding = 'cp1251'."
+                "UTF-8, or give a table's code page, as in encoding = 'cp1251'."
             ) from None
         text = data.decode("cp1252")
         word = re.findall(r"[A-Za-z]*[^\x00-\x7f]\w*", text)[0]
@@ -63,7 +63,8 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, l
     # Old Windows tools end a file with Ctrl-Z, and interrupted ones pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{label} is not a text file.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"{label}, line {line}: a zero byte. The file is damaged or is not text.")
     return re.sub(r"\r+\n?", "\n", text), notes
 
 

@@ -22,21 +22,26 @@ class Prepared:
 
 def prepare(dataset: Dataset) -> Prepared:
     """Write the data set's tables to the user's cache, once for each process."""
-    arguments = (dataset, os.environ.get("STJAX_DATA") or None, store.cache_folder())
+    arguments = (
+        dataset.name,
+        dataset.seed,
+        os.environ.get("STJAX_DATA") or None,
+        store.cache_folder(),
+    )
     if not _prepare(*arguments).folder.is_dir():  # the cache was cleared meanwhile
         _prepare.cache_clear()
     return _prepare(*arguments)
 
 
 @functools.lru_cache(maxsize=4)
-def _prepare(dataset: Dataset, local: str | None, cache: Path) -> Prepared:
-    if dataset.name == "toronto":
+def _prepare(name: str, seed: int, local: str | None, cache: Path) -> Prepared:
+    if name == "toronto":
         tables = toronto.tables(store.fetch(toronto.SOURCES, local, cache / "downloads"))
         credits, sources = toronto.CREDITS, {file.name: file.sha256 for file in toronto.SOURCES}
     else:
-        tables, credits, sources = city.tables(dataset.seed), (), {}
+        tables, credits, sources = city.tables(seed), (), {}
     # Named by content, so that tables from another version of this code are never mistaken.
     digest = hashlib.sha256(repr(tables).encode()).hexdigest()
-    folder = cache / "prepared" / f"{dataset.name}-{digest[:16]}"
+    folder = cache / "prepared" / f"{name}-{digest[:16]}"
     store.write_tables(folder, tables)
-    return Prepared(folder, dataset.name == "synthetic-city", credits, sources)
+    return Prepared(folder, name == "synthetic-city", credits, sources)

@@ -3,6 +3,7 @@
 import numpy as np
 import shapely
 from jaxtyping import Float
+from shapely.geometry.base import BaseGeometry
 
 from stjax.io.datasets.store import csv_text
 
@@ -53,20 +54,20 @@ def tables(seed: int) -> dict[str, str]:
     }
 
 
-def _outline(rng: np.random.Generator) -> shapely.Geometry:
+def _outline(rng: np.random.Generator) -> BaseGeometry:
     angles = np.linspace(0, 2 * np.pi, 120, endpoint=False)
     waves = sum(0.14 / k * np.cos(k * angles + rng.uniform(0, 2 * np.pi)) for k in range(2, 8))
     coast = (1 + waves) * np.array([12 * np.cos(angles), 8.5 * np.sin(angles)])
     return shapely.Polygon(coast.T).difference(shapely.Point(2, -8.5).buffer(4.5))
 
 
-def _partition(land: shapely.Geometry, count: int, rng: np.random.Generator) -> np.ndarray:
+def _partition(land: BaseGeometry, count: int, rng: np.random.Generator) -> np.ndarray:
     """Voronoi cells of random seeds, evened out by a few of Lloyd's steps."""
     bounds = np.array(land.bounds)
     drawn: Float[np.ndarray, "draws 2"] = rng.uniform(bounds[:2], bounds[2:], (20 * count, 2))
     cells = shapely.points(drawn[shapely.contains_xy(land, *drawn.T)][:count])
     for _ in range(4):
-        seeds = shapely.multipoints(shapely.centroid(cells))
+        seeds = shapely.MultiPoint(shapely.get_coordinates(shapely.centroid(cells)))
         diagram = shapely.voronoi_polygons(seeds, extend_to=land, ordered=True)
         cells = shapely.intersection(shapely.get_parts(diagram), land)
     return np.asarray(cells)

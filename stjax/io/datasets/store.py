@@ -5,7 +5,6 @@ import csv
 import functools
 import hashlib
 import io
-import json
 import os
 import secrets
 import shutil
@@ -15,8 +14,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import platformdirs
-import shapely
-import shapely.geometry
 
 from stjax.io.errors import InputError
 from stjax.io.text import read_bytes
@@ -114,11 +111,3 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     return text.getvalue()
-
-
-def geojson_text(features: Iterable[tuple[dict[str, Any], shapely.Geometry]]) -> str:
-    collection = [
-        {"type": "Feature", "properties": properties, "geometry": shapely.geometry.mapping(shape)}
-        for properties, shape in features
-    ]
-    return json.dumps({"type": "FeatureCollection", "features": collection})

@@ -7,9 +7,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-import shapely.geometry
-
-from stjax.io.datasets.store import RemoteFile, csv_text, geojson_text
+from stjax.io.datasets.store import RemoteFile, csv_text
 
 
 def _pinned(repository: str, commit: str, path: str, sha256: str) -> RemoteFile:
@@ -95,13 +93,12 @@ def _population(workbook: bytes) -> dict[int, dict[str, int]]:
 
 def _areas(population: dict[int, dict[str, int]], features: list[dict[str, Any]]) -> str:
     by_number = {int(feature["properties"]["AREA_SHORT_CODE"]): feature for feature in features}
-    return geojson_text(
-        (
-            {"id": number, "name": feature["properties"]["AREA_NAME"], **population[number]},
-            shapely.geometry.shape(feature["geometry"]),
-        )
-        for number, feature in sorted(by_number.items())
-    )
+    areas = [
+        feature
+        | {"properties": {"id": n, "name": feature["properties"]["AREA_NAME"], **population[n]}}
+        for n, feature in sorted(by_number.items())
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": areas})
 
 
 def _clinics(features: list[dict[str, Any]]) -> str:
