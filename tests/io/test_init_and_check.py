@@ -1,0 +1,62 @@
+"""`stjax init` and `stjax check`."""
+
+import errno
+import re
+from pathlib import Path
+
+import pytest
+
+from stjax.cli import main
+from stjax.io import load_config, load_study
+from tests.io.small_study import DEMAND, STATIONS, write
+
+
+def test_the_starter_is_valid_as_written(tmp_path, capsys):
+    assert main(["init", str(tmp_path / "new" / "s")]) == 0
+    assert main(["check", str(tmp_path / "new" / "s" / "config.toml")]) == 0
+    shown = capsys.readouterr().out
+    assert "Starter study (synthetic data)" in shown and "Note" not in shown
+
+
+def test_the_starter_s_suggestions_work_once_uncommented(tmp_path):
+    main(["init", str(tmp_path)])
+    config = tmp_path / "config.toml"
+    config.write_text(re.sub(r"# (?=total|preferred|basis|\[budget)", "", config.read_text()))
+    study = load_study(load_config(config))
+    assert study.problem.demand.sum() == pytest.approx(5000) and study.allocation["budget"] == 8000
+
+
+def test_init_replaces_nothing(tmp_path, capsys):
+    (tmp_path / "stations.csv").write_text("mine")
+    assert main(["init", str(tmp_path)]) == main(["init", str(tmp_path / "stations.csv")]) == 2
+    assert "already has 'stations.csv'" in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_init_on_a_full_disk_leaves_no_half_study(tmp_path, monkeypatch):
+    real = Path.open
+
+    def fill_up(path, *arguments, **options):
+        if path.name == "stations.csv":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return real(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", fill_up)
+    assert main(["init", str(tmp_path)]) == 3
+    assert not list(tmp_path.iterdir())
+
+
+def test_check_shows_demand_against_capacity_and_memory(tmp_path, capsys):
+    config = write(tmp_path, stations_csv=STATIONS.replace("North", "[/red]North\x1b"))
+    assert main(["check", str(config), "--set", "types.older.reward=0.5"]) == 0
+    shown = capsys.readouterr().out
+    for fact in ("18,831 people", "8,000 people, 42.5% of demand", "at least 10,831", "GiB"):
+        assert fact in shown
+    assert "from 2027-03-01 to 2027-03-04" in shown and "'older' goes unserved" in shown
+    assert "[/red]North" in shown and "\x1b" not in shown
+
+
+def test_check_reports_a_fault_without_a_traceback(tmp_path, capsys):
+    assert main(["check", str(write(tmp_path, demand_csv=DEMAND.replace("950", "-950")))]) == 2
+    message = "Error: demand.csv, row 3, column 'older': '-950' is negative.\n"
+    assert capsys.readouterr().err == message
