@@ -1,0 +1,92 @@
+"""Time stjax beside other solvers, each in a process of its own."""
+
+import argparse
+import json
+import platform
+import sys
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from experiments.benchmarks import report, suites
+from experiments.benchmarks.jobs import Job
+
+FORMAT_VERSION = 1
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the suites; return 1 if a measurement failed for any reason but a peer's cap."""
+    parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("--out", type=Path, required=True, help="folder for the results")
+    parser.add_argument("--quick", action="store_true", help="small sizes and short caps")
+    parser.add_argument("--only", metavar="SUITE,...", help=f"of: {', '.join(suites.SUITES)}")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for JAX solvers")
+    parser.add_argument("--resume", action="store_true", help="keep the measurements in --out")
+    options = parser.parse_args(arguments)
+    chosen = options.only.split(",") if options.only else list(suites.SUITES)
+    if unknown := sorted(set(chosen) - set(suites.SUITES)):
+        parser.error(f"unknown suite {unknown[0]!r}; choose from {', '.join(suites.SUITES)}")
+
+    plan = suites.QUICK if options.quick else suites.FULL
+    machine = _machine(options.device)
+    record = {"format_version": FORMAT_VERSION, "quick": options.quick, "machine": machine}
+    path, results = options.out / "results.json", {}
+    if options.resume and path.exists():
+        earlier = json.loads(path.read_text())
+        results = earlier.pop("results")
+        if earlier != record:
+            parser.error(f"{path} is from another machine, version or plan; drop --resume")
+        results = {key: r for key, r in results.items() if not r["status"].startswith("failed")}
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    def save() -> str:
+        draft = path.with_suffix(".part")
+        draft.write_text(json.dumps(record | {"results": results}, indent=1))
+        draft.replace(path)
+        tables = report.markdown(plan, results, machine)
+        path.with_suffix(".md").write_text(tables, encoding="utf-8")
+        return tables
+
+    def measured(job: Job) -> None:
+        result = results[job.key]
+        seconds = f", {result['seconds']:.3g} s" if "seconds" in result else ""
+        print(f"{job.key}: {result['status']}{seconds}", file=sys.stderr, flush=True)
+        save()
+        if job in plan.jobs("scaling"):
+            report.plot_scaling(plan, results, options.out / "scaling.png")
+
+    memory = 0.6 * psutil.virtual_memory().total
+    suites.run(plan, chosen, results, device=options.device, memory=memory, measured=measured)
+    report.plot_scaling(plan, results, options.out / "scaling.png")
+    print(save())
+    return any(
+        result["status"].startswith("failed")
+        or (result["status"] != "ok" and key.split()[0] not in suites.PEERS)
+        for key, result in results.items()
+    )
+
+
+def _machine(device: str) -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    process = psutil.Process()
+    facts = {
+        "processor": models[0] if models else platform.machine(),
+        "cores": len(process.cpu_affinity()) if lines else psutil.cpu_count(),
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "device": device,
+        "Python": platform.python_version(),
+    }
+    for package in ("stjax", "jax", "ortools", "pot", "scipy", "optax", "ott-jax"):
+        try:
+            facts[package] = version(package)
+        except PackageNotFoundError:
+            sys.exit(f"The benchmark needs {package}: install stjax with its `bench` extra.")
+    return facts
+
+
+if __name__ == "__main__":
+    sys.exit(main())

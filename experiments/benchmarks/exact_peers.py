@@ -1,0 +1,166 @@
+"""Exact solvers on the layered network: (point, type) → (station, type) → (station, period).
+
+The middle layer lets points × stations + stations × periods arcs for each type stand for
+points × stations × periods, so no peer is handed the full four-index plan.
+"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+import stjax
+
+# The longest arc, and total demand, in OR-Tools' whole units. Its time grows with the logarithm
+# of the first, so that is only as fine as an error of 1e-6 needs.
+COST_UNITS = 1e5
+MASS_UNITS = 1e11
+
+
+class Arcs(NamedTuple):
+    """Arcs between two layers. Nodes are numbered within their own layer."""
+
+    tail: np.ndarray
+    head: np.ndarray
+    cost: np.ndarray
+
+
+class Network(NamedTuple):
+    demand: np.ndarray
+    reward: np.ndarray
+    capacity: np.ndarray
+    hub_limit: np.ndarray
+    """The most that can pass through each (station, type)."""
+    travel: Arcs
+    wait: Arcs
+
+    def welfare(self, travelling: np.ndarray, waiting: np.ndarray) -> float:
+        gain = self.reward[self.travel.tail] - self.travel.cost
+        return float(gain @ travelling - self.wait.cost @ waiting)
+
+
+def layered_network(problem: stjax.Problem) -> Network:
+    """The network, without the arcs that are forbidden or can never pay."""
+    points, types, _, periods = problem.shape
+    demand, capacity = np.asarray(problem.demand), np.asarray(problem.capacity)
+    spatial = np.asarray(problem.spatial_rows(slice(None)))
+    temporal = np.asarray(problem.temporal_cost)
+    reward = np.broadcast_to(problem.reward, types)
+
+    pays = spatial[:, None, :] < (reward - temporal.min(axis=1))[None, :, None]
+    x, j, i = np.nonzero(pays & (demand > 0)[:, :, None])
+    travel = Arcs(x * types + j, i * types + j, spatial[x, i])
+    pays = temporal[None] < (reward[None, :] - spatial.min(axis=0)[:, None])[:, :, None]
+    i, j, t = np.nonzero(pays & (capacity > 0)[:, None, :])
+    wait = Arcs(i * types + j, i * periods + t, temporal[j, t])
+    hub_limit = np.minimum.outer(capacity.sum(axis=1), demand.sum(axis=0)).ravel()
+    return Network(
+        demand.ravel(), np.tile(reward, points), capacity.ravel(), hub_limit, travel, wait
+    )
+
+
+def ortools(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, float]:
+    """OR-Tools' cost-scaling min-cost flow, with its plan valued at the unrounded costs."""
+    from ortools.graph.python import min_cost_flow
+
+    net = layered_network(problem)
+    per_mass = MASS_UNITS / net.demand.sum()
+    longest = max(abs(c).max(initial=0) for c in (net.travel.cost, net.wait.cost, net.reward))
+
+    def whole(mass: np.ndarray) -> np.ndarray:  # rounding the running sum keeps the total
+        return np.diff(np.rint(np.cumsum(mass) * per_mass), prepend=0).astype(np.int64)
+
+    demand, capacity = whole(net.demand), whole(net.capacity)
+    hubs, slots, sink = np.cumsum([len(demand), len(net.hub_limit), len(capacity)])
+    solver = min_cost_flow.SimpleMinCostFlow()
+
+    def connect(
+        tail: np.ndarray, head: np.ndarray, limit: np.ndarray, cost: np.ndarray
+    ) -> np.ndarray:
+        units = np.rint(cost * (COST_UNITS / longest)).astype(np.int64)
+        return solver.add_arcs_with_capacity_and_unit_cost(tail, head, limit, units)
+
+    travel, wait = net.travel, net.wait
+    travelling = connect(travel.tail, hubs + travel.head, demand[travel.tail], travel.cost)
+    waiting = connect(hubs + wait.tail, slots + wait.head, capacity[wait.head], wait.cost)
+    connect(np.arange(slots, sink), np.full(len(capacity), sink), capacity, np.zeros(len(capacity)))
+    connect(np.arange(hubs), np.full(hubs, sink), demand, net.reward)
+    solver.set_nodes_supplies(np.r_[:hubs, sink], np.r_[demand, -demand.sum()])
+
+    start()
+    began = time.perf_counter()
+    status = solver.solve()
+    seconds = time.perf_counter() - began
+    if status != solver.OPTIMAL:
+        raise RuntimeError(f"OR-Tools ended with {status}.")
+    welfare = net.welfare(solver.flows(travelling), solver.flows(waiting)) / per_mass
+    return {"seconds": seconds, "welfare": welfare}
+
+
+def highs(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, float]:
+    """HiGHS, through SciPy, on the network's linear program."""
+    net = layered_network(problem)
+    unit = net.demand.mean()  # HiGHS's tolerances are absolute
+
+    def incidence(nodes: np.ndarray, count: int) -> scipy.sparse.csc_array:
+        entries = np.ones(len(nodes)), (nodes, np.arange(len(nodes)))
+        return scipy.sparse.csc_array(entries, shape=(count, len(nodes)))
+
+    hubs = len(net.hub_limit)
+    limits = scipy.sparse.block_diag(
+        [incidence(net.travel.tail, len(net.demand)), incidence(net.wait.head, len(net.capacity))]
+    )
+    balance = scipy.sparse.hstack(
+        [incidence(net.travel.head, hubs), -incidence(net.wait.tail, hubs)]
+    )
+    cost = np.r_[net.travel.cost - net.reward[net.travel.tail], net.wait.cost]
+    masses = np.r_[net.demand, net.capacity] / unit
+
+    start()
+    began = time.perf_counter()
+    result = scipy.optimize.linprog(
+        cost, limits, masses, balance, np.zeros(hubs), method="highs-ipm"
+    )
+    seconds = time.perf_counter() - began
+    if not result.success:
+        raise RuntimeError(f"HiGHS: {result.message}")
+    return {"seconds": seconds, "welfare": float(-result.fun * unit)}
+
+
+def pot(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, float]:
+    """POT's sparse network simplex, with the network rewritten as a transport problem.
+
+    Each hub is both a source and a target of the same mass, and ships to itself what does not
+    pass through it. One more source fills idle capacity; one more target takes the unserved.
+    """
+    import ot
+
+    net = layered_network(problem)
+    nodes, hubs, slots = len(net.demand), len(net.hub_limit), len(net.capacity)
+    sources = np.r_[net.demand, net.hub_limit, net.capacity.sum()]
+    targets = np.r_[net.hub_limit, net.capacity, net.demand.sum()]
+    idle, unserved = nodes + hubs, hubs + slots
+    layers = [
+        (net.travel.tail, net.travel.head, net.travel.cost - net.reward[net.travel.tail]),
+        (nodes + net.wait.tail, hubs + net.wait.head, net.wait.cost),
+        (nodes + np.arange(hubs), np.arange(hubs), 0.0),
+        (np.arange(nodes), unserved, 0.0),
+        (idle, hubs + np.arange(slots + 1), 0.0),
+    ]
+    tail, head, cost = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*x) for x in layers), strict=True)
+    )
+    shift = 1 - cost.min()  # POT wants positive costs; a constant changes no plan
+    costs = scipy.sparse.coo_matrix((cost + shift, (tail, head)), (len(sources), len(targets)))
+    total = sources.sum()
+
+    start()
+    began = time.perf_counter()
+    _, log = ot.emd(sources / total, targets / total, costs, numItermax=2**62, log=True)
+    seconds = time.perf_counter() - began
+    if log["warning"]:
+        raise RuntimeError(f"POT: {log['warning']}")
+    return {"seconds": seconds, "welfare": float((shift - log["cost"]) * total)}

@@ -1,0 +1,148 @@
+"""The process that takes one measurement: `worker REQUEST_JSON FOLDER`."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import stjax
+from experiments.benchmarks import exact_peers, smooth_peers
+from experiments.benchmarks.cities import city
+from experiments.benchmarks.jobs import ROOT
+
+TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
+# A quick call is repeated, up to five times within this long, and its median is reported.
+REPEAT_SECONDS = 3.0
+SWEEP_REWARDS = np.linspace(2.0, 30.0, 100)
+
+
+def timings(call: Callable[[], Any], describe: Callable[[Any], dict]) -> dict[str, Any]:
+    """Time a first call, which compiles, and then compiled calls from the same cold start."""
+    times, facts = [], {}
+    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < REPEAT_SECONDS):
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+        facts = describe(result)
+        del result  # or the next call's peak memory would include it
+    return facts | {"first_seconds": times[0], "seconds": statistics.median(times[1:])}
+
+
+def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
+    def describe(solution: stjax.Solution) -> dict[str, Any]:
+        return {
+            "status": "ok" if solution.converged else f"failed: {solution.message}",
+            "welfare": float(solution.welfare),
+            "upper_bound": float(solution.upper_bound),
+            "total_cost": float(solution.spatial_cost + solution.temporal_cost),
+            "gap": float(solution.gap),
+            "steps": int(solution.steps),
+            "coverage": float(solution.served / problem.demand.sum()),
+        }
+
+    return timings(lambda: stjax.solve(problem, tolerance=tolerance, throw=False), describe)
+
+
+def gradient(problem: stjax.Problem, tolerance: float, where: Callable) -> dict[str, Any]:
+    """Value and gradient of welfare in the parts of the problem that `where` picks."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def welfare(parts: Any, problem: stjax.Problem) -> jax.Array:
+        return stjax.welfare(eqx.tree_at(where, problem, parts), tolerance=tolerance)
+
+    def describe(result: Any) -> dict[str, Any]:
+        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
+        return {"status": "ok" if finite else "failed: not finite", "welfare": float(result[0])}
+
+    return timings(lambda: welfare(where(problem), problem), describe)
+
+
+def sweep(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
+    """A reward sweep, derivatives included, against the same solves made one by one."""
+
+    def swept(rewards: np.ndarray) -> dict[str, np.ndarray]:
+        return stjax.sweep(problem, {"reward": rewards}, tolerance=tolerance)
+
+    def separate(rewards: np.ndarray) -> list[float]:
+        problems = (problem.replace(reward=reward) for reward in rewards)
+        return [float(stjax.solve(each, tolerance=tolerance).welfare) for each in problems]
+
+    separate(SWEEP_REWARDS[:1])
+    swept(SWEEP_REWARDS[:2])
+    began = time.perf_counter()
+    table = swept(SWEEP_REWARDS)
+    between = time.perf_counter()
+    welfare = separate(SWEEP_REWARDS)
+    return {
+        "status": "ok" if np.all(table["status"] == "converged") else "failed: a point failed",
+        "seconds": between - began,
+        "separate_seconds": time.perf_counter() - between,
+        "difference": float(np.max(abs(table["welfare"] / welfare - 1))),
+        "coverage_range": [float(table["coverage"][0]), float(table["coverage"][-1])],
+        "mean_steps": float(table["steps"].mean()),
+    }
+
+
+def measure(request: dict[str, Any], started: Path) -> dict[str, Any]:
+    method, tolerance = request["method"], TOLERANCE[request["precision"]]
+    if request["kind"] == "toronto":
+        from stjax.io import load_config, load_study
+
+        problem = load_study(load_config(ROOT / "configs/toronto.toml")).problem
+    else:
+        problem = jax.block_until_ready(city(*request["size"], kind=request["kind"]))
+    began = time.perf_counter()
+    facts: dict[str, Any] = {"shape": list(problem.shape)}
+
+    def start() -> None:
+        facts.setdefault("build_seconds", time.perf_counter() - began)
+        started.touch()
+
+    if method in ("ortools", "highs", "pot"):
+        runs = [getattr(exact_peers, method)(problem, start)]
+        while len(runs) < 5 and sum(run["seconds"] for run in runs) < REPEAT_SECONDS:
+            runs.append(getattr(exact_peers, method)(problem, start))
+        return facts | runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
+    if method in ("lbfgs", "ott"):
+        limits = {"seconds": request["allowed"], "target": request["target"]}
+        return getattr(smooth_peers, method)(problem, start, **limits) | facts
+    if method == "direct_gradient":
+        return smooth_peers.direct_gradient(problem, start) | facts
+    ours = {
+        "stjax": lambda: solve(problem, tolerance),
+        "sweep": lambda: sweep(problem, tolerance),
+        "gradient_reward_capacity": lambda: gradient(
+            problem, tolerance, lambda p: (p.reward, p.capacity)
+        ),
+        "gradient_positions": lambda: gradient(
+            problem, tolerance, lambda p: p.spatial_cost.stations
+        ),
+    }
+    started.touch()
+    return facts | ours[method]()
+
+
+def peak_bytes() -> int:
+    """The peak on the accelerator if there is one; otherwise of the whole process."""
+    if memory := jax.devices()[0].memory_stats():
+        return memory["peak_bytes_in_use"]
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage counts the parent's memory before the fork too
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[2])
+    result = measure(json.loads(sys.argv[1]), folder / "started")
+    result |= {"peak_bytes": peak_bytes(), "device": jax.devices()[0].device_kind}
+    (folder / "result.json").write_text(json.dumps(result))
