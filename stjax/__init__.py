@@ -1,6 +1,27 @@
 """Capacitated spatiotemporal matching in JAX."""
 
+from stjax import build
 from stjax.model.problem import Problem
 from stjax.model.spatial import Distance, PairCost
+from stjax.solvers.allocate import Allocation, allocate
+from stjax.solvers.driver import SolveError
+from stjax.solvers.newton import Newton
+from stjax.solvers.solution import Solution
+from stjax.solvers.solve import objective, solve, welfare
+from stjax.solvers.status import Status
 
-__all__ = ["Distance", "PairCost", "Problem"]
+__all__ = [
+    "Allocation",
+    "Distance",
+    "Newton",
+    "PairCost",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "Status",
+    "allocate",
+    "build",
+    "objective",
+    "solve",
+    "welfare",
+]

@@ -1,0 +1,90 @@
+"""Where a pass runs: chunk sizes for the platform, and the sharding of points over a mesh."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+_AXIS = "points"
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """The static facts about the hardware that shape a compiled solve."""
+
+    mesh: Mesh | None
+    chunk_terms: int  # (point, type, station) terms in one step of the tiled pass
+    slab_terms: int  # (tile, type, station) bounds screened at once
+    dense_terms: int  # terms in one step of the dense pass; larger problems are tiled
+
+    @staticmethod
+    def of(mesh: Mesh | None = None) -> "Devices":
+        if mesh is None:
+            default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+            platform = getattr(default, "platform", default) or jax.default_backend()
+        elif isinstance(mesh, Mesh):
+            platform = mesh.devices.flat[0].platform
+            mesh = Mesh(mesh.devices.ravel(), (_AXIS,))
+        else:
+            raise ValueError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+        # A CPU wants its temporaries in the L2 cache; a GPU wants enough work to hide a launch.
+        if platform == "cpu":
+            return Devices(mesh, chunk_terms=2**15, slab_terms=2**20, dense_terms=2**18)
+        return Devices(mesh, chunk_terms=2**23, slab_terms=2**26, dense_terms=2**24)
+
+    @property
+    def count(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def deal(self, rows: Array, mode: str) -> Array:
+        """Split the leading axis into one equal shard per device: (devices, rows, ...)."""
+        return blocks(rows, -(-len(rows) // self.count), mode, count=self.count)
+
+    def each(self, function: Callable[[Any], T], shards: PyTree) -> T:
+        """Apply `function` to each device's shard, and stack the results along a leading axis."""
+
+        def apply(shard: PyTree) -> T:
+            result = function(jax.tree.map(lambda x: x[0], shard))
+            return jax.tree.map(lambda x: x[None], result)
+
+        if self.mesh is None:
+            return apply(shards)
+        spec = PartitionSpec(_AXIS)
+        sharded = jax.shard_map(
+            apply, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
+        return sharded(shards)
+
+    def total(self, function: Callable[[Any], T], shards: PyTree, merge: Callable = jnp.add) -> T:
+        """Sum, or otherwise merge, `function` over the shards. Only its result crosses devices."""
+
+        def reduce(stacked: Array) -> Array:
+            if merge is jnp.add:
+                return self.replicate(stacked.sum(axis=0))
+            return functools.reduce(merge, self.replicate(stacked))
+
+        return jax.tree.map(reduce, self.each(function, shards))
+
+    def replicate(self, tree: T) -> T:
+        if self.mesh is None:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
+
+
+def blocks(rows: Array, size: int, mode: str, count: int | None = None) -> Array:
+    """Cut the leading axis into blocks of `size`, padding with zeros ("constant") or "edge"."""
+    count = -(-len(rows) // size) if count is None else count
+    padding = [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, mode=mode).reshape(count, size, *rows.shape[1:])
+
+
+def even_size(count: int, limit: int) -> int:
+    """The size of the fewest equal blocks, none above `limit`, that hold `count` rows."""
+    return -(-count // -(-count // max(limit, 1)))

@@ -1,0 +1,70 @@
+"""An order of the points in which neighbours have like costs, so that a run makes a tight tile."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from stjax.kernels.choice import Scalar
+from stjax.model.spatial import AbstractPairCost, SpatialCost
+
+_SAMPLE = 2048  # rows that estimate the principal axes
+
+
+def order(
+    cost: SpatialCost, data: Float[Array, "points features"], ceiling: Scalar
+) -> Int[Array, " points"]:
+    """Sort along a Hilbert curve through the coordinates, or through a map drawn from the costs."""
+    if not isinstance(cost, AbstractPairCost):
+        data = _principal(data, min(2, data.shape[1]), ceiling)
+    elif data.shape[1] > 3:
+        data = _principal(data, 3, jnp.asarray(jnp.inf, data.dtype))
+    key = _hilbert_key(data)
+    if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
+        return jnp.argsort(key, stable=False)
+    # XLA sorts one array four times as fast as a key with a payload.
+    packed = key.astype(jnp.uint64) << 32 | jnp.arange(len(key), dtype=jnp.uint64)
+    return (jnp.sort(packed, stable=False) & 0xFFFFFFFF).astype(jnp.int32)
+
+
+def _principal(
+    rows: Float[Array, "points features"], dims: int, ceiling: Scalar
+) -> Float[Array, "points dims"]:
+    """The leading principal components. Of travel costs, the first two recover the map."""
+    sample = rows[:: max(len(rows) // _SAMPLE, 1)]
+    largest = jnp.max(jnp.where(sample < ceiling, sample, -jnp.inf))
+    sample = jnp.minimum(sample, largest)
+    sample = jnp.nan_to_num(sample - sample.mean(axis=0, keepdims=True))
+    sample /= jnp.maximum(abs(sample).max(), jnp.finfo(rows.dtype).tiny)
+    _, axes = jnp.linalg.eigh(jnp.matmul(sample.T, sample, precision="highest"))
+
+    def project(row: Float[Array, " features"]) -> Float[Array, " dims"]:
+        return jnp.matmul(jnp.minimum(row, largest), axes[:, -dims:], precision="highest")
+
+    return jax.lax.map(project, rows, batch_size=4096)
+
+
+def _hilbert_key(points: Float[Array, "points dims"]) -> UInt32[Array, " points"]:
+    """The position on a Hilbert curve, by Skilling's transform (AIP Conf. Proc. 707, 2004)."""
+    dims = points.shape[1]
+    bits = min(30 // dims, 22)
+    low = points.min(axis=0, keepdims=True)
+    unit = jnp.nan_to_num((points - low) / jnp.max(points - low))
+    cells = list((unit * (2**bits - 1)).astype(jnp.uint32).T)
+
+    def descend(depth: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        cells, gray = state
+        place = (bits - 1 - depth).astype(jnp.uint32)
+        lower = (1 << place) - 1
+        # Read this level's digit, then turn the finer levels into the frame of that sub-cell.
+        for axis in range(dims):
+            digit = cells[axis] >> place & 1
+            gray = gray << 1 | digit
+            swap = jnp.where(digit, 0, (cells[0] ^ cells[axis]) & lower)
+            cells[axis] ^= swap
+            cells[0] ^= jnp.where(digit, lower, swap)
+        return cells, gray
+
+    _, key = jax.lax.fori_loop(0, bits, descend, (cells, jnp.zeros_like(cells[0])))
+    for shift in (1, 2, 4, 8, 16):  # undo the Gray code
+        key ^= key >> shift
+    return key

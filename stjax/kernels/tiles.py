@@ -1,0 +1,111 @@
+"""Demand cut into tiles of neighbouring points, at several resolutions, with cost bounds."""
+
+import itertools
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from stjax.kernels import ordering
+from stjax.kernels.choice import Scalar
+from stjax.kernels.dense import Survey
+from stjax.kernels.devices import Devices, blocks, even_size
+from stjax.model import spatial
+from stjax.model.problem import Span
+from stjax.model.spatial import AbstractPairCost, SpatialCost
+
+COARSENING = 4  # points of one level that merge into a point of the next
+
+
+class Tiles(eqx.Module):
+    """One device's points. All levels share these arrays, so one compiled pass serves them all.
+
+    Level 0 is the demand itself, in tiles `starts[0]:starts[1]`. Each later level puts the mass of
+    neighbouring points on one of them; it only warms up the solver.
+    """
+
+    rows: Int[Array, "finest size"]  # where each point of level 0 came from
+    demand: Float[Array, "tiles types size"]
+    data: Float[Array, "tiles features size"]
+    low: Float[Array, "tiles stations"]
+    high: Float[Array, "tiles stations"]
+    occupied: Array  # (tiles, types): whether there is any demand
+    starts: tuple[int, ...] = eqx.field(static=True)
+
+
+def tile_size(points: int, stations: int) -> int:
+    """Larger tiles are cheaper to screen, smaller ones straddle fewer cell boundaries."""
+    return 2 ** min(max(round(math.log2(points / stations) / 2 - 0.5), 4), 8)
+
+
+def tile_costs(
+    cost: SpatialCost,
+    data: Float[Array, "tiles features size"],
+    tiles: Int[Array, " items"],
+    stations: Int[Array, "items width"] | None,
+) -> Float[Array, "items width size"]:
+    """Costs from the points of each tile to its own list of stations, or to all of them."""
+    if stations is not None and not isinstance(cost, AbstractPairCost):
+        return data[tiles[:, None], stations]
+    return jax.vmap(spatial.evaluate, (None, 0, 0))(cost, data[tiles], stations)
+
+
+def build(
+    cost: SpatialCost,
+    demand: Float[Array, "points types"],
+    data: Float[Array, "points features"],
+    ceiling: Scalar,
+    devices: Devices,
+    *,
+    coarsen: bool,
+) -> tuple[Tiles, Survey]:
+    """Tile the points. Costs from `ceiling` up can never pay, and count as forbidden."""
+    (points, types), stations = demand.shape, cost.shape[1]
+    size = tile_size(points, stations)
+    rows = blocks(ordering.order(cost, data, ceiling), size, "edge")
+    real = blocks(jnp.ones(points, bool), size, "constant")
+    levels = [(rows, jnp.where(real[..., None], demand[rows], 0))]
+    while coarsen and levels[-1][0].size > max(COARSENING * size, 2 * stations):
+        sites, mass = levels[-1]
+        sites = sites.reshape(-1, COARSENING)[:, COARSENING // 2]
+        mass = mass.reshape(-1, COARSENING, types).sum(axis=1)
+        levels.append((blocks(sites, size, "edge"), blocks(mass, size, "constant")))
+    starts = (0, *itertools.accumulate(len(sites) for sites, _ in levels))
+    tiled_data = data[jnp.concatenate([sites for sites, _ in levels])].mT
+    tiled_demand = jnp.concatenate([mass.mT for _, mass in levels])
+
+    def bound(tiles: Int[Array, " items"]) -> tuple[Array, ...]:
+        costs = tile_costs(cost, tiled_data, tiles, None)
+        # NaN and −inf become +inf here, which `valid` then reports.
+        usable = jnp.where(costs >= ceiling, -jnp.inf, jnp.where(costs > -jnp.inf, costs, jnp.inf))
+        return costs.min(axis=-1), costs.max(axis=-1), usable.max(axis=(1, 2))
+
+    batch = even_size(starts[-1], 4 * devices.chunk_terms // (stations * size))
+    bounds = jax.lax.map(bound, blocks(jnp.arange(starts[-1]), batch, "edge"))
+    low, high, dearest = (x.reshape(-1, *x.shape[2:])[: starts[-1]] for x in bounds)
+    mass = tiled_demand.sum(axis=-1)
+    tiles = Tiles(rows, tiled_demand, tiled_data, low, high, mass > 0, starts)
+
+    finest = slice(starts[1])
+    nearest = jax.lax.map(
+        lambda occupied: jnp.where(occupied[:, None], low[finest], jnp.inf).min(axis=0),
+        tiles.occupied[finest].T,
+    )
+    span = Span(low.min(), dearest.max(), high.max() >= ceiling)
+    grain = _grain(low[finest], high[finest], mass[finest].sum(axis=1), ceiling) / math.sqrt(size)
+    grains = grain * math.sqrt(COARSENING) ** jnp.arange(1, len(levels), dtype=grain.dtype)
+    return tiles, Survey(nearest.T, span, span.high < jnp.inf, grains)
+
+
+def _grain(
+    low: Float[Array, "tiles stations"],
+    high: Float[Array, "tiles stations"],
+    mass: Float[Array, " tiles"],
+    ceiling: Scalar,
+) -> Scalar:
+    """How much the cost to the closest station varies across a typical tile."""
+    width = jnp.minimum(high.min(axis=1), ceiling) - low.min(axis=1)
+    weight = jnp.where(width >= 0, mass, 0)
+    return jnp.sum(jnp.where(weight > 0, weight * width, 0)) / weight.sum()

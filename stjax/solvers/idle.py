@@ -1,0 +1,107 @@
+"""Pin η down where the objective does not: at pairs with no mass, or next to none.
+
+For a closed station or period the lowest valid η gives the true gain from its first unit of
+capacity. For missing demand the highest valid η gives the true gain from its first unit. Each side
+therefore gets its own view of η. Everything here is plain JAX, and so differentiable.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from stjax.kernels import choice, dense
+from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.dense import Costs, Demand, Dense
+from stjax.solvers.dual import shut
+from stjax.solvers.supply import Slots, Timetable
+
+Live = Bool[Array, "stations types"]
+
+_FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
+_LOG_ZERO = -1e30  # finite, so that derivatives stay finite
+
+
+class Duals(NamedTuple):
+    eta: Pairs
+    prices: Slots | None
+    worth: Pairs  # reward − η, for the surplus of demand
+
+
+def settle(
+    space: Dense,
+    timetable: Timetable | None,
+    eta: Pairs,
+    live: Live,
+    flow: Pairs,
+    smoothing: Scalar | None,
+    fallback: Pairs,
+) -> Duals:
+    """Fill in η. `fallback` serves pairs that no period admits: any η that draws no demand."""
+    reward = space.market.rewards
+    if timetable is None:
+        return Duals(eta, None, reward - eta)
+    is_open = timetable.capacity > 0
+    live &= timetable.cheapest() < jnp.inf
+    if smoothing is not None:
+        eta = _balance(space, timetable, eta, live, flow, smoothing)
+
+    # With smoothing, a live pair has a unique minimiser and keeps it.
+    unique = live & (smoothing is not None)
+    needed = ~is_open.all() if smoothing is None else jnp.any(timetable.cheapest() == jnp.inf)
+    bids = jax.lax.cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
+    offered = jnp.where(unique, eta, bids)
+
+    prices = timetable.prices(offered, smoothing)
+    asking = timetable.asking(jnp.where(is_open, prices, jnp.inf))
+    neutral = timetable.asking(timetable.prices(offered))
+    neutral = jnp.where(neutral < jnp.inf, neutral, jnp.where(fallback > -jnp.inf, fallback, 0))
+    return Duals(
+        eta=jnp.where(offered > -jnp.inf, offered, neutral),
+        prices=prices,
+        worth=reward - jnp.where(unique, eta, asking),
+    )
+
+
+def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:
+    """The most that any demand would pay at a station, given its other options."""
+
+    def visit(demand: Demand, cost: Costs) -> Pairs:
+        # Working from what is paid, not from the surplus, keeps a huge reward from cancelling.
+        paid = -jnp.max(dense.scores(shut(live, -eta), cost), axis=1)
+        paid = jnp.where(demand > 0, jnp.minimum(paid, space.market.rewards.T), -jnp.inf)
+        return jnp.max(paid[None] - cost[:, None], axis=-1)
+
+    return space.fold(visit, jnp.maximum, -jnp.inf)
+
+
+def _balance(
+    space: Dense, timetable: Timetable, eta: Pairs, live: Live, flow: Pairs, smoothing: Scalar
+) -> Pairs:
+    """Equate the two flows of each faint pair, whose imbalance no tolerance would notice.
+
+    Both are pure exponentials in η there, so one step on their logarithms is exact.
+    """
+    sizes = timetable.capacity.sum(axis=1)[:, None], space.market.demand.sum(axis=0)[None]
+    faint = live & (flow < _FAINT * jnp.minimum(*sizes))
+
+    def log_flow(score: Array, weight: Array) -> Float[Array, "batch options"]:
+        value = choice.choose(score, jnp.zeros_like(score[..., 0]), smoothing).value
+        counts = (weight[:, None] > 0) & (score > _LOG_ZERO * smoothing)
+        exponent = jnp.where(counts, score - value[:, None], 0) / smoothing
+        exponent += jnp.log(jnp.where(weight > 0, weight, 1))[:, None]
+        return jax.nn.logsumexp(jnp.where(counts, exponent, _LOG_ZERO), axis=-1)
+
+    def step() -> Pairs:
+        worth = shut(live, space.market.rewards - eta)
+        wanted = space.fold(
+            lambda demand, cost: log_flow(dense.scores(worth, cost), demand).T,
+            jnp.logaddexp,
+            _LOG_ZERO,
+        )
+        offered = log_flow(timetable.scores(shut(live, eta)), timetable.capacity)
+        known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
+        return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2
+
+    return jax.lax.cond(faint.any(), step, lambda: eta)

@@ -1,0 +1,101 @@
+"""`solve`, `welfare` and `objective`."""
+
+from typing import Unpack
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from stjax.kernels.choice import Scalar
+from stjax.kernels.dense import Dense
+from stjax.kernels.devices import Devices
+from stjax.model import validation
+from stjax.model.problem import Problem, market_of
+from stjax.model.validation import POSITIVE, Field
+from stjax.solvers.driver import Call, Settings
+from stjax.solvers.solution import Solution
+from stjax.solvers.supply import Timetable
+
+
+def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = None) -> Scalar:
+    """The paper's (STB-D) at `eta`. Its minimum is the best welfare; any value is a bound on it.
+
+        F(η) = Σ_it c_it·(max_j η_ij − ℓ_jt)⁺ + Σ_xj μ_xj·(max_i r_j − η_ij − δ_xi)⁺
+
+    With `smoothing` ε this is F_ε, where each (max a)⁺ is ε·log(1 + Σ exp(a/ε)).
+    """
+    dtype, (_, types, stations, _) = problem.demand.dtype, problem.shape
+    eta = validation.as_float("eta", eta, dtype)
+    if eta.shape != (stations, types):
+        raise ValueError(f"eta must have shape {(stations, types)}, not {eta.shape}.")
+    blur = None if smoothing is None else validation.as_float("smoothing", smoothing, dtype)
+    if blur is not None:
+        validation.check(Field("smoothing", blur, POSITIVE))
+
+    market = market_of(problem)
+    time = jnp.sum(problem.capacity * timetable_of(problem).prices(eta, blur))
+    space = Dense(market, Devices.of()).value(market.rewards - eta, blur)
+    return time + space
+
+
+def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
+    """Find the plan of greatest welfare, and prove it. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: The problem.
+        tolerance: The largest `gap` accepted; by default 1e-6, or 1e-4 in float32. With
+            `smoothing`, the largest imbalance of the two flows over total demand.
+        smoothing: Return the minimiser of F_ε at this ε, in units of cost. Every field of that
+            solution is differentiable.
+        solver: `Newton()`, the default, or any optax optimiser.
+        init: A warm start: an earlier solution, or an η.
+        max_steps: A limit on the solver's steps.
+        throw: Whether a failed solve raises `SolveError`. Under a transform it cannot, and only
+            `status` tells.
+        mesh: A `jax.sharding.Mesh` over whose devices the points are spread.
+        progress: Called after each stage with its `steps`, `smoothing` and `gap`.
+
+    >>> import stjax
+    >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+    >>> solution = stjax.solve(problem)
+    >>> print(f"{solution.welfare:.2f}", solution.schedule.round(2))
+    11.00 [[[2. 1.]]]
+    """
+    call = _call(problem, options)
+    result = call.result(options.get("progress"))
+    solution = Solution(problem, result)
+    if options.get("throw", True):
+        call.insist(result, solution)
+    return solution
+
+
+def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
+    """The optimal value of F, or of F_ε with `smoothing`; NaN if the solve fails under a transform.
+
+    Takes the options of `solve`. First derivatives need no linear solve: they are the mass served,
+    the prices, the surpluses and minus the flows.
+
+    >>> import jax, stjax
+    >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+    >>> print(jax.grad(stjax.welfare)(problem).capacity.round(2))
+    [[1. 0.]]
+    """
+    call = _call(problem, options)
+    if options.get("progress") is None:
+        value, result = call.value()
+    else:
+        result = call.result(options.get("progress"))
+        value = jnp.where(Solution(problem, result).converged, result.run.value, jnp.nan)
+    if options.get("throw", True):
+        call.insist(result, Solution(problem, result))
+    return value
+
+
+def timetable_of(problem: Problem) -> Timetable:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a stjax.Problem, not {type(problem).__name__}.")
+    return Timetable(problem.capacity, problem.temporal_cost)
+
+
+def _call(problem: Problem, options: Settings) -> Call:
+    timetable = timetable_of(problem)
+    return Call.of(market_of(problem), timetable, problem.shape.periods, **options)
