@@ -82,6 +82,18 @@ def one_or_each(name: str, value: Any, count: int, axis: str, dtype: np.dtype) -
     return array
 
 
+def for_each(name: str, value: Any, count: int, axis: str, dtype: np.dtype) -> Array:
+    """As `one_or_each`, with a single value repeated."""
+    return jnp.broadcast_to(one_or_each(name, value, count, axis, dtype), count)
+
+
+def scalar(name: str, value: Any, dtype: np.dtype) -> Float[Array, ""]:
+    array = as_float(name, value, dtype)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar, but has shape {array.shape}.")
+    return array
+
+
 def check_axes(name: str, array: Any, *axes: str) -> None:
     if array.ndim != len(axes) or 0 in array.shape:
         raise ValueError(

@@ -74,15 +74,11 @@ def allocate(
     dtype, (_, _, stations, periods) = problem.demand.dtype, problem.shape
 
     def by_station(name: str, value: ArrayLike) -> Float[Array, " stations"]:
-        array = validation.one_or_each(name, value, stations, "stations", dtype)
-        return jnp.broadcast_to(array, stations)
+        return validation.for_each(name, value, stations, "stations", dtype)
 
-    total = validation.as_float("budget", budget, dtype)
-    if total.ndim:
-        raise ValueError(f"budget must be a scalar, but has shape {total.shape}.")
     supply = Budget(
         profile,
-        total,
+        validation.scalar("budget", budget, dtype),
         by_station("unit_cost", unit_cost),
         by_station("lower", 0.0 if lower is None else lower),
         by_station("upper", np.inf if upper is None else upper),

@@ -200,4 +200,6 @@ def _market_marginals(
         found = opaque(fast, market, outcome, run)
         if smoothing is not None:
             found = _like(found, market, outcome, function=plain)
-    return Market(*found, served if market.reward.ndim else served.sum())  # pyright: ignore[reportArgumentType]
+    surplus, by_cost = found
+    by_reward = served if market.reward.ndim else served.sum()
+    return Market(surplus, by_cost if wants_cost else change.spatial_cost, by_reward)  # pyright: ignore[reportArgumentType]

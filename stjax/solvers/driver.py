@@ -141,9 +141,7 @@ def _minimiser(solver: Any) -> AbstractMinimiser:
 
 
 def _scalar(field: Field, dtype: np.dtype) -> Scalar:
-    value = validation.as_float(field.name, field.value, dtype)
-    if value.ndim:
-        raise ValueError(f"{field.name} must be a scalar, but has shape {value.shape}.")
+    value = validation.scalar(field.name, field.value, dtype)
     validation.check(field._replace(value=value))
     return value
 
