@@ -18,7 +18,7 @@ def voronoi_capacity(
     """Split a total service rate in proportion to the demand nearest to each station.
 
     This is optimal for one type with a two-piece linear cost, constant rates of equal unit cost and
-    a reward that serves everyone. All stations then finish together, with η = s·β·demand/(2·budget).
+    a reward that serves everyone. Stations then finish together, with η = s·β·demand/(2·budget).
     Ties are split evenly, and demand that can reach no station is left out. For any other problem,
     use `stjax.allocate`.
 
