@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from stjax.io.errors import InputError
 
+Tree = TypeVar("Tree")
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 
 
@@ -79,6 +80,21 @@ class Runtime:
             raise failure
         if failed.any():
             raise InputError(f"Process {int(failed.argmax())} failed; its output says why.")
+
+    def gather(self, tree: Tree) -> Tree:
+        """`tree` with every array whole in this process. All processes must call this."""
+
+        def local(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+                return jax.device_put(multihost_utils.process_allgather(leaf, tiled=True))
+            return leaf
+
+        return jax.tree.map(local, tree)
+
+    def part(self) -> None:
+        """Leave the other processes, once all have come here. Local devices stay usable."""
+        if jax.distributed.is_initialized():
+            jax.distributed.shutdown()
 
 
 @contextmanager

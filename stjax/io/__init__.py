@@ -3,6 +3,16 @@
 from stjax.io.config import Config, load_config, with_values
 from stjax.io.errors import InputError
 from stjax.io.loading import load_study
+from stjax.io.results import Result, load_result
 from stjax.io.study import Study
 
-__all__ = ["Config", "InputError", "Study", "load_config", "load_study", "with_values"]
+__all__ = [
+    "Config",
+    "InputError",
+    "Result",
+    "Study",
+    "load_config",
+    "load_result",
+    "load_study",
+    "with_values",
+]

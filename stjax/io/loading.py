@@ -17,7 +17,8 @@ from stjax.io.schema import Config
 from stjax.io.study import Study
 from stjax.io.table import Table
 from stjax.io.timeline import Timeline
-from stjax.model.problem import Problem
+from stjax.model.problem import Problem, Shape
+from stjax.solvers.limits import check_size
 
 
 def load_study(config: Config) -> Study:
@@ -34,20 +35,22 @@ def load_study(config: Config) -> Study:
     geography = locate(areas, stations, config.demand.spacing, by_area=by_area)
 
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(config.solver.precision))
+    shape = Shape(len(geography.share), len(config.types), len(stations.ids), len(timeline))
+    allocation = None
     try:
+        check_size(shape, itemsize=dtype.itemsize, matrix=by_area, devices=jax.device_count())
         with np.errstate(over="raise"):
             capacity = capacities.read_capacity(config.capacity, stations, timeline, reader)
             problem = _problem(config, areas, stations, geography, capacity, reader, dtype)
+            if config.budget is not None:
+                allocation = capacities.read_allocation(config.budget, stations.table, capacity)
     except FloatingPointError:
         raise InputError(f"A mass or cost is too large for {dtype}. Use larger units.") from None
     except InputError:
         raise
-    except ValueError as error:
+    except ValueError as error:  # the model's own checks, of size and of values
         raise InputError(str(error)) from error
 
-    allocation = None
-    if config.budget is not None:
-        allocation = capacities.read_allocation(config.budget, stations.table, capacity)
     located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
     del located["share"], located["notes"]
     notes = [note for table in reader.tables for note in table.notes]

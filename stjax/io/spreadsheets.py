@@ -32,7 +32,6 @@ def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
         dtype={column: str for column in columns if column in text},
         keep_default_na=False,
         na_values={column: [""] for column in columns if column not in text},
-        float_precision="round_trip",
     )
     return _map_text(table, lambda t: t[1:] if t[:1] == "'" and _FORMULA.match(t[1:]) else t)
 

@@ -15,6 +15,7 @@ import shapely
 from stjax.io import layout, load_config, load_study, text, with_values
 from tests.io.small_study import (
     AREA_LONLAT,
+    CONFIG,
     DEMAND,
     MASS,
     assert_reads_as_clean,
@@ -216,6 +217,13 @@ def test_input_past_the_limits_is_refused(tmp_path, monkeypatch):
     assert "over the limit of 256 MiB" in refusal(tmp_path, "demand.file=huge.csv")
     monkeypatch.setattr(layout, "MAX_CELLS", 20)
     assert "more than the limit of 20 cells" in refusal(tmp_path)
+
+
+def test_a_study_too_large_to_solve_is_refused_with_the_memory_it_needs(tmp_path):
+    types = "".join(f"[types.t{k}]\ncolumn = 'older'\n" for k in range(2000))
+    stations = "id,lon,lat,capacity\n" + "".join(f"{k},-79.4,43.7,1\n" for k in range(2000))
+    files = {"config_toml": CONFIG + types, "stations_csv": stations}
+    assert "GiB" in refusal(tmp_path, "time.periods=100000", **files)
 
 
 def test_new_numbers_reuse_the_parsed_files_and_an_edit_does_not(tmp_path):

@@ -1,0 +1,40 @@
+"""Numbers and terms as people read them, in the report and on the terminal alike."""
+
+import math
+
+POLICY_NAMES = {
+    "spatiotemporal": "This plan",
+    "capacity_priority": "By capacity, urgent first",
+    "capacity_random": "By capacity, random order",
+    "distance_priority": "Nearest station, urgent first",
+    "distance_random": "Nearest station, random order",
+}
+MISSING = "–"
+
+
+def number(value: float | None) -> str:
+    """Four significant digits, or more to keep every digit before the point."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    return f"{value:,.0f}" if 1000 <= round(abs(value), 1) < 1e15 else f"{value + 0.0:.4g}"
+
+
+def amount(value: float | None, scale: float) -> str:
+    """`value` rounded at the fifth digit of `scale`, so that the solver's traces read as zero."""
+    decimals = max(0, 5 - math.ceil(math.log10(scale))) if scale > 0 else 0
+    return number(value and round(value, decimals))
+
+
+def percent(part: float, whole: float = 1.0) -> str:
+    """`part` as a percentage of `whole`."""
+    return f"{part / whole:.1%}" if whole > 0 and math.isfinite(part) else MISSING
+
+
+def per_head(total: float, served: float) -> str:
+    """`total` for each one served."""
+    return number(total / served) if served > 0 else MISSING
+
+
+def gap(value: float | None) -> str:
+    """A relative gap, which is infinite until both bounds are known."""
+    return f"{value:.1e}" if value is not None and math.isfinite(value) else "unknown"
