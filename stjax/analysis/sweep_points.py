@@ -31,3 +31,18 @@ def list_points(axes: Mapping[str, Sequence[float]], mode: Mode) -> list[Point]:
     count_points(axes, mode)
     combine = itertools.product if mode == "grid" else zip
     return [dict(zip(axes, values, strict=True)) for values in combine(*axes.values())]
+
+
+def solving_order(axes: Mapping[str, Sequence[float]], mode: Mode) -> list[int]:
+    """Point numbers along a path that winds through a grid, so each is next to the one before."""
+    if mode == "list":
+        return list(range(count_points(axes, mode)))
+    path = [0]
+    for values in axes.values():
+        ascending = sorted(range(len(values)), key=values.__getitem__)
+        path = [
+            outer * len(values) + inner
+            for turn, outer in enumerate(path)
+            for inner in (ascending[::-1] if turn % 2 else ascending)
+        ]
+    return path

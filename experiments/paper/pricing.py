@@ -1,0 +1,63 @@
+"""The envy-free price at one station, and the five slots that do the same job."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+import stjax
+from stjax import build, theory
+from stjax.report.style import INK, type_colours
+
+RATE, EARLY, LATE = 8.0, 2.0, 1.0
+SENSITIVITY = (1.0, 0.7, 0.5)
+VOLUME = (12.0, 15.0, 19.0)
+HORIZON = (-3.0, 5.0)
+_MARKET = {"demand": [VOLUME], "spatial_cost": [[0.0]], "reward": 10.0}
+
+
+def exact() -> theory.LinearSolution:
+    """The example in continuous time."""
+    return theory.solve_linear(
+        **_MARKET, rate=[RATE], sensitivity=SENSITIVITY, early=EARLY, late=LATE, tolerance=1e-10
+    )
+
+
+def on_grid(periods: int) -> tuple[stjax.Problem, np.ndarray]:
+    """The example as a general problem, and the edges of its periods."""
+    edges = np.linspace(*HORIZON, periods + 1)
+    cost = build.linear_cost(build.midpoints(edges), SENSITIVITY, early=EARLY, late=LATE)
+    problem = stjax.Problem(**_MARKET, capacity=build.capacity(RATE, edges), temporal_cost=cost)
+    return problem, edges
+
+
+def draw() -> Figure:
+    solution = exact()
+    slots = solution.slots
+    start, end, kind, price = (
+        np.asarray(column[0]) for column in (slots.start, slots.end, slots.type, slots.price)
+    )
+    colours = type_colours(len(SENSITIVITY))
+    figure = Figure((6.4, 3.6), layout="constrained")
+    ax = figure.subplots()
+    fills = [colours[j] for j in kind]
+    ax.bar(start, price, end - start, align="edge", color=fills, alpha=0.25)
+    ax.hlines(price, start, end, colors=fills, linewidth=2.5)
+    for middle, height in zip((start + end) / 2, price, strict=True):
+        ax.text(middle, 0.05, f"{height:.3f}", ha="center", size=8)
+
+    # The price is linear between these times.
+    times = np.sort([*HORIZON, 0.0, *start, end[-1]])
+    lines = ax.plot(times, solution.price(times)[0], ":", color=INK, label="Continuous price")
+    patches = [
+        Patch(color=colour, label=f"Slots for type {j + 1} (sensitivity {SENSITIVITY[j]:g})")
+        for j, colour in enumerate(colours)
+    ]
+    ax.legend(handles=[*lines, *patches])
+    ax.set(
+        xlim=HORIZON,
+        ylim=(0, 2.85),
+        xlabel="Service time less preferred time (time units)",
+        ylabel="Price (cost units)",
+        title="Envy-free prices at one station",
+    )
+    return figure

@@ -1,0 +1,62 @@
+"""A plan that did not come from the solver, for the structure checks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from stjax.model.problem import Problem
+
+_SLACK = 1e-5  # of the mass served: room for a plan stored in float32
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Plan:
+    """A feasible plan of one's own, such as current practice.
+
+    Args:
+        problem: The problem it is a plan for.
+        assignment: Mass by (points, types, stations).
+        schedule: Mass by (stations, types, periods), with the same flows.
+    """
+
+    problem: Problem
+    schedule: Float[np.ndarray, "stations types periods"]
+    _assignment: Float[np.ndarray, "points types stations"]
+
+    def __init__(self, problem: Problem, *, assignment: ArrayLike, schedule: ArrayLike) -> None:
+        points, types, stations, periods = problem.shape
+        assignment = _masses("assignment", assignment, (points, types, stations))
+        schedule = _masses("schedule", schedule, (stations, types, periods))
+        far = np.isinf(problem.spatial_rows(slice(None)))[:, None, :]
+        excesses = {
+            "assignment exceeds the demand": assignment.sum(-1) - np.asarray(problem.demand),
+            "schedule exceeds the capacity": schedule.sum(1) - np.asarray(problem.capacity),
+            "assignment and schedule differ in flow": abs(assignment.sum(0).T - schedule.sum(-1)),
+            "assignment uses a forbidden pair": np.where(far & (assignment > 0), np.inf, 0),
+            "schedule uses a forbidden period": np.where(
+                np.isinf(problem.temporal_cost) & (schedule > 0), np.inf, 0
+            ),
+        }
+        for fault, excess in excesses.items():
+            if np.maximum(excess, 0).sum() > _SLACK * schedule.sum():
+                place = [int(k) for k in np.unravel_index(excess.argmax(), excess.shape)]
+                raise ValueError(f"The {fault} (see index {place}).")
+        object.__setattr__(self, "problem", problem)
+        object.__setattr__(self, "schedule", schedule)
+        object.__setattr__(self, "_assignment", assignment)
+
+    def assignment_chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The assignment in the form that `Solution` gives it."""
+        yield slice(0, len(self._assignment)), self._assignment
+
+
+def _masses(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(value, float)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(f"{name} must be finite and zero or more.")
+    return array

@@ -1,0 +1,148 @@
+"""`stjax sweep`."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+from cyclopts import Parameter
+
+from stjax.analysis.sweep_points import Point, list_points, solving_order
+from stjax.analysis.sweep_rows import CONVERGED, Abandon, Row, Walker, tabulate
+from stjax.analysis.sweep_spread import ProcessFailed, gather, spread
+from stjax.cli.progress import display
+from stjax.cli.runtime import Hardware, start
+from stjax.cli.terminal import console, printable
+from stjax.io import InputError, Study, load_config, load_study
+from stjax.io.sweep_files import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
+from stjax.io.sweep_study import build_case, check_keys
+from stjax.report.style import house_style
+from stjax.report.sweeps import derivatives_figure, sweep_figure
+
+
+def sweep(
+    config: Path,
+    /,
+    *,
+    out: Path,
+    overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+    hardware: Hardware = Hardware(),  # noqa: B008 (frozen)
+) -> int:
+    """Solve a study at each point of its sweep, and write a table and figures.
+
+    Parameters
+    ----------
+    config
+        The study's TOML file, with a sweep.values section.
+    out
+        The folder to write. If it holds part of the same sweep, the sweep resumes.
+    overrides
+        Change a config value, as in --set capacity.scale=1.2. May be repeated.
+    overwrite
+        Discard the sweep in that folder and start afresh.
+    """
+    settings = load_config(config, overrides or ())
+    if settings.sweep is None:
+        raise InputError(
+            f"{config} sweeps nothing. Add, say:\n[sweep.values]\nreward = [10, 20, 30]"
+        )
+    axes, mode, derivatives = settings.sweep.axes(), settings.sweep.mode, settings.sweep.derivatives
+    points = list_points(axes, mode)
+    check_keys(settings, points)
+
+    with (
+        start(hardware, precision=settings.solver.precision) as runtime,
+        display(visible=runtime.writes) as shown,
+        contextlib.ExitStack() as stack,
+    ):
+        checkpoint = None
+        with runtime.together():
+            shown.phase("Reading the study")
+            study = load_study(settings)
+        _require_one_study(study)
+        with runtime.together():
+            if runtime.writes:
+                opened = open_checkpoint(out.expanduser(), study, len(points), overwrite=overwrite)
+                checkpoint = stack.enter_context(opened)
+        done = list(checkpoint.rows) if checkpoint else []
+        done = set(gather(done)[0] if jax.process_count() > 1 else done)
+
+        def record(index: int, row: Row) -> None:
+            if checkpoint:
+                checkpoint.record(index, row)
+                count = f"{len(checkpoint.rows)} of {len(points)}"
+                shown.phase(f"Finished {count}: {_label(points[index])}, {row['status']}")
+
+        shown.phase(f"Solving {len(points) - len(done)} points (the first also compiles)")
+        with _table_on_stop(checkpoint, points, derivatives):
+            spread(
+                [
+                    (index, points[index])
+                    for index in solving_order(axes, mode)
+                    if index not in done
+                ],
+                partial(Walker, partial(build_case, study), axes if derivatives else {}),
+                record=record,
+                devices=runtime.devices if len(runtime.devices) > 1 else None,
+            )
+        runtime.part()
+        if checkpoint is None:
+            return 0
+        table = tabulate(points, checkpoint.rows, derivatives=derivatives)
+        checkpoint.write_table(table)
+        _draw(checkpoint, table, study)
+    console().print(printable(_describe(checkpoint, points, study, resumed=len(done))))
+    return 0 if np.all(table["status"] == CONVERGED) else 1
+
+
+def _require_one_study(study: Study) -> None:
+    if jax.process_count() > 1 and len(set(gather(fingerprint(study)))) > 1:
+        raise InputError("The processes were given different configs or input files.")
+
+
+@contextlib.contextmanager
+def _table_on_stop(
+    checkpoint: Checkpoint | None, points: list[Point], derivatives: bool
+) -> Iterator[None]:
+    """Leave a table of the finished points if the sweep stops early, and say why it stopped."""
+    try:
+        yield
+    except BaseException as error:
+        if checkpoint and checkpoint.rows:
+            with contextlib.suppress(OSError):
+                checkpoint.write_table(tabulate(points, checkpoint.rows, derivatives=derivatives))
+        if isinstance(error, Abandon | ProcessFailed):
+            raise InputError(f"{error} Finished points are kept.") from None
+        raise
+
+
+def _draw(checkpoint: Checkpoint, table: dict[str, np.ndarray], study: Study) -> None:
+    config = study.config.model_copy(update={"synthetic": study.synthetic})
+    with house_style():
+        for name, draw in zip(FIGURES, (sweep_figure, derivatives_figure), strict=True):
+            if figure := draw(table, config):
+                checkpoint.publish(name, figure.savefig)
+
+
+def _describe(checkpoint: Checkpoint, points: list[Point], study: Study, *, resumed: int) -> str:
+    failed = [(i, row) for i, row in sorted(checkpoint.rows.items()) if row["status"] != CONVERGED]
+    lines = [
+        study.config.name + (" (synthetic data)" if study.synthetic else ""),
+        f"  Points    {len(points) - len(failed):,} of {len(points):,} converged"
+        + (f"; {resumed:,} were kept from an earlier run" if resumed else ""),
+        *(f"  Failed    {_label(points[i])}: {row['message']}" for i, row in failed[:5]),
+        *([f"  Failed    {len(failed) - 5:,} more: see the table"] if len(failed) > 5 else []),
+        f"  Table     {checkpoint.folder / TABLE}",
+        *(f"Note: {note}" for note in study.notes),
+    ]
+    if checkpoint.damaged:
+        lines.append(f"Note: damaged journal lines, passed over: {checkpoint.damaged}.")
+    return "\n".join(lines)
+
+
+def _label(point: Point) -> str:
+    return ", ".join(f"{key} = {value:g}" for key, value in point.items())

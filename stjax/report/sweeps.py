@@ -1,0 +1,124 @@
+"""Figures of a sweep: lines along one value, or heat maps over two."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from stjax.analysis.sweep_rows import CONVERGED, derivative_column
+from stjax.io.schema import Config
+from stjax.report.style import INK, UNSERVED, plain, type_colours
+
+# Up to this many values of a second key are drawn as lines; more make a heat map.
+_MOST_LINES = 5
+
+
+def sweep_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure:
+    """Welfare, coverage and the two costs per head. Call within `house_style`."""
+    rows, unit = pd.DataFrame(table), config.units.cost
+    # Below this, what is served is the solver's trace, and its cost per head means nothing.
+    served = rows["served"].where(rows["coverage"] > 1e-6)
+    panels = {
+        f"Welfare ({unit})": rows["welfare"],
+        "Coverage (% of demand)": 100 * rows["coverage"],
+        f"Spatial cost per head ({unit})": rows["spatial_cost"] / served,
+        f"Temporal cost per head ({unit})": rows["temporal_cost"] / served,
+    }
+    return _figure(rows, panels, config)
+
+
+def derivatives_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure | None:
+    """The derivative of welfare in each swept value, or None if there is none to show."""
+    assert config.sweep is not None
+    rows = pd.DataFrame(table)
+    panels = {
+        f"Welfare per unit of {key}": rows[column]
+        for key in config.sweep.values
+        if (column := derivative_column(key)) in table and np.isfinite(table[column]).any()
+    }
+    return _figure(rows, panels, config) if panels else None
+
+
+def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
+    assert config.sweep is not None
+    keys = list(config.sweep.values)
+    keys = [key for key in keys if rows[key].nunique() > 1] or keys[:1]
+    title, failed = config.name, rows["status"] != CONVERGED
+    notes = ["synthetic data"] * config.synthetic
+    if config.sweep.mode == "list" and len(keys) > 1:
+        notes.append(f"varying {', '.join(keys)} together")
+        keys = keys[:1] if rows[keys[0]].is_unique else ["point"]
+    keys.sort(key=lambda key: -rows[key].nunique())
+    for key in keys[2:]:
+        values = np.unique(rows[key])
+        rows = rows.loc[rows[key] == values[len(values) // 2]]
+        notes.append(f"{key} = {values[len(values) // 2]:g}")
+    if failed.any():
+        notes.append(f"{failed.sum()} of {len(failed)} points failed, marked ×")
+
+    columns = min(len(panels), 2)
+    shape = math.ceil(len(panels) / columns), columns
+    figure = Figure(figsize=(4.2 * columns + 0.8, 2.8 * shape[0] + 0.7), layout="constrained")
+    heading = [plain(title, width=70), plain("; ".join(notes), width=55 * columns + 10)]
+    figure.suptitle("\n".join(filter(None, heading)), x=0.01, ha="left", fontsize=10)
+    heat = len(keys) > 1 and rows[keys[1]].nunique() > _MOST_LINES
+    for number, (label, values) in enumerate(panels.items(), 1):
+        ax = figure.add_subplot(*shape, number)
+        shown = rows.assign(value=values.where(~failed), failed=failed)
+        (_draw_heat_map if heat else _draw_lines)(ax, shown, keys[:2])
+        ax.set_title(plain(label))
+        ax.set_xlabel(plain(keys[0]))
+    if len(keys) > 1 and not heat:
+        entries = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*entries, title=plain(keys[1], width=30), loc="outside right center")
+    return figure
+
+
+def _draw_lines(ax: Axes, rows: pd.DataFrame, keys: Sequence[str]) -> None:
+    rows = rows.sort_values(keys[0])
+    lines = list(rows.groupby(keys[1])) if len(keys) > 1 else [(0, rows)]
+    for (level, line), colour in zip(lines, type_colours(len(lines)), strict=True):
+        size = 3.5 if len(line) <= 40 else 1.5
+        ax.plot(
+            line[keys[0]], line["value"], "o-", color=colour, markersize=size, label=f"{level:g}"
+        )
+    failed = rows.loc[rows["failed"], keys[0]]
+    ax.plot(failed, np.full(len(failed), 0.03), "x", color=INK, transform=ax.get_xaxis_transform())
+    values = np.unique(rows[keys[0]])
+    if values[0] > 0 and values[-1] >= 100 * values[0] and np.median(values) < values[-1] / 5:
+        ax.set_xscale("log")
+    if (limits := _flat_limits(rows)) is not None:
+        ax.set_ylim(*limits)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.grid(color=UNSERVED, linewidth=0.5)
+
+
+def _draw_heat_map(ax: Axes, rows: pd.DataFrame, keys: Sequence[str]) -> None:
+    """One equal cell for each point, however the values are spaced."""
+    (xs, across), (ys, up) = (np.unique(rows[key], return_inverse=True) for key in keys)
+    cells = np.full((len(ys), len(xs)), np.nan)
+    cells[up, across] = rows["value"]
+    image = ax.imshow(cells, origin="lower", aspect="auto", interpolation="nearest")
+    if (limits := _flat_limits(rows)) is not None:
+        image.set_clim(*limits)
+    ax.set_facecolor(UNSERVED)
+    failed = rows["failed"].to_numpy()
+    ax.plot(across[failed], up[failed], "x", color=INK, markersize=4)
+    for axis, values in ((ax.xaxis, xs), (ax.yaxis, ys)):
+        ticks = MaxNLocator(6, integer=True).tick_values(0, len(values) - 1)
+        ticks = [int(tick) for tick in ticks if 0 <= tick < len(values)]
+        axis.set_ticks(ticks, [f"{values[tick]:.3g}" for tick in ticks])
+    ax.set_ylabel(plain(keys[1]))
+    ax.figure.colorbar(image, ax=ax)
+
+
+def _flat_limits(rows: pd.DataFrame) -> tuple[float, float] | None:
+    """Limits for values that are all but equal, whose noise would otherwise fill the panel."""
+    low, high = float(np.min(rows["value"])), float(np.max(rows["value"]))
+    return (
+        (low - 0.05 * abs(low), high + 0.05 * abs(high)) if high - low < 1e-4 * abs(high) else None
+    )

@@ -1,0 +1,148 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import stjax
+from stjax.analysis import rounding_arcs
+from stjax.analysis.areas import catchments
+from stjax.analysis.rounding import whole_bookings
+from tests.oracles import KINDS, arrays, primal_lp, random_problem
+
+AREAS = np.arange(24) % 5
+
+
+def crowd(seed, kind, people=9.0):
+    problem = random_problem(seed, kind, matrix=True)
+    return problem.replace(demand=people * problem.demand, capacity=people * problem.capacity)
+
+
+def floored(problem):
+    return problem.replace(demand=np.floor(problem.demand), capacity=np.floor(problem.capacity))
+
+
+def as_array(bookings, problem, areas):
+    counts = np.zeros((areas.max() + 1, *problem.shape[1:]), int)
+    np.add.at(
+        counts, (bookings.area, bookings.type, bookings.station, bookings.period), bookings.count
+    )
+    demand = np.zeros(counts.shape[:2])
+    np.add.at(demand, areas, np.asarray(problem.demand))
+    assert bookings.count.dtype.kind == "i"
+    assert (bookings.count > 0).all()
+    assert np.count_nonzero(counts) == len(bookings.count)
+    assert (counts.sum((2, 3)) <= demand + 1e-9).all()
+    assert (counts.sum((0, 1)) <= np.asarray(problem.capacity)).all()
+    return counts
+
+
+def welfare_of(counts, problem):
+    _, _, spatial, temporal, reward = arrays(problem)
+    x, j, i, t = np.nonzero(counts)
+    return counts[x, j, i, t] @ (reward[j] - spatial[x, i] - temporal[j, t])
+
+
+def best_way_to_honour(counts, problem, areas):
+    """The greatest welfare of a plan over points whose totals by area are `counts`."""
+    demand, _, spatial, temporal, reward = arrays(problem)
+    _, types, stations, _ = problem.shape
+    x, j, i = np.nonzero(np.isfinite(spatial)[:, None, :] & np.ones((1, types, 1), bool))
+    ones, columns, totals = np.ones(len(x)), np.arange(len(x)), counts.sum(3)
+    travel = linprog(
+        spatial[x, i],
+        A_ub=sparse.coo_array((ones, (x * types + j, columns)), (demand.size, len(x))),
+        b_ub=demand.ravel(),
+        A_eq=sparse.coo_array(
+            (ones, ((areas[x] * types + j) * stations + i, columns)), (totals.size, len(x))
+        ),
+        b_eq=totals.ravel(),
+    )
+    assert travel.status == 0, travel.message
+    a, j, i, t = np.nonzero(counts)
+    return counts[a, j, i, t] @ (reward[j] - temporal[j, t]) - travel.fun
+
+
+@pytest.mark.parametrize("people", [1.7, 9.0, 5000.0])
+@pytest.mark.parametrize("kind", KINDS)
+def test_bookings_reach_the_integer_optimum(kind, people):
+    problem = crowd(1, kind, people)
+    solution = stjax.solve(problem)
+    bookings = whole_bookings(solution)
+    counts = as_array(bookings, problem, np.arange(24))
+    best = primal_lp(floored(problem)).welfare
+    assert bookings.welfare == pytest.approx(welfare_of(counts, problem), rel=1e-12)
+    assert bookings.welfare == pytest.approx(best, rel=1e-6)
+    assert best * (1 - 1e-9) <= bookings.whole_bound <= best * (1 + 1e-5)
+    assert bookings.loss == pytest.approx(float(solution.upper_bound) - best, abs=1e-6 * best)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_bookings_by_area_can_be_honoured_at_the_stated_welfare(kind):
+    problem = crowd(2, kind, people=300.0)
+    bookings = whole_bookings(stjax.solve(problem), areas=AREAS)
+    honoured = best_way_to_honour(as_array(bookings, problem, AREAS), problem, AREAS)
+    assert bookings.welfare * (1 - 1e-9) <= honoured <= bookings.whole_bound * (1 + 1e-9)
+    assert bookings.welfare > 0.997 * bookings.whole_bound
+
+
+def test_a_plan_that_is_all_ties_loses_nobody():
+    problem = random_problem(0, matrix=True).replace(
+        demand=np.ones((24, 3)),
+        capacity=np.full((4, 6), 3.0),
+        spatial_cost=np.ones((24, 4)),
+        temporal_cost=np.ones((3, 6)),
+    )
+    bookings = whole_bookings(stjax.solve(problem))
+    assert as_array(bookings, problem, np.arange(24)).sum() == 72
+
+
+def test_people_spread_over_points_are_not_lost_to_rounding_error():
+    problem = crowd(0, "sensitivities", 100.0).replace(demand=np.full((24, 3), 0.1))
+    areas = np.arange(24) // 10
+    assert sum([0.1] * 10) < 1
+    assert whole_bookings(stjax.solve(problem), areas=areas).count.sum() == 6
+
+
+@pytest.mark.parametrize("options", [{"max_steps": 1}, {"tolerance": 0.05}])
+@pytest.mark.parametrize("spare", [0, 200_000])
+@pytest.mark.parametrize("kind", ["scarce", "balanced", "forbidden"])
+def test_a_rough_solve_still_gives_a_feasible_list(kind, spare, options, monkeypatch):
+    monkeypatch.setattr(rounding_arcs, "_SPARE_ARCS", spare)
+    problem = crowd(3, kind)
+    bookings = whole_bookings(stjax.solve(problem, throw=False, **options), **options)
+    counts = as_array(bookings, problem, np.arange(24))
+    assert bookings.welfare == pytest.approx(welfare_of(counts, problem))
+    assert bookings.whole_bound >= primal_lp(floored(problem)).welfare * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_pruning_the_network_as_for_a_large_input_keeps_the_optimum(kind, monkeypatch):
+    monkeypatch.setattr(rounding_arcs, "_SPARE_ARCS", 10)
+    monkeypatch.setattr(rounding_arcs, "_CHUNK", 64)
+    problem = crowd(4, kind)
+    bookings = whole_bookings(stjax.solve(problem))
+    counts = as_array(bookings, problem, np.arange(24))
+    assert welfare_of(counts, problem) == pytest.approx(primal_lp(floored(problem)).welfare, 1e-6)
+
+
+@pytest.mark.parametrize("change", [{"reward": 0.0}, {"capacity": np.full((4, 6), 0.9)}])
+def test_nobody_booked(change):
+    solution = stjax.solve(crowd(0, "sensitivities").replace(**change))
+    bookings = whole_bookings(solution)
+    assert (len(bookings.count), bookings.welfare) == (0, 0)
+    assert bookings.loss == pytest.approx(float(solution.upper_bound))
+
+
+@pytest.mark.parametrize("areas", [np.arange(23), np.arange(24) - 1, np.zeros(24)])
+def test_bad_areas_are_named(areas):
+    with pytest.raises(ValueError, match="areas must be 24 integers"):
+        whole_bookings(stjax.solve(crowd(0, "scarce")), areas=areas)
+
+
+def test_catchments_sum_the_plan_over_areas():
+    problem = crowd(5, "scarce")
+    flows = catchments(stjax.solve(problem, tolerance=1e-8), AREAS)
+    found, expected = np.zeros((2, 5, 3, 4))
+    found[flows.area, flows.type, flows.station] = flows.served
+    np.add.at(expected, AREAS, primal_lp(problem).plan.sum(3))
+    np.testing.assert_allclose(found, expected, atol=1e-3)

@@ -1,0 +1,171 @@
+"""`stjax.sweep` against the LP and its differences."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import stjax
+from stjax.analysis.sweep_points import list_points, solving_order
+from stjax.analysis.sweep_slopes import slopes
+from tests.oracles import primal_lp, random_problem
+
+PROBLEM = random_problem(0)
+EPS = np.finfo(float).eps
+
+
+def optimum(reward, scale=1.0):
+    return primal_lp(PROBLEM.replace(reward=reward, capacity=scale * PROBLEM.capacity))
+
+
+def difference(function, value, step=1e-5):
+    return (function(value + step) - function(value - step)) / (2 * step)
+
+
+def test_a_grid_matches_the_lp_and_its_differences():
+    rewards, scales = [3, 30, 6], [0.45, 1.1]
+    table = stjax.sweep(PROBLEM, {"reward": rewards, "capacity_scale": scales}, tolerance=1e-9)
+    assert list(table["point"]) == list(range(6))
+    for k, (reward, scale) in enumerate(itertools.product(rewards, scales)):
+        row, best = {name: column[k] for name, column in table.items()}, optimum(reward, scale)
+        assert (row["reward"], row["capacity_scale"], row["status"]) == (reward, scale, "converged")
+        assert row["welfare"] == pytest.approx(best.welfare, rel=1e-8)
+        assert row["gap"] <= 1e-9
+        assert row["spatial_cost"] + row["temporal_cost"] == pytest.approx(best.cost, rel=1e-5)
+        assert row["coverage"] == pytest.approx(best.plan.sum() / PROBLEM.demand.sum(), rel=1e-5)
+        assert row["d_welfare/d_reward"] == pytest.approx(best.plan.sum(), rel=1e-5)
+        by_scale = difference(lambda s, r=reward: optimum(r, s).welfare, scale)
+        assert row["d_welfare/d_capacity_scale"] == pytest.approx(by_scale, rel=1e-4)
+
+
+def test_a_failed_point_marks_only_its_row():
+    def build(bonus):
+        return PROBLEM.replace(reward=8 + 1 / bonus)
+
+    values = {"bonus": [1, np.nan, 2, 0, 4, 5], "max_steps": [500, 500, 500, 500, 1, 500]}
+    table = stjax.sweep(build, values, mode="list")
+    good = "converged"
+    assert list(table["status"]) == [good, "invalid_input", good, "error", "max_steps", good]
+    assert "reward" in table["message"][1]
+    assert "ZeroDivisionError" in table["message"][3]
+    assert np.isnan(table["welfare"][[1, 3]]).all()
+    assert table["welfare"][4] <= optimum(8.25).welfare <= table["upper_bound"][4]
+    assert np.isnan(table["d_welfare/d_bonus"][[1, 3, 4]]).all()
+    for k in (0, 2, 5):
+        bonus = values["bonus"][k]
+        best = optimum(8 + 1 / bonus)
+        assert table["welfare"][k] == pytest.approx(best.welfare, rel=1e-6)
+        assert table["d_welfare/d_bonus"][k] == pytest.approx(-best.plan.sum() / bonus**2, rel=1e-3)
+
+
+def test_further_points_compile_nothing_and_start_warm(caplog):
+    stjax.sweep(PROBLEM, {"reward": [5.0]})
+    rewards = np.linspace(5, 6, 8)
+    with jax.log_compiles():
+        table = stjax.sweep(PROBLEM, {"reward": rewards})
+    assert not [record for record in caplog.messages if "Compiling" in record]
+    cold = [int(stjax.solve(PROBLEM.replace(reward=reward)).steps) for reward in rewards]
+    assert table["steps"][1:].sum() < 0.75 * sum(cold[1:])
+
+
+def test_scales_keep_forbidden_pairs_forbidden_and_differentiate_from_zero():
+    temporal = random_problem(1, "forbidden").temporal_cost
+    problem = PROBLEM.replace(temporal_cost=temporal, reward=6.0)
+
+    def welfare(scale):
+        scaled = np.where(np.isinf(temporal), np.inf, scale * np.nan_to_num(temporal, posinf=0))
+        return primal_lp(problem.replace(temporal_cost=scaled)).welfare
+
+    table = stjax.sweep(problem, {"temporal_cost_scale": [0, 0.7]}, tolerance=1e-9)
+    np.testing.assert_allclose(table["welfare"], [welfare(0), welfare(0.7)], rtol=1e-8)
+    slope = table["d_welfare/d_temporal_cost_scale"]
+    assert slope[1] == pytest.approx(difference(welfare, 0.7), rel=1e-4)
+    assert slope[0] < slope[1]
+
+
+def test_other_units_of_cost_and_mass_scale_welfare():
+    names = (
+        "reward",
+        "spatial_cost_scale",
+        "temporal_cost_scale",
+        "demand_scale",
+        "capacity_scale",
+    )
+    values = dict(zip(names, [[12.0], [2], [2], [5], [5]], strict=True))
+    table = stjax.sweep(PROBLEM, values, derivatives=False)
+    assert table["welfare"] == pytest.approx(10 * optimum(6.0).welfare, rel=1e-6)
+    assert not [column for column in table if column.startswith("d_welfare")]
+
+
+def test_a_budget_sweep_matches_the_joint_lp():
+    unit_cost = np.array([1.0, 2.0, 1.5, 0.7])
+
+    def welfare(budget):
+        return primal_lp(PROBLEM, budget=budget, unit_cost=unit_cost).welfare
+
+    budgets = [1.3, 4.2]
+    table = stjax.sweep(PROBLEM, {"budget": budgets}, unit_cost=unit_cost, tolerance=1e-9)
+    np.testing.assert_allclose(table["welfare"], [welfare(b) for b in budgets], rtol=1e-8)
+    expected = [difference(welfare, b) for b in budgets]
+    np.testing.assert_allclose(table["d_welfare/d_budget"], expected, rtol=1e-4)
+
+
+def test_the_derivative_in_smoothing_is_that_of_the_welfare_column():
+    table = stjax.sweep(PROBLEM, {"smoothing": [0.499, 0.5, 0.501]}, tolerance=1e-11)
+    expected = (table["welfare"][2] - table["welfare"][0]) / 0.002
+    assert table["d_welfare/d_smoothing"][1] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "value", "expected"),
+    [
+        (lambda v: np.array([v**3, np.inf, 1.0]), 2.0, [12, 0, 0]),
+        (lambda v: np.array([np.log(v)]), 1e-9, [1e9]),
+        (lambda v: np.array([2 * math.sqrt(v) ** 2]), 0.0, [2]),
+        (lambda v: np.array([abs(v - 1), v]), 1.0, [0, 1]),
+        (lambda v: np.array([float(int(v))]), 3, None),
+        (lambda v: np.zeros(int(v)), 3, None),
+        (lambda v: np.zeros(v), 3, None),
+        (lambda v: np.array([np.inf if v > 1 else v]), 1.0, None),
+    ],
+    ids=["inf", "tiny", "edge", "kink", "jump", "shape", "whole", "forbids"],
+)
+def test_slopes_of_a_builder(build, value, expected):
+    found = slopes(build, value, build(value), [value], EPS)
+    if expected is None:
+        assert found is None
+    else:
+        np.testing.assert_allclose(found[0], expected, rtol=1e-8, atol=1e-8)
+
+
+def test_the_path_visits_every_point_by_single_steps():
+    axes = {"a": [2, 0, 1], "b": [0, 1], "c": [3, 2, 1, 0]}
+    points, order = list_points(axes, "grid"), solving_order(axes, "grid")
+    assert sorted(order) == list(range(24))
+    path = np.array([list(points[index].values()) for index in order])
+    assert (abs(np.diff(path, axis=0)).sum(axis=1) == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("problem", "values", "options", "message"),
+    [
+        (PROBLEM, {"rewad": [1]}, {}, "rewad.*Sweepable: reward"),
+        (PROBLEM, {}, {}, "at least one value"),
+        (PROBLEM, {"reward": []}, {}, "at least one value"),
+        (PROBLEM, {"reward": 3.0}, {}, "flat list of numbers"),
+        (PROBLEM, {"reward": ["high"]}, {}, "flat list of numbers"),
+        (PROBLEM, {"reward": [1, 2], "smoothing": [1]}, {"mode": "list"}, "equally many"),
+        (PROBLEM, {"reward": [1]}, {"mode": "zip"}, "mode must be"),
+        (PROBLEM, {"reward": range(2000), "budget": range(2000)}, {}, "4,000,000 points"),
+        (PROBLEM, {"reward": [1]}, {"unit_cost": 2}, "Unknown option 'unit_cost'"),
+        (PROBLEM, {"smoothing": [1]}, {"smoothing": 2}, "both as an option and in values"),
+        (PROBLEM, {"reward": [1]}, {"devices": []}, "devices must be"),
+        (lambda a, b: PROBLEM, {"a": [1]}, {}, "missing .* 'b'"),
+        (lambda demand: PROBLEM, {"demand": [1]}, {}, "'demand' is a column"),
+    ],
+)
+def test_mistakes_that_would_fail_every_point_are_refused(problem, values, options, message):
+    with pytest.raises(ValueError, match=message):
+        stjax.sweep(problem, values, **options)
