@@ -10,13 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from stjax.solvers.allocation import Allocation, allocate
-from stjax.solvers.solution import Solution, Status
-from stjax.solvers.solve import solve
 
 from stjax.analysis.sweep_points import Point
 from stjax.analysis.sweep_slopes import Slopes, same_shape, slopes
 from stjax.model.problem import Problem
+from stjax.solvers.allocate import Allocation, allocate
+from stjax.solvers.solution import Solution
+from stjax.solvers.solve import solve
+from stjax.solvers.status import Status
 
 Row: TypeAlias = dict[str, Any]
 
