@@ -124,6 +124,7 @@ def _rebalance(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarr
     """
     root, first_slot = hubs, hubs + 1 + len(space.size)
     tie = max(side.loss[side.mass > IN_USE].max(initial=0.0) for side in (space, time))
+    scale = max(side.value[side.size > 0].max(initial=0.0) for side in (space, time))
     # Most groups go whole to one station, far from any other choice, and can stay there.
     travel = _nearest(space)
     settled = (np.bincount(space.end, minlength=len(space.size)) == 1) & (
@@ -135,8 +136,8 @@ def _rebalance(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarr
     supply = np.concatenate([np.zeros(hubs + 1, np.int64), space.size * ~settled, -time.size])
     np.add.at(supply, space.hub[~moves], travel[~moves])
     supply[root] = -supply.sum()
-    outward = _arcs(space, ~settled, root, hubs + 1, tie)
-    inward = _arcs(time, time.size > 0, root, first_slot, tie)
+    outward = _arcs(space, ~settled, root, hubs + 1, tie, scale)
+    inward = _arcs(time, time.size > 0, root, first_slot, tie, scale)
     # The last resort, should settled groups overfill a hub, is to turn people away there.
     worst = 1 + 2 * (outward.cost.max(initial=0.0) + inward.cost.max(initial=0.0))
     away = Arcs(
@@ -156,12 +157,16 @@ def _nearest(side: Side) -> Int[np.ndarray, " arcs"]:
     return np.minimum(np.rint(side.mass).astype(np.int64), side.limit)
 
 
-def _arcs(side: Side, ends: Bool[np.ndarray, " ends"], root: int, first: int, tie: float) -> Arcs:
+def _arcs(
+    side: Side, ends: Bool[np.ndarray, " ends"], root: int, first: int, tie: float, scale: float
+) -> Arcs:
     """Arcs from the chosen ends, numbered from `first`, to their hubs and then to the root."""
     chosen, rest = ends[side.end], np.flatnonzero(ends & (side.size > 0))
     left = (side.size - np.bincount(side.end, side.mass, len(ends)))[rest]
-    # Mass left over at an end worth more than a tie is only the solver's tolerance.
-    left = np.where(side.value[rest] <= tie, left.clip(min=0), 0.0)
+    # At an optimum an end has mass left over or a value, never both. Where the plan has both,
+    # the relatively smaller of the two is only the solver's tolerance.
+    worthless = side.value[rest] <= np.maximum(tie, scale * left / side.size[rest])
+    left = np.where(worthless, left.clip(min=0), 0.0)
     in_use = np.concatenate([side.mass[chosen], left]) > IN_USE
     return Arcs(
         tail=first + np.concatenate([side.end[chosen], rest]),

@@ -14,7 +14,11 @@ AREAS = np.arange(24) % 5
 
 def crowd(seed, kind, people=9.0):
     problem = random_problem(seed, kind, matrix=True)
-    return problem.replace(demand=people * problem.demand, capacity=people * problem.capacity)
+    return problem.replace(
+        demand=people * problem.demand,
+        capacity=people * problem.capacity,
+        reward=np.broadcast_to(problem.reward, 3),  # so that all kinds share one compilation
+    )
 
 
 def floored(problem):
@@ -82,11 +86,13 @@ def test_bookings_by_area_can_be_honoured_at_the_stated_welfare(kind):
     bookings = whole_bookings(stjax.solve(problem), areas=AREAS)
     honoured = best_way_to_honour(as_array(bookings, problem, AREAS), problem, AREAS)
     assert bookings.welfare * (1 - 1e-9) <= honoured <= bookings.whole_bound * (1 + 1e-9)
-    assert bookings.welfare > 0.997 * bookings.whole_bound
+    # Under one person is lost per area and type, and per station if part of an area is cut off.
+    groups = 5 * 3 * (4 if kind == "forbidden" else 1)
+    assert bookings.whole_bound - bookings.welfare < groups * np.mean(problem.reward)
 
 
 def test_a_plan_that_is_all_ties_loses_nobody():
-    problem = random_problem(0, matrix=True).replace(
+    problem = crowd(0, "sensitivities").replace(
         demand=np.ones((24, 3)),
         capacity=np.full((4, 6), 3.0),
         spatial_cost=np.ones((24, 4)),
@@ -125,7 +131,7 @@ def test_pruning_the_network_as_for_a_large_input_keeps_the_optimum(kind, monkey
     assert welfare_of(counts, problem) == pytest.approx(primal_lp(floored(problem)).welfare, 1e-6)
 
 
-@pytest.mark.parametrize("change", [{"reward": 0.0}, {"capacity": np.full((4, 6), 0.9)}])
+@pytest.mark.parametrize("change", [{"reward": np.zeros(3)}, {"capacity": np.full((4, 6), 0.9)}])
 def test_nobody_booked(change):
     solution = stjax.solve(crowd(0, "sensitivities").replace(**change))
     bookings = whole_bookings(solution)
@@ -141,8 +147,15 @@ def test_bad_areas_are_named(areas):
 
 def test_catchments_sum_the_plan_over_areas():
     problem = crowd(5, "scarce")
-    flows = catchments(stjax.solve(problem, tolerance=1e-8), AREAS)
-    found, expected = np.zeros((2, 5, 3, 4))
+    solution = stjax.solve(problem, tolerance=1e-8)
+    flows = catchments(solution, AREAS)
+    found, summed, best = np.zeros((3, 5, 3, 4))
     found[flows.area, flows.type, flows.station] = flows.served
-    np.add.at(expected, AREAS, primal_lp(problem).plan.sum(3))
-    np.testing.assert_allclose(found, expected, atol=1e-3)
+    np.add.at(summed, AREAS, solution.assignment())
+    np.testing.assert_allclose(found, summed, atol=1e-6)
+    # Two types from one point can swap stations at no cost, so only their sum is unique.
+    plan = primal_lp(problem).plan.sum(3)
+    np.add.at(best, AREAS, plan)
+    np.testing.assert_allclose(found.sum(1), best.sum(1), atol=1e-3)
+    travel = np.vdot(plan.sum(1), problem.spatial_cost)
+    assert flows.spatial_cost.sum() == pytest.approx(travel, rel=1e-5)

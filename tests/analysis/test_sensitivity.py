@@ -10,6 +10,11 @@ from tests.oracles import primal_lp, random_problem
 STEP = 1e-5
 
 
+def town(seed, kind="sensitivities"):
+    problem = random_problem(seed, kind, matrix=True)
+    return problem.replace(reward=np.broadcast_to(problem.reward, 3))  # one compilation for all
+
+
 def slope(problem, field, direction):
     moved = problem.replace(**{field: np.asarray(getattr(problem, field)) + STEP * direction})
     return pytest.approx((primal_lp(moved).welfare - primal_lp(problem).welfare) / STEP, abs=2e-3)
@@ -23,7 +28,7 @@ def unit_within(mass, place):
 
 @pytest.fixture(scope="module", params=["sensitivities", "scarce", "reward_by_type"])
 def case(request):
-    problem = random_problem(7, request.param, matrix=True)
+    problem = town(7, request.param)
     return problem, sensitivities(stjax.solve(problem, tolerance=1e-8))
 
 
@@ -57,7 +62,7 @@ def test_demand(case):
 
 
 def test_the_first_unit_of_a_closed_station_and_of_an_absent_type():
-    problem = random_problem(8, matrix=True)
+    problem = town(8)
     capacity, demand = np.array(problem.capacity), np.array(problem.demand)
     capacity[1], demand[:, 2] = 0, 0
     problem = problem.replace(capacity=capacity, demand=demand)
