@@ -31,7 +31,7 @@ def sweep(
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> dict[str, np.ndarray]:
-    """Solve at each point of a grid or list of values, each starting from its neighbour's answer.
+    """Solve at each point of a grid or list of values, each starting from its neighbours' answers.
 
     Args:
         problem: A function from swept names to a `Problem`; it gets plain numbers, so it may use
@@ -43,6 +43,7 @@ def sweep(
         derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name.
         devices: Devices that each take a share of the points. If they belong to several
             `jax.distributed` processes, each process makes the same call and gets the whole table.
+            By default a CPU's cores share them.
         **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With
             `budget` here or in `values`, each point runs `allocate`, and takes its options too.
 

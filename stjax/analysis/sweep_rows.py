@@ -1,7 +1,7 @@
 """One row of a sweep: a warm-started solve, its totals and its derivatives."""
 
+import functools
 import math
-import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from stjax.analysis.sweep_points import Point
-from stjax.analysis.sweep_slopes import Slopes, same_shape, slopes
+from stjax.analysis.sweep_slopes import Slopes, slopes
+from stjax.analysis.sweep_starts import Predictor
 from stjax.model.problem import Problem
 from stjax.solvers.allocate import Allocation, allocate
+from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 from stjax.solvers.status import Status
@@ -35,8 +37,6 @@ RESERVED = ("point", "status", *NUMBERS, "steps", "message")
 CONVERGED = "converged"
 # These steer the search, not the optimum.
 _WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
-# A builder is the user's code, and need not be safe to call from two devices' threads at once.
-_BUILDING = threading.Lock()
 
 
 class Case(NamedTuple):
@@ -55,7 +55,7 @@ def derivative_column(name: str) -> str:
 
 
 class Walker:
-    """Solves points one after another, starting each from the last that converged."""
+    """Solves points one after another, starting each from those before it that converged."""
 
     def __init__(
         self,
@@ -64,35 +64,47 @@ class Walker:
         device: Any = None,
     ) -> None:
         self._build, self._derivatives, self._device = build, derivatives, device
-        self._last: Solution | None = None
+        self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
         # Every leaf seen to move is differentiated from then on, which keeps to one compilation.
         self._moving: defaultdict[Any, set[int]] = defaultdict(set)
+        self.latest: Problem | None = None
+        """The last problem that was built."""
 
-    def __call__(self, point: Point) -> Row:
+    def prepare(self, point: Point) -> Callable[[], Row]:
+        """Build the point now, and return its solve, which may run in another thread."""
         try:
-            return self._row(point)
-        except ValueError as error:
-            return {"status": Status.INVALID_INPUT.name.lower(), "message": str(error)}
-        except Exception as error:
-            return {"status": "error", "message": f"{type(error).__name__}: {error}"}
-
-    def _row(self, point: Point) -> Row:
-        with _BUILDING:
             case = self._case(point)
             moves = {name: self._slopes(point, name, case) for name in self._derivatives}
+        except Exception as error:
+            return functools.partial(dict, _failure(error))
+        self.latest = case.problem
+
+        def row() -> Row:
+            try:
+                return self._row(point, case, moves)
+            except Exception as error:
+                return _failure(error)
+
+        return row
+
+    def _row(self, point: Point, case: Case, moves: Mapping[str, Slopes | None]) -> Row:
         moving = self._moving[jax.tree.structure(case)]
         moving.update(position for move in moves.values() for position in move or ())
         if self._device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self._device), rest)
 
-        warm = self._last is not None and same_shape(self._last.problem, case.problem)
-        result, gradient = _solve(case, self._last if warm else None, moving)
-        if warm and not result.converged:  # a row must not fail on its neighbour's account
+        predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
+        start, wasted = predictor.start(point), 0
+        result, gradient = _solve(case, start, moving)
+        # A row must not fail on its neighbour's account.
+        if start is not None and not result.converged:
+            wasted = int(_solution(result).steps)
             result, gradient = _solve(case, None, moving)
         row = _totals(result)
-        if result.converged:
-            self._last = _solution(result)
+        row["steps"] += wasted
+        if row["status"] == CONVERGED:
+            predictor.learn(point, _solution(result))
             for name, move in moves.items():
                 if move is not None:
                     terms = (np.vdot(gradient[position], slope) for position, slope in move.items())
@@ -137,8 +149,14 @@ def tabulate(
     }
 
 
+def _failure(error: Exception) -> Row:
+    if isinstance(error, ValueError):
+        return {"status": Status.INVALID_INPUT.name.lower(), "message": str(error)}
+    return {"status": "error", "message": f"{type(error).__name__}: {error}"}
+
+
 def _solve(
-    case: Case, init: Solution | None, moving: set[int]
+    case: Case, init: Start | None, moving: set[int]
 ) -> tuple[Solution | Allocation, dict[int, Any]]:
     """The result, and the gradient of its welfare in the leaves of `case` at those positions."""
     leaves, structure = jax.tree.flatten(case)

@@ -1,72 +1,140 @@
-"""Share a sweep's points among devices and `jax.distributed` processes."""
+"""Share a sweep's points among cores, devices and `jax.distributed` processes."""
 
+import contextlib
+import itertools
 import json
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+import math
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import psutil
 from jax.experimental import multihost_utils
 
 from stjax.analysis.sweep_points import Point
-from stjax.analysis.sweep_rows import Row
+from stjax.analysis.sweep_rows import Row, Walker
+from stjax.model.problem import Problem
+from stjax.solvers.limits import memory_needed
+
+Path: TypeAlias = Sequence[tuple[int, Point]]
+Numbered: TypeAlias = tuple[int, Row]
+Rows: TypeAlias = Generator[Numbered, None, None]
+
+_SHORTEST_STRETCH = 8  # points; each stretch begins with two or three cold starts
+_MOST_THREADS = 8  # beyond this they queue for Python's lock
 
 
 class ProcessFailed(RuntimeError):
     """Another process of the sweep stopped."""
 
 
+class _Lane(NamedTuple):
+    """A stretch of the path, walked in order so that it keeps its warm starts."""
+
+    device: Any
+    walker: Walker
+    points: Iterator[tuple[int, Point]]
+
+
 def spread(
-    path: Sequence[tuple[int, Point]],
-    walker: Callable[[Any], Callable[[Point], Row]],
+    path: Path,
+    walker: Callable[[Any], Walker],
     *,
     record: Callable[[int, Row], None],
     devices: Sequence[Any] | None,
 ) -> None:
     """Solve numbered points, and call `record` with each row, in every process, as it arrives.
 
-    Each device walks its own stretch of the path, so that it keeps its warm starts. The devices
-    advance a point at a time, and their processes then swap rows. If one process raises, all do.
+    `walker` makes a walker for a device. If one process raises, all do.
     """
+    shared = devices is not None and _spans_processes(devices)
     if devices is None:
-        solve = walker(None)
-        for index, point in path:
-            record(index, solve(point))
-        return
-    shared = _spans_processes(devices)
+        rows = _on_default_device(path, walker)
+    else:
+        stretches = zip(devices, _split(path, len(devices)), strict=True)
+        here = jax.process_index()
+        rows = _walk(
+            [_Lane(d, walker(d), part) for d, part in stretches if d.process_index == here]
+        )
+    with contextlib.closing(rows):
+        if devices is not None and shared:
+            turns = math.ceil(len(path) / len(devices))
+            each = sum(device.process_index == jax.process_index() for device in devices)
+            _swap_in_turns((list(itertools.islice(rows, each)) for _ in range(turns)), record)
+        else:
+            for index, row in rows:
+                record(index, row)
+
+
+def _on_default_device(path: Path, walker: Callable[[Any], Walker]) -> Rows:
+    """One solve seldom fills a processor, so on a CPU several stretches run side by side."""
+    first = walker(None)
+    # The first point goes alone: it compiles for all, and shows how large the problems are.
+    yield from _walk([_Lane(None, first, iter(path[:1]))])
+    count = max(1, min(_room_for(first.latest), len(path) // _SHORTEST_STRETCH))
+    walkers = [first, *(walker(None) for _ in range(count - 1))]
+    stretches = zip(walkers, _split(path[1:], count), strict=True)
+    yield from _walk([_Lane(None, *stretch) for stretch in stretches])
+
+
+def _room_for(problem: Problem | None) -> int:
+    """How many solves like this one to run at once."""
+    if problem is None or any(device.platform != "cpu" for device in problem.demand.devices()):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    each = memory_needed(problem.shape, matrix=isinstance(problem.spatial_cost, jax.Array))
+    return min(cores or 1, psutil.virtual_memory().available // (2 * each), _MOST_THREADS)
+
+
+def _split(path: Path, count: int) -> list[Iterator[tuple[int, Point]]]:
+    return [map(path.__getitem__, part) for part in np.array_split(range(len(path)), count)]
+
+
+def _walk(lanes: Sequence[_Lane]) -> Rows:
+    """Rows as they finish. Builders need not be safe in threads: they run in the caller's."""
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    stretches = np.array_split(np.arange(len(path)), len(devices))
-    mine = [
-        (device, walker(device), stretch)
-        for device, stretch in zip(devices, stretches, strict=True)
-        if device.process_index == jax.process_index()
-    ]
+    default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    running: dict[Future[Row], tuple[int, _Lane]] = {}
 
-    def advance(device: Any, solve: Callable[[Point], Row], place: int) -> tuple[int, Row]:
-        index, point = path[place]
-        with jax.default_device(device), jax.enable_x64(x64):  # a thread inherits neither
-            return index, solve(point)
+    def solve(device: Any, row: Callable[[], Row]) -> Row:
+        with jax.default_device(device or default), jax.enable_x64(x64):  # threads inherit neither
+            return row()
 
-    def swap(rows: list[tuple[int, Row]] | None) -> list[tuple[int, Row]]:
-        """Everyone's rows. None tells the others that this process has failed."""
-        batches = gather(rows) if shared else [rows]
-        if rows is not None and None in batches:
+    with ThreadPoolExecutor(len(lanes)) as pool:
+
+        def advance(lane: _Lane) -> None:
+            for index, point in itertools.islice(lane.points, 1):
+                running[pool.submit(solve, lane.device, lane.walker.prepare(point))] = index, lane
+
+        for lane in lanes:
+            advance(lane)
+        while running:
+            for job in wait(running, return_when=FIRST_COMPLETED).done:
+                index, lane = running.pop(job)
+                yield index, job.result()
+                advance(lane)
+
+
+def _swap_in_turns(turns: Iterator[list[Numbered]], record: Callable[[int, Row], None]) -> None:
+    """Give every process each turn's rows. Sending None says that this process has failed."""
+    arrived: list[Numbered] = []
+    while True:
+        try:
+            for index, row in arrived:
+                record(index, row)
+            mine = next(turns, None)
+        except BaseException:
+            gather(None)
+            raise
+        batches = gather(mine or [])
+        if None in batches:
             raise ProcessFailed(f"Process {batches.index(None)} failed; its output says why.")
-        return [row for batch in batches for row in batch or ()]
-
-    rows = []
-    with ThreadPoolExecutor(len(mine)) as pool:
-        for turn in range(len(stretches[0]) + 1):  # the last turn only records
-            try:
-                for index, row in rows:
-                    record(index, row)
-                jobs = [pool.submit(advance, d, s, at[turn]) for d, s, at in mine if turn < len(at)]
-                rows = [job.result() for job in jobs]
-            except BaseException:
-                swap(None)
-                raise
-            rows = swap(rows)
+        if mine is None:
+            return
+        arrived = [row for batch in batches for row in batch]
 
 
 def gather(value: Any) -> list[Any]:
