@@ -21,9 +21,13 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder for the results")
     parser.add_argument("--quick", action="store_true", help="small sizes and short caps")
-    parser.add_argument("--only", metavar="SUITE,...", help=f"of: {', '.join(suites.SUITES)}")
+    parser.add_argument(
+        "--only",
+        metavar="SUITE,...",
+        help=f"of {', '.join(suites.SUITES)}; the others in --out are kept",
+    )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for JAX solvers")
-    parser.add_argument("--resume", action="store_true", help="keep the measurements in --out")
+    parser.add_argument("--resume", action="store_true", help="take only what --out lacks")
     options = parser.parse_args(arguments)
     chosen = options.only.split(",") if options.only else list(suites.SUITES)
     if unknown := sorted(set(chosen) - set(suites.SUITES)):
@@ -33,12 +37,15 @@ def main(arguments: list[str] | None = None) -> int:
     machine = _machine(options.device)
     record = {"format_version": FORMAT_VERSION, "quick": options.quick, "machine": machine}
     path, results = options.out / "results.json", {}
-    if options.resume and path.exists():
+    if (options.resume or options.only) and path.exists():
         earlier = json.loads(path.read_text())
         results = earlier.pop("results")
         if earlier != record:
-            parser.error(f"{path} is from another machine, version or plan; drop --resume")
-        results = {key: r for key, r in results.items() if not r["status"].startswith("failed")}
+            parser.error(f"{path} is from another machine, version or plan; use another --out")
+    wanted = {job.key for suite in chosen for job in plan.jobs(suite)}
+    for key in wanted & results.keys():
+        if not options.resume or results[key]["status"].startswith(("failed", "not ")):
+            del results[key]
     options.out.mkdir(parents=True, exist_ok=True)
 
     def save() -> str:
@@ -65,6 +72,7 @@ def main(arguments: list[str] | None = None) -> int:
         result["status"].startswith("failed")
         or (result["status"] != "ok" and key.split()[0] not in suites.PEERS)
         for key, result in results.items()
+        if key in wanted
     )
 
 

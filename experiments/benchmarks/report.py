@@ -1,6 +1,8 @@
 """The benchmark's tables, its verdict on each target, and the scaling plot."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from experiments.benchmarks.jobs import Job
-from experiments.benchmarks.suites import AXES, GRADIENTS, PEERS, TOLERANCE, Plan, Results
+from experiments.benchmarks.suites import AXES, GRADIENTS, PEERS, SWEEPS, TOLERANCE, Plan, Results
 from stjax.report.style import house_style
 
 NAMES = {
@@ -37,6 +39,9 @@ def markdown(plan: Plan, results: Results, machine: dict[str, Any]) -> str:
             [SIZE, "Solver", "Seconds", "Set-up seconds", "Error", "Peak GiB", "Times stjax's"],
             _peer_rows(plan, results),
         ),
+        f"Fastest to an error of {TOLERANCE:g}": _table(
+            [SIZE, "Solve alone", "With set-up"], _winner_rows(plan, results)
+        ),
         "Kinds of city": _table(["Kind", SIZE, *solve], _solve_rows(kinds, results, "kind")),
         "Scaling": _table(["Kind", SIZE, *solve], _solve_rows(scaling, results, "kind")),
         "Single precision": _table(
@@ -46,7 +51,7 @@ def markdown(plan: Plan, results: Results, machine: dict[str, Any]) -> str:
             ["Call", SIZE, *solve], _solve_rows(plan.jobs("gradients"), results, "method")
         ),
         "A sweep over 100 rewards": _table(
-            [SIZE, "Coverage", "Sweep, seconds", "One by one, seconds", "Largest difference"],
+            [SIZE, "Rewards", "Coverage", "Method", "Seconds", "Steps", "Largest difference"],
             _sweep_rows(plan, results),
         ),
     }
@@ -55,7 +60,7 @@ def markdown(plan: Plan, results: Results, machine: dict[str, Any]) -> str:
     return (
         f"# Benchmark\n\n{header}.\n\n"
         "Cities are synthetic, apart from Toronto. Seconds are for the solve alone; set-up is "
-        "imports, compiling or building the network. stjax's error is its certified gap. "
+        "a peer's imports, compiling or building the network. stjax's error is its certified gap. "
         "A peer's is how far its value lies outside stjax's bounds, on the same scale. "
         "L-BFGS and Sinkhorn are "
         f"told the optimum, and stop within {TOLERANCE:g} of it or after {plan.peer_seconds:g} s. "
@@ -103,13 +108,9 @@ def verdicts(plan: Plan, results: Results) -> Iterator[list[str]]:
         label = f"from {small[0]:,} to {large[0]:,} points"
         yield from judge(f"Growth in time {label}", pair, time_ratio, "≤", growth)
         yield from judge(f"Growth in memory {label}", pair, memory_ratio, "≤", growth)
-    yield from judge(
-        "Times faster to sweep than to solve one by one",
-        list(plan.jobs("sweep")),
-        lambda a: a["separate_seconds"] / a["seconds"],
-        "≥",
-        2,
-    )
+    for job in plan.jobs("sweep"):
+        label = "Times faster to sweep rewards from {:g} to {:g}".format(*SWEEPS[job.kind])
+        yield from judge(label, [job], lambda a: a["separate_seconds"] / a["seconds"], "≥", 2)
     solves = [r for key, r in results.items() if key.startswith("stjax ") and "seconds" in r]
     if solves:
         longest = max(result["first_seconds"] - result["seconds"] for result in solves)
@@ -146,12 +147,10 @@ def plot_scaling(plan: Plan, results: Results, path: Path) -> None:
 
 
 def _peer_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
-    toronto = [job for job in plan.jobs("kinds") if job.kind == "toronto"]
-    for job, result in _taken([*plan.jobs("targets"), *toronto], results):
-        ours = results[Job("stjax", job.size, job.kind).key]
-        name, where = NAMES.get(job.method, job.method), ""
-        if job.method == "stjax":
-            where = "Toronto" if job.kind == "toronto" else _size(job.size)
+    for job, result in _taken(_compared(plan), results):
+        ours = results.get(Job("stjax", job.size, job.kind).key, {})
+        name = NAMES.get(job.method, job.method)
+        where = _city(job, result) if job.method == "stjax" else ""
         if result["status"] != "ok":
             yield [where, name, result["status"], "", "", "", ""]
             continue
@@ -188,12 +187,40 @@ def _solve_rows(jobs: Iterable[Job], results: Results, label: str) -> Iterator[l
         ]
 
 
+def _winner_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
+    for job, ours in _taken(_compared(plan), results):
+        if job.method != "stjax" or ours["status"] != "ok":
+            continue
+        peers = _taken((dataclasses.replace(job, method=peer) for peer in PEERS), results)
+        exact = {p.method: r for p, r in peers if r.get("error", math.inf) <= TOLERANCE}
+        if exact:
+            times = {NAMES[peer]: result["seconds"] for peer, result in exact.items()}
+            whole = {NAMES[peer]: r["seconds"] + r["build_seconds"] for peer, r in exact.items()}
+            times["stjax"], whole["stjax"] = ours["seconds"], ours["first_seconds"]
+            yield [_city(job, ours), *(min(t, key=t.__getitem__) for t in (times, whole))]
+
+
 def _sweep_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
+    ways = {"separate_": "Separate solves", "serial_": "Sweep, one point at a time", "": "Sweep"}
     for job, result in _taken(plan.jobs("sweep"), results):
-        if result["status"] == "ok":
-            coverage = "{:.0%} to {:.0%}".format(*result["coverage_range"])
-            times = (f"{result[key]:.3g}" for key in ("seconds", "separate_seconds"))
-            yield [_size(job.size), coverage, *times, f"{result['difference']:.1e}"]
+        lead = [_size(job.size), "{:g} to {:g}".format(*SWEEPS[job.kind])]
+        if result["status"] != "ok":
+            yield [*lead, "", result["status"], "", "", ""]
+            continue
+        lead.append("{:.0%} to {:.0%}".format(*result["coverage_range"]))
+        for prefix, name in ways.items():
+            figures = f"{result[f'{prefix}seconds']:.3g}", f"{result[f'{prefix}steps']:,}"
+            yield [*lead, name, *figures, "" if prefix else f"{result['difference']:.1e}"]
+            lead = [""] * len(lead)
+
+
+def _compared(plan: Plan) -> list[Job]:
+    return [*plan.jobs("targets"), *plan.jobs("kinds")]
+
+
+def _city(job: Job, result: dict[str, Any]) -> str:
+    size = _size(result.get("shape", job.size))
+    return size if job.kind == "grid" else f"{size}, {job.kind}"
 
 
 def _taken(jobs: Iterable[Job], results: Results) -> list[tuple[Job, dict[str, Any]]]:

@@ -13,6 +13,9 @@ ANYTIME = ("lbfgs", "ott")
 GRADIENTS = ("gradient_reward_capacity", "gradient_positions")
 SUITES = ("targets", "kinds", "scaling", "float32", "gradients", "sweep")
 TOLERANCE = 1e-6
+# The ends of each sweep of rewards. Once everyone is served, a sweep's next point is nearly free,
+# so the second range stops short of that.
+SWEEPS = {"grid": (1.0, 100.0), "low_reward": (2.0, 30.0)}
 # The least that a peer needs for each arc of the layered network, or each entry of OTT's table.
 _BYTES_EACH = {"ortools": 50, "pot": 80, "highs": 300, "ott": 24}
 
@@ -38,9 +41,9 @@ class Plan:
                 yield from (Job(m, size) for size in self.rows for m in ("stjax", *PEERS))
                 yield from (Job(m, self.city) for m in ("stjax", "direct_gradient"))
             case "kinds":
-                yield from (Job("stjax", size, kind) for kind, size in self.kinds.items())
-                if "toronto" in self.kinds:
-                    yield from (Job(m, self.kinds["toronto"], "toronto") for m in PEERS[:2])
+                for kind, size in self.kinds.items():
+                    peers = ("ortools", "pot") if kind == "toronto" else ("ortools",)
+                    yield from (Job(method, size, kind) for method in ("stjax", *peers))
             case "scaling":
                 yield from (Job("stjax", size) for line in self.scaling.values() for size in line)
             case "float32":
@@ -48,7 +51,7 @@ class Plan:
             case "gradients":
                 yield from (Job(m, self.city) for m in ("stjax", *GRADIENTS))
             case "sweep":
-                yield Job("sweep", self.sweep)
+                yield from (Job("sweep", self.sweep, kind) for kind in SWEEPS)
 
 
 def _along(size: Size, axis: str, *counts: int) -> list[Size]:
@@ -110,7 +113,7 @@ def run(
 
 def _measure(job: Job, plan: Plan, results: Results, *, device: str, memory: float) -> dict:
     if job.method not in PEERS:
-        return run_isolated(job, seconds=600, memory=memory, device=device)
+        return run_isolated(job, seconds=300, memory=memory, device=device)
     ours = results[dataclasses.replace(job, method="stjax").key]
     scale = min(ours["welfare"], ours["total_cost"])
     allowed = plan.ortools_seconds if job.method == "ortools" else plan.peer_seconds
@@ -140,7 +143,8 @@ def _reason_to_skip(job: Job, stopped: list[Job], results: Results, memory: floa
     if needed > memory:
         return f"needs over {needed / 2**30:,.0f} GiB"
     for smaller in stopped:
-        if smaller.method == job.method and _arcs(smaller.size) <= _arcs(job.size):
+        alike = (smaller.method, smaller.kind) == (job.method, job.kind)
+        if alike and _arcs(smaller.size) <= _arcs(job.size):
             return f"{results[smaller.key]['status']} on a smaller network"
     return None
 

@@ -6,6 +6,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,11 @@ import stjax
 from experiments.benchmarks import exact_peers, smooth_peers
 from experiments.benchmarks.cities import city
 from experiments.benchmarks.jobs import ROOT
+from experiments.benchmarks.suites import SWEEPS
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 # A quick call is repeated, up to five times within this long, and its median is reported.
 REPEAT_SECONDS = 3.0
-SWEEP_REWARDS = np.linspace(2.0, 30.0, 100)
 
 
 def timings(call: Callable[[], Any], describe: Callable[[Any], dict]) -> dict[str, Any]:
@@ -66,29 +67,30 @@ def gradient(problem: stjax.Problem, tolerance: float, where: Callable) -> dict[
     return timings(lambda: welfare(where(problem), problem), describe)
 
 
-def sweep(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
-    """A reward sweep, derivatives included, against the same solves made one by one."""
+def sweep(problem: stjax.Problem, tolerance: float, rewards: np.ndarray) -> dict[str, Any]:
+    """A reward sweep, derivatives included, against the same compiled solves made one by one."""
 
-    def swept(rewards: np.ndarray) -> dict[str, np.ndarray]:
-        return stjax.sweep(problem, {"reward": rewards}, tolerance=tolerance)
+    def swept(rewards: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
+        return stjax.sweep(problem, {"reward": rewards}, tolerance=tolerance, **options)
 
-    def separate(rewards: np.ndarray) -> list[float]:
-        problems = (problem.replace(reward=reward) for reward in rewards)
-        return [float(stjax.solve(each, tolerance=tolerance).welfare) for each in problems]
+    def separate(rewards: np.ndarray) -> dict[str, np.ndarray]:
+        solved = (stjax.solve(problem.replace(reward=r), tolerance=tolerance) for r in rewards)
+        welfare, steps = np.array([(float(s.welfare), int(s.steps)) for s in solved]).T
+        return {"welfare": welfare, "steps": steps}
 
-    separate(SWEEP_REWARDS[:1])
-    swept(SWEEP_REWARDS[:2])
-    began = time.perf_counter()
-    table = swept(SWEEP_REWARDS)
-    between = time.perf_counter()
-    welfare = separate(SWEEP_REWARDS)
-    return {
+    calls = {"": swept, "separate_": separate, "serial_": partial(swept, devices=jax.devices()[:1])}
+    facts, tables = {}, []
+    for prefix, call in calls.items():
+        call(rewards[:2])
+        began = time.perf_counter()
+        tables.append(call(rewards))
+        facts[f"{prefix}seconds"] = time.perf_counter() - began
+        facts[f"{prefix}steps"] = int(tables[-1]["steps"].sum())
+    table, reference, _ = tables
+    return facts | {
         "status": "ok" if np.all(table["status"] == "converged") else "failed: a point failed",
-        "seconds": between - began,
-        "separate_seconds": time.perf_counter() - between,
-        "difference": float(np.max(abs(table["welfare"] / welfare - 1))),
+        "difference": float(np.max(abs(table["welfare"] / reference["welfare"] - 1))),
         "coverage_range": [float(table["coverage"][0]), float(table["coverage"][-1])],
-        "mean_steps": float(table["steps"].mean()),
     }
 
 
@@ -119,7 +121,7 @@ def measure(request: dict[str, Any], started: Path) -> dict[str, Any]:
         return smooth_peers.direct_gradient(problem, start) | facts
     ours = {
         "stjax": lambda: solve(problem, tolerance),
-        "sweep": lambda: sweep(problem, tolerance),
+        "sweep": lambda: sweep(problem, tolerance, np.linspace(*SWEEPS[request["kind"]], 100)),
         "gradient_reward_capacity": lambda: gradient(
             problem, tolerance, lambda p: (p.reward, p.capacity)
         ),
