@@ -1,9 +1,6 @@
 """The linear city's service regions: closed forms, with the general solver's boundary on top."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from jaxtyping import ArrayLike
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +12,11 @@ from stjax import build, theory
 from stjax.report.style import INK, UNSERVED, station_colours
 
 RATE, WAITING_COST = (3.0, 1.0), 10.0
-REWARDS = {"Partial service, disjoint": 0.45, "Partial service, adjacent": 0.65, "Complete service": 2}
+REWARDS = {
+    "Partial service, disjoint": 0.45,
+    "Partial service, adjacent": 0.65,
+    "Complete service": 2,
+}
 WAITING_COSTS = (0.0, 1.0, 10.0, 100.0, 1000.0)
 
 _FINE = np.linspace(0, 1, 401)
@@ -23,42 +24,34 @@ _DOTS = {"marker": "o", "markersize": 3, "markerfacecolor": "white", "linestyle"
 _HATCH = {"facecolor": "none", "edgecolor": "#555555", "hatch": "/////", "linewidth": 0.5}
 
 
-def city(
-    sensitivity: np.ndarray,
-    *,
-    rate: Sequence[float],
-    waiting_cost: ArrayLike,
-    reward: ArrayLike,
-    points: int,
-    periods: int,
+def _city(
+    sensitivity: np.ndarray, size: int, *, waiting_cost: float, reward: float
 ) -> stjax.Problem:
-    """The linear city on a grid, with an equal share of the demand for each sensitivity."""
-    places = (np.arange(points) + 0.5) / points
+    """The linear city on `size` points and periods, with equal demand for each sensitivity."""
     # The slower station serves at most half of the demand, and the faster finishes sooner.
-    edges = np.linspace(0, 0.55 / min(rate), periods + 1)
+    edges = np.linspace(0, 0.55 / min(RATE), size + 1)
     return stjax.Problem(
-        demand=np.full((points, len(sensitivity)), 1 / (points * len(sensitivity))),
-        capacity=build.capacity(rate, edges),
-        spatial_cost=stjax.Distance(places, [0.0, 1.0]),
+        demand=np.full((size, len(sensitivity)), 1 / (size * len(sensitivity))),
+        capacity=build.capacity(RATE, edges),
+        spatial_cost=stjax.Distance(_middles(size), [0.0, 1.0]),
         temporal_cost=build.linear_cost(build.midpoints(edges), sensitivity, late=waiting_cost),
         reward=reward,
     )
 
 
-def slices(types: int) -> np.ndarray:
-    """The sensitivities that stand for equal slices of [0, 1]."""
-    return (np.arange(types) + 0.5) / types
+def _middles(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
 
 
 def draw(*, quick: bool) -> Figure:
-    types, size = (8, 50) if quick else (30, 1000)
-    sensitivity = slices(types)
+    types, size = (16, 320) if quick else (30, 1000)
+    sensitivity = _middles(types)
 
     def reaches(waiting_cost: float, reward: float) -> tuple[np.ndarray, np.ndarray]:
         """Each station's reach by sensitivity: the closed form's, and the solver's."""
-        given = {"rate": RATE, "waiting_cost": waiting_cost, "reward": float(reward)}
-        solution = stjax.solve(city(sensitivity, **given, points=size, periods=size))
-        exact = theory.hotelling_uniform(**given).reach(_FINE)
+        given = {"waiting_cost": waiting_cost, "reward": float(reward)}
+        solution = stjax.solve(_city(sensitivity, size, **given))
+        exact = theory.hotelling_uniform(rate=RATE, **given).reach(_FINE)
         return np.asarray(exact).T, types * np.asarray(solution.flow)
 
     figure = Figure((7.2, 6.9), layout="constrained")
@@ -81,8 +74,9 @@ def draw(*, quick: bool) -> Figure:
         exact, solved = reaches(waiting_cost, 2 + waiting_cost)  # above r_c
         last.plot(exact[0], _FINE, color=shade, linewidth=1.2, label=f"$w$ = {waiting_cost:g}")
         last.plot(solved[0], sensitivity, color=shade, **_DOTS)
-    last.legend(loc="upper left", title="Waiting cost")
-    _label(last, "(d) Complete service: the boundary by $w$")
+    last.legend(loc="center left", handlelength=1.2, borderaxespad=0.1)
+    _label(last, "(d) Complete service: boundary by $w$")
+    last.set_xlim(0.35, 0.8)
 
     handles = [
         *(Patch(color=colours[i], label=f"Station {i + 1} (rate {RATE[i]:g})") for i in range(2)),
@@ -92,7 +86,7 @@ def draw(*, quick: bool) -> Figure:
         Line2D([], [], color=INK, label="General solver", **_DOTS),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=3)
-    figure.suptitle(f"The linear city with uniform sensitivity ($w$ = {WAITING_COST:g} in a to c)")
+    figure.suptitle(f"The linear city, with waiting cost $w$ = {WAITING_COST:g} in (a) to (c)")
     return figure
 
 

@@ -4,34 +4,25 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-import stjax
-from stjax import build, theory
+from stjax import theory
 from stjax.report.style import INK, type_colours
 
 RATE, EARLY, LATE = 8.0, 2.0, 1.0
 SENSITIVITY = (1.0, 0.7, 0.5)
 VOLUME = (12.0, 15.0, 19.0)
 HORIZON = (-3.0, 5.0)
-_MARKET = {"demand": [VOLUME], "spatial_cost": [[0.0]], "reward": 10.0}
-
-
-def exact() -> theory.LinearSolution:
-    """The example in continuous time."""
-    return theory.solve_linear(
-        **_MARKET, rate=[RATE], sensitivity=SENSITIVITY, early=EARLY, late=LATE, tolerance=1e-10
-    )
-
-
-def on_grid(periods: int) -> tuple[stjax.Problem, np.ndarray]:
-    """The example as a general problem, and the edges of its periods."""
-    edges = np.linspace(*HORIZON, periods + 1)
-    cost = build.linear_cost(build.midpoints(edges), SENSITIVITY, early=EARLY, late=LATE)
-    problem = stjax.Problem(**_MARKET, capacity=build.capacity(RATE, edges), temporal_cost=cost)
-    return problem, edges
 
 
 def draw() -> Figure:
-    solution = exact()
+    solution = theory.solve_linear(
+        demand=[VOLUME],
+        spatial_cost=[[0.0]],
+        reward=10.0,  # enough to serve everyone
+        rate=RATE,
+        sensitivity=SENSITIVITY,
+        early=EARLY,
+        late=LATE,
+    )
     slots = solution.slots
     start, end, kind, price = (
         np.asarray(column[0]) for column in (slots.start, slots.end, slots.type, slots.price)

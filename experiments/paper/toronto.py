@@ -5,16 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
 import stjax
+from experiments.paper.schedules import draw_schedule, schedule_legend
 from stjax.analysis import compare_policies
-from stjax.io import load_study
-from stjax.io.config import load_config
-from stjax.io.study import Study
-from stjax.report import maps, schedules
-from stjax.report.style import UNSERVED, plain, station_colours, type_colours
+from stjax.io import Study, load_config, load_study
+from stjax.report import maps
+from stjax.report.style import plain, station_colours
 
 CONFIG = Path(__file__).parents[2] / "configs" / "toronto.toml"
 SITES = ("Metro Toronto Convention Centre", "Michael Garron", "Cloverdale Mall", "Centenary")
@@ -30,13 +29,24 @@ PUBLISHED = {
 }
 
 
-def load(*, quick: bool) -> Study:
-    return load_study(load_config(CONFIG, ["demand.spacing=2.0"] if quick else []))
+def load() -> Study:
+    return load_study(load_config(CONFIG))
 
 
-def reproduce(study: Study) -> tuple[Figure, pd.DataFrame]:
-    solution = stjax.solve(study.problem)
-    return _draw(study, solution), _table(study, solution)
+def table(study: Study, solution: stjax.Solution) -> pd.DataFrame:
+    """One row per policy, with the paper's figures in the last columns."""
+    names = (
+        *COLUMNS,
+        *(f"uncovered_percent_{name}" for name in study.type_ids),
+        *(f"paper_{name}" for name in COLUMNS),
+    )
+    rows = []
+    for outcome in compare_policies(solution):
+        costs = outcome.spatial_cost, outcome.temporal_cost, outcome.total_cost
+        uncovered = 100 * outcome.uncovered_share, *(100 * outcome.uncovered_by_type)
+        values = np.round([*costs, *uncovered, *PUBLISHED[outcome.policy]], 4)
+        rows.append({"policy": outcome.policy, **dict(zip(names, values, strict=True))})
+    return pd.DataFrame(rows)
 
 
 def side_by_side(table: pd.DataFrame) -> str:
@@ -49,58 +59,48 @@ def side_by_side(table: pd.DataFrame) -> str:
     return f"Per head served, with the paper's figures in brackets:\n{text}"
 
 
-def _table(study: Study, solution: stjax.Solution) -> pd.DataFrame:
-    rows = []
-    for outcome in compare_policies(solution):
-        costs = outcome.spatial_cost, outcome.temporal_cost, outcome.total_cost
-        names = (
-            *COLUMNS,
-            *(f"uncovered_percent_{name}" for name in study.type_ids),
-            *(f"paper_{name}" for name in COLUMNS),
-        )
-        uncovered = 100 * outcome.uncovered_share, *(100 * outcome.uncovered_by_type)
-        values = np.round([*costs, *uncovered, *PUBLISHED[outcome.policy]], 4)
-        rows.append({"policy": outcome.policy, **dict(zip(names, values, strict=True))})
-    return pd.DataFrame(rows)
-
-
-def _draw(study: Study, solution: stjax.Solution) -> Figure:
+def draw_maps(study: Study, solution: stjax.Solution) -> Figure:
     assert study.point_xy is not None and study.station_xy is not None
-    assert study.area_shapes is not None and study.period_dates is not None
+    assert study.area_shapes is not None
     basemap = maps.Basemap(
         points=study.point_xy,
         stations=study.station_xy,
         spacing=study.spacing,
         outlines=list(study.area_shapes),
     )
-    by_station, by_type = station_colours(study.station_xy), type_colours(len(study.type_ids))
-    figure = Figure((9, 12.4), layout="constrained")
-    upper, lower, foot = figure.subfigures(3, 1, height_ratios=(7.3, 4.6, 0.5))
-
-    cells = np.asarray(solution.cells())
+    colours, cells = station_colours(study.station_xy), np.asarray(solution.cells())
+    body = _credited(study, "Toronto: service regions by age group", (11, 10))
     youngest_first = reversed(range(len(study.type_ids)))
-    for ax, letter, j in zip(upper.subplots(2, 2).flat, "abcd", youngest_first, strict=True):
-        maps.draw_service_map(ax, basemap, cells[:, j], by_station)
+    for ax, letter, j in zip(body.subplots(2, 2).flat, "abcd", youngest_first, strict=True):
+        maps.draw_service_map(ax, basemap, cells[:, j], colours)
         ax.set_title(f"({letter}) {study.type_names[j]}")
+        ax.label_outer()
     sites = [
-        Patch(color=colour, label=f"{i}. {plain(name, width=46)}")
-        for i, (name, colour) in enumerate(zip(study.station_names, by_station, strict=True), 1)
+        Patch(color=colour, label=f"{i}. {plain(name)}")
+        for i, (name, colour) in enumerate(zip(study.station_names, colours, strict=True), 1)
     ]
-    upper.legend(handles=sites, loc="outside lower center", ncols=3, fontsize=7)
+    body.legend(handles=sites, loc="outside lower center", ncols=3, fontsize=8)
+    return body.figure
 
+
+def draw_schedules(study: Study, solution: stjax.Solution) -> Figure:
+    body = _credited(study, "Toronto: the schedules of four clinics", (8, 5.6))
     edges = np.array(study.period_dates, "datetime64[s]")
     schedule, capacity = np.asarray(solution.schedule), np.asarray(study.problem.capacity)
-    for ax, letter, site in zip(lower.subplots(2, 2).flat, "efgh", SITES, strict=True):
+    for ax, letter, site in zip(body.subplots(2, 2).flat, "abcd", SITES, strict=True):
         i = next(i for i, name in enumerate(study.station_names) if site in name)
-        unused = np.maximum(capacity[i] - schedule[i].sum(0), 0)
-        stack = np.vstack([schedule[i], unused])
-        schedules.draw_schedule(ax, edges, stack, capacity[i], [*by_type, UNSERVED])
+        draw_schedule(ax, edges, schedule[i], capacity[i])
         ax.set(xlabel="Date", ylabel="First doses per day")
-        ax.set_title(f"({letter}) {i + 1}. {plain(study.station_names[i], width=46)}")
-    handles = schedules.schedule_legend([*study.type_names, "Unused"], [*by_type, UNSERVED])
-    lower.legend(handles=handles, loc="outside lower center", ncols=6)
+        ax.set_title(f"({letter}) {plain(study.station_names[i])} (site {i + 1})")
+    body.legend(handles=schedule_legend(study.type_names), loc="outside lower center", ncols=6)
+    return body.figure
 
-    credits = "\n".join(textwrap.fill(credit, 190) for credit in study.credits)
-    foot.text(0.01, 0.5, credits, size=6, va="center")
-    figure.suptitle("Toronto: service regions by age, and the schedules of four clinics")
-    return figure
+
+def _credited(study: Study, title: str, size: tuple[float, float]) -> SubFigure:
+    """The part to draw on, of a new figure that credits the data at its foot."""
+    figure = Figure(size, layout="constrained")
+    figure.suptitle(title)
+    body, foot = figure.subfigures(2, 1, height_ratios=(size[1], 0.5))
+    lines = (textwrap.fill(credit, round(21 * size[0])) for credit in study.credits)
+    foot.text(0.01, 0.5, "\n".join(lines), size=6, va="center")
+    return body

@@ -125,12 +125,14 @@ def _diagonal(size: int, dtype: Any) -> Float[Array, "size size"]:
 
 
 def _carry(problem: Problem, flow: Array, tolerance: float | None) -> Transport:
-    # Twice the reward that serves all it can: then leaving a share of the flows behind costs at
-    # least that share of the total cost, and the certified gap bounds it.
-    reward = jax.lax.stop_gradient(2 * jnp.max(problem.full_service_reward()))
+    # Above the reward that serves all it can, each unit left behind loses at least the margin,
+    # so the certificate bounds what is left of flows that can be carried.
+    enough = problem.full_service_reward()
+    enough, margin = jax.lax.stop_gradient((enough, jnp.where(enough == 0, 1, jnp.abs(enough))))
+    reward, total = enough + margin, flow.sum()
     solution = solve(problem.replace(reward=reward), tolerance=tolerance)
-    total = flow.sum()
-    slack = 2 * jnp.abs(solution.gap) + 100 * jnp.finfo(total.dtype).eps
-    short = jax.lax.stop_gradient(total - solution.served > slack * total)
+    fixed = jax.lax.stop_gradient(solution)
+    slack = 2 * jnp.abs(fixed.upper_bound - fixed.welfare) / margin
+    short = total - fixed.served > slack + 100 * jnp.finfo(total.dtype).eps * total
     cost = jnp.where(short, jnp.inf, reward * total - solution.welfare)
     return Transport(jnp.where(solution.converged, cost, jnp.nan), solution)

@@ -132,7 +132,7 @@ def _audit(
         shortfall = max(shortfall, -worst.min())
         wanted = np.maximum(best, 0)
         regret += (left * wanted).sum() + (mass * (wanted[..., None] - (gross - usual))).sum()
-    return Audit(float(envy), float(shortfall), max(float(regret), 0.0) / (demand.sum() or 1.0))
+    return Audit(float(envy), float(shortfall), float(max(regret, 0) / (demand.sum() or 1)))
 
 
 def _appreciable(mass: np.ndarray, whole: np.ndarray, negligible: float) -> np.ndarray:

@@ -158,7 +158,9 @@ def _lay_out(
     marks = np.unique(np.concatenate([[0], piece_ends, period_ends]))
     marks = marks[marks <= min(piece_ends[-1], period_ends[-1])]
     piece, period = (np.searchsorted(ends, marks[1:]) for ends in (piece_ends, period_ends))
-    laid = _Layout(kind[piece], period, marks[:-1] - (period_ends - capacity)[period], np.diff(marks))
+    laid = _Layout(
+        kind[piece], period, marks[:-1] - (period_ends - capacity)[period], np.diff(marks)
+    )
     # Smoothing leaves a trace of every type everywhere, which is no slot.
     sliver = laid.mass < np.minimum(negligible, 1e-3 * capacity[period])
     return _Layout(*(column[(volume[piece] >= negligible) & ~sliver] for column in laid))

@@ -80,7 +80,8 @@ def run(
 
         shown.phase("Working out slots, bookings and marginal values")
         try:
-            plan = analyse(study, result, mesh=mesh, **options)
+            # Watched like the first solve, the solve for the bookings reuses its compiled program.
+            plan = analyse(study, result, mesh=mesh, progress=lambda _: None, **options)
         except SolveError as error:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,20 +42,31 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     book = Workbook(write_only=True)
     for name, table in tables.items():
         sheet = book.create_sheet(name)
-        sheet.freeze_panes = "A2"
-        for number, column in enumerate(table.columns, 1):
-            width = 32 if column.endswith("_name") else max(12, len(column) + 3)
-            sheet.column_dimensions[get_column_letter(number)].width = width
-        header = [_text_cell(sheet, column) for column in table.columns]
-        for cell in header:
-            cell.font = Font(bold=True)
-        sheet.append(header)
-        for row in table.itertuples(index=False, name=None):
-            sheet.append([_value(sheet, value) for value in row])
+        try:
+            _fill(sheet, table)
+            sheet.close()
+        except BaseException:
+            # A sheet streams to a temporary file. Left open, it fails again when it is collected.
+            with suppress(Exception):
+                sheet.close()
+            raise
     # Through memory, so that a full disk leaves no half-closed archive behind.
     archive = io.BytesIO()
     book.save(archive)
     path.write_bytes(archive.getbuffer())
+
+
+def _fill(sheet: Any, table: pd.DataFrame) -> None:
+    sheet.freeze_panes = "A2"
+    for number, column in enumerate(table.columns, 1):
+        width = 32 if column.endswith("_name") else max(12, len(column) + 3)
+        sheet.column_dimensions[get_column_letter(number)].width = width
+    header = [_text_cell(sheet, column) for column in table.columns]
+    for cell in header:
+        cell.font = Font(bold=True)
+    sheet.append(header)
+    for row in table.itertuples(index=False, name=None):
+        sheet.append([_value(sheet, value) for value in row])
 
 
 def _value(sheet: Any, value: Any) -> Any:

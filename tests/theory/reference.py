@@ -54,3 +54,14 @@ UNIFORM = [
             [0.5, 0.5, 0.455875897258, 0.40003293472, 0.381986969821]),
 ]
 # fmt: on
+
+# The pricing example: rate 8, slopes 2 and 1, sensitivities 1, 0.7 and 0.5, volumes 12, 15 and 19.
+PRICING_ETA = [8 / 3, 71 / 30, 23 / 12]
+PRICING_COST = 1247 / 24
+PRICING_SLOTS = [  # start, end, type, volume, price
+    [-23 / 12, -9 / 8, 2, 19 / 3, 19 / 48],
+    [-9 / 8, -1 / 2, 1, 5, 59 / 48],
+    [-1 / 2, 1, 0, 12, 13 / 6],
+    [1, 9 / 4, 1, 10, 59 / 48],
+    [9 / 4, 23 / 6, 2, 38 / 3, 19 / 48],
+]
