@@ -297,7 +297,7 @@ def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, 
 def test_a_full_disk_in_the_writing_process_stops_the_other(study, paused):
     prelude = (
         "from stjax.cli import sweep\n"
-        "sweep.Walker = lambda *_: lambda point: {'status': 'converged'}\n"
+        "sweep.Walker.prepare = lambda *_: lambda: {'status': 'converged'}\n"
         "def full(*_): raise OSError(28, 'No space left on device')\n"
         "sweep.Checkpoint.record = full"
     )
