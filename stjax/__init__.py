@@ -1,6 +1,8 @@
 """Capacitated spatiotemporal matching in JAX."""
 
-from stjax import build
+from stjax import analysis, build, theory
+from stjax.analysis.sensitivity import Sensitivities, sensitivities
+from stjax.analysis.sweep import sweep
 from stjax.model.problem import Problem
 from stjax.model.spatial import Distance, PairCost
 from stjax.solvers.allocate import Allocation, allocate
@@ -16,12 +18,17 @@ __all__ = [
     "Newton",
     "PairCost",
     "Problem",
+    "Sensitivities",
     "Solution",
     "SolveError",
     "Status",
     "allocate",
+    "analysis",
     "build",
     "objective",
+    "sensitivities",
     "solve",
+    "sweep",
+    "theory",
     "welfare",
 ]

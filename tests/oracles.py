@@ -65,7 +65,9 @@ def dual_objective(problem, eta, smoothing=None):
 
     def best(scores):
         scores = np.concatenate([scores, np.zeros((*scores.shape[:-1], 1))], axis=-1)
-        return scores.max(-1) if smoothing is None else smoothing * logsumexp(scores / smoothing, -1)
+        return (
+            scores.max(-1) if smoothing is None else smoothing * logsumexp(scores / smoothing, -1)
+        )
 
     prices = best(eta[:, None, :] - temporal.T[None])
     surplus = best((reward - eta).T[None] - spatial[:, None, :])

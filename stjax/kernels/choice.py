@@ -92,9 +92,9 @@ class Moments(NamedTuple):
 
     flow: Float[Array, "*batch options"]  # Σ w p
     cost: Float[Array, "*batch options"]  # Σ w p cost
+    value: Float[Array, "*batch options"]  # sums to the smoothed value
     drift: Float[Array, "*batch options"]  # ε ∂flow/∂ε
     leak: Float[Array, "*batch options"]  # Σ w p p_idle
-    value: Float[Array, "*batch options"]  # sums to the smoothed value
     coupling: Float[Array, "*batch options options"]  # Σ w p pᵀ
 
     @property

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import choice
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, Split
@@ -36,6 +36,13 @@ class Survey(NamedTuple):
         """Combine the surveys that are stacked along the leading axis."""
         nearest, valid, grain = self.nearest.min(axis=0), self.valid.all(), self.grain.mean(axis=0)
         return Survey(nearest, self.span.merged(), valid, grain)
+
+
+class Detail(NamedTuple):
+    """How closely a pass follows the demand. Only an exact pass, at level 0, gives a plan."""
+
+    level: Int[Array, ""]
+    exact: Bool[Array, ""]
 
 
 def scores(worth: Pairs, cost: Costs) -> Float[Array, "types stations points"]:
@@ -123,8 +130,8 @@ class Dense(eqx.Module):
     def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
         return self.per_point(lambda _, cost: surplus(worth, cost, smoothing))
 
-    def moments(self, worth: Split, smoothing: Scalar, level: Array, *, valued: bool) -> Moments:
-        del level  # there is only the finest
+    def moments(self, worth: Split, smoothing: Scalar, detail: Detail, *, valued: bool) -> Moments:
+        del detail  # this pass is always exact
 
         def visit(demand: Demand, cost: Costs) -> Moments:
             return choice.moments(choose(worth, cost, smoothing), demand, cost[None], valued=valued)

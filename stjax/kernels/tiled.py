@@ -1,6 +1,8 @@
 """The fast pass: the sums of `dense`, over only the terms that can matter."""
 
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,18 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.kernels import choice, tiles, worklist
-from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, Split
-from stjax.kernels.dense import Dense, Survey
+from stjax.kernels.choice import Moments, Pairs, Scalar, Split
+from stjax.kernels.dense import Dense, Detail, Survey
 from stjax.kernels.devices import Devices
-from stjax.kernels.tiles import Tiles, tile_costs
-from stjax.kernels.worklist import Batch
+from stjax.kernels.tiles import Tiles
+from stjax.kernels.worklist import FEW_WIDTHS, MANY_WIDTHS, Batch
 from stjax.model import spatial
 from stjax.model.problem import Market
 from stjax.model.spatial import SpatialCost
 
-# Each width is compiled separately, so passes that run rarely get few.
-_NEWTON_WIDTHS = (2, 4, 8, 24, 128)
-_OTHER_WIDTHS = (4, 24)
+T = TypeVar("T")
+
+_SKETCH = 7.0  # a sketch drops stations that trail by this many ε: shares under 0.1%
 
 
 class Tiled(eqx.Module):
@@ -32,100 +34,94 @@ class Tiled(eqx.Module):
     def value(self, worth: Pairs) -> Scalar:
         """The unsmoothed space sum of (STB-D). Exact: a skipped station is never the best."""
 
-        def on_shard(shard: Tiles) -> Scalar:
-            def visit(total: Array, batch: Batch) -> Array:
-                surplus = choice.best(self._scores(shard, batch, worth)[0])
-                gain = jnp.sum(batch.demand(shard) * surplus, axis=-1)
-                return total.at[batch.tiles].add(gain)
+        def visit(total: Array, batch: Batch, _: bool) -> Array:
+            return total.at[batch.tiles].add(jnp.sum(batch.demand * choice.best(batch.score), -1))
 
+        def on_shard(shard: Tiles) -> Scalar:
             zero = jnp.zeros(shard.starts[1], worth.dtype)
-            return self._fold(visit, zero, shard, worth, None).sum()
+            return self._fold(visit, zero, shard, Split.of(worth), 0.0).sum()
 
         return self.devices.total(on_shard, self.shards)
 
-    def moments(self, worth: Split, smoothing: Scalar, level: Array, *, valued: bool) -> Moments:
+    def moments(self, worth: Split, smoothing: Scalar, detail: Detail, *, valued: bool) -> Moments:
         stations, types = worth.anchor.shape
         # Long runs of additions lose digits, so sums are spread over lanes and added up at the end.
         lanes = min(max(2**14 // (stations * types), 1), 256)
 
-        def on_shard(shard: Tiles) -> Moments:
-            def visit(total: tuple[Array, Array], batch: Batch) -> tuple[Array, Array]:
-                sums, coupling = total
-                lane, demand = batch.tiles % lanes, batch.demand(shard)
-                if batch.stations is not None and batch.stations.shape[1] == 1:
-                    score, cost = self._scores(shard, batch, worth.anchor)
-                    terms = [demand, demand * cost[:, 0], *[0 * demand] * 3]
-                    if valued:
-                        terms[-1] = demand * (score[:, 0] + batch.take(worth.nudge))
-                    found = jnp.stack([term.sum(axis=-1) for term in terms], axis=-1)
-                    return sums.at[lane, batch.types, batch.stations[:, 0]].add(found), coupling
-                chosen, cost = self._choose(shard, batch, worth, smoothing)
-                *found, pairs = choice.moments(chosen, demand, cost, valued=valued)
-                found = jnp.stack(found, axis=-1)
-                if batch.stations is None:
-                    return sums.at[lane, batch.types].add(found), coupling.at[batch.types].add(
-                        pairs
-                    )
-                kind, at = batch.types[:, None], batch.stations
-                return (
-                    sums.at[lane[:, None], kind, at].add(found),
-                    coupling.at[kind[..., None], at[:, :, None], at[:, None]].add(pairs),
-                )
+        def visit(total: tuple[Array, Array], batch: Batch, decided: bool) -> tuple[Array, Array]:
+            sums, coupling = total
+            pair = batch.types[:, None] * stations + batch.stations
+            slot = (batch.tiles % lanes)[:, None] * (types * stations) + pair
+            if decided:
+                terms = [jnp.ones_like(batch.cost), batch.cost]
+                terms += [batch.score + batch.nudge[..., None]] if valued else []
+                found = jnp.stack([(batch.demand[:, None] * x).sum(axis=-1) for x in terms], -1)
+                return sums.at[slot, : len(terms)].add(found), coupling
+            chosen = choice.choose(batch.score, batch.nudge, smoothing)
+            *found, products = choice.moments(chosen, batch.demand, batch.cost, valued=valued)
+            sums = sums.at[slot].add(jnp.stack(found, axis=-1))
+            if batch.stations.shape[1] == stations:
+                blocks = coupling.reshape(types, stations, stations)
+                return sums, blocks.at[batch.types].add(products).ravel()
+            entry = pair[:, :, None] * stations + batch.stations[:, None]
+            return sums, coupling.at[entry].add(products)
 
-            zero = (
-                jnp.zeros((lanes, types, stations, 5), smoothing.dtype),
-                jnp.zeros((types, stations, stations), smoothing.dtype),
-            )
+        def on_shard(shard: Tiles) -> Moments:
+            sums = jnp.zeros((lanes * types * stations, 5), smoothing.dtype)
+            coupling = jnp.zeros(types * stations**2, smoothing.dtype)
+            margin = jnp.where(detail.exact, _margin(smoothing), _SKETCH * smoothing)
             sums, coupling = self._fold(
-                visit, zero, shard, worth.anchor, smoothing, widths=_NEWTON_WIDTHS, level=level
+                visit, (sums, coupling), shard, worth, margin, MANY_WIDTHS, level=detail.level
             )
-            return Moments(*jnp.moveaxis(sums.sum(axis=0), -1, 0), coupling)
+            sums = sums.reshape(lanes, types, stations, 5).sum(axis=0)
+            return Moments(*jnp.unstack(sums, axis=-1), coupling.reshape(types, stations, -1))
 
         return self.devices.total(on_shard, self.shards)
 
     def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
-        points = self.cost.shape[0]
+        points, types = self.cost.shape[0], worth.shape[1]
 
         def on_shard(shard: Tiles) -> Array:
-            def visit(total: Array, batch: Batch) -> Array:
+            def visit(total: Array, batch: Batch, _: bool) -> Array:
                 if smoothing is None:
-                    surplus = choice.best(self._scores(shard, batch, worth)[0])
+                    surplus = choice.best(batch.score)
                 else:
-                    surplus = self._choose(shard, batch, Split.of(worth), smoothing)[0].value
+                    surplus = choice.choose(batch.score, batch.nudge, smoothing).value
                 # Padding repeats real points and items, so it writes the same value again.
                 return total.at[shard.rows[batch.tiles], batch.types[:, None]].set(surplus)
 
-            zero = jnp.zeros((-(-points // self.devices.count), worth.shape[1]), worth.dtype)
-            return self._fold(visit, zero, shard, worth, smoothing, skip_empty=False)
+            zero = jnp.zeros((-(-points // self.devices.count), types), worth.dtype)
+            margin = 0.0 if smoothing is None else _margin(smoothing)
+            return self._fold(visit, zero, shard, Split.of(worth), margin, skip_empty=False)
 
-        return self.devices.each(on_shard, self.shards).reshape(-1, worth.shape[1])[:points]
+        return self.devices.each(on_shard, self.shards).reshape(-1, types)[:points]
 
     def cost_gradient(self, worth: Split, smoothing: Scalar, keep: Pairs) -> SpatialCost:
         """The gradient of the plan's spatial cost in the cost's own arrays, the plan held fixed."""
         points, features = spatial.point_data(self.cost).shape
-        by_pair = isinstance(self.cost, spatial.AbstractPairCost)
         shared = spatial.with_point_data(self.cost, jnp.zeros((0, features), keep.dtype))
 
         def on_shard(shard: Tiles) -> tuple[SpatialCost, Array]:
-            def visit(total: tuple, batch: Batch) -> tuple:
-                share = self._choose(shard, batch, worth, smoothing)[0].share
-                mass = batch.demand(shard)[:, None] * batch.take(keep)[..., None] * share
-                if not by_pair:
-                    columns = () if batch.stations is None else (batch.stations,)
-                    rows = batch.tiles[:, None] if columns else batch.tiles
-                    return total[0], total[1].at[rows, *columns].add(mass)
+            def visit(total: tuple, batch: Batch, decided: bool) -> tuple:
+                by_cost, by_point = total
+                mass = batch.demand[:, None] * keep[batch.stations, batch.types[:, None], None]
+                if not decided:
+                    mass *= choice.choose(batch.score, batch.nudge, smoothing).share
+                if not isinstance(self.cost, spatial.AbstractPairCost):
+                    return by_cost, by_point.at[batch.tiles[:, None], batch.stations].add(mass)
 
                 def charged(inputs: tuple[SpatialCost, Array]) -> Scalar:
                     cost = jax.vmap(spatial.evaluate, (None, 0, 0))(*inputs, batch.stations)
                     return choice.charge(mass, cost).sum()
 
-                by_cost, by_point = eqx.filter_grad(charged)((shared, shard.data[batch.tiles]))
-                by_cost = jax.tree.map(jnp.add, total[0], by_cost)
-                return by_cost, total[1].at[batch.tiles].add(by_point)
+                more = eqx.filter_grad(charged)((shared, shard.data[batch.tiles]))
+                return jax.tree.map(jnp.add, by_cost, more[0]), by_point.at[batch.tiles].add(
+                    more[1]
+                )
 
             zero = jax.tree.map(jnp.zeros_like, eqx.filter(shared, eqx.is_inexact_array))
             total = zero, jnp.zeros_like(shard.data[: shard.starts[1]])
-            by_cost, by_point = self._fold(visit, total, shard, worth.anchor, smoothing)
+            by_cost, by_point = self._fold(visit, total, shard, worth, _margin(smoothing))
             unsorted = jnp.zeros((-(-points // self.devices.count), features), keep.dtype)
             return by_cost, unsorted.at[shard.rows].add(by_point.mT)
 
@@ -133,23 +129,26 @@ class Tiled(eqx.Module):
         by_cost = jax.tree.map(lambda x: x.sum(axis=0), by_cost)
         return spatial.with_point_data(by_cost, by_point.reshape(-1, features)[:points])
 
-    def _fold(self, visit, total, shard, worth, smoothing, *, widths=_OTHER_WIDTHS, **options):
-        # A share below exp(-reach) is dropped. Two more ε allow for the nudges.
-        reach = 2 - 0.7 * math.log(jnp.finfo(worth.dtype).eps) + 2 * (worth.dtype == jnp.float32)
-        margin = 0.0 if smoothing is None else reach * smoothing
-        return worklist.fold(
-            visit, total, shard, worth, self.devices, widths=widths, margin=margin, **options
-        )
+    def _fold(
+        self,
+        visit: Callable[[T, Batch, bool], T],
+        total: T,
+        shard: Tiles,
+        worth: Split,
+        margin: Scalar | float,
+        widths: tuple[int, ...] = FEW_WIDTHS,
+        **options: Any,
+    ) -> T:
+        options |= {"widths": widths, "margin": margin}
+        return worklist.fold(visit, total, shard, self.cost, worth, self.devices, **options)
 
-    def _scores(self, shard: Tiles, batch: Batch, worth: Pairs) -> tuple[Array, Array]:
-        cost = tile_costs(self.cost, shard.data, batch.tiles, batch.stations)
-        return batch.take(worth)[..., None] - cost, cost
 
-    def _choose(
-        self, shard: Tiles, batch: Batch, worth: Split, smoothing: Scalar
-    ) -> tuple[Choice, Array]:
-        score, cost = self._scores(shard, batch, worth.anchor)
-        return choice.choose(score, batch.take(worth.nudge), smoothing), cost
+def _margin(smoothing: Scalar) -> Scalar:
+    """A station that trails by this much has a share below any tolerance that can be met.
+
+    That is 1e-11 in float64 and 2e-6 in float32, with two more ε to allow for the nudges.
+    """
+    return (2 + math.log(1e11 if smoothing.dtype == jnp.float64 else 5e5)) * smoothing
 
 
 Space = Dense | Tiled

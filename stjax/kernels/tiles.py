@@ -14,7 +14,7 @@ from stjax.kernels.dense import Survey
 from stjax.kernels.devices import Devices, blocks, even_size
 from stjax.model import spatial
 from stjax.model.problem import Span
-from stjax.model.spatial import AbstractPairCost, SpatialCost
+from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
 
@@ -37,19 +37,7 @@ class Tiles(eqx.Module):
 
 def tile_size(points: int, stations: int) -> int:
     """Larger tiles are cheaper to screen, smaller ones straddle fewer cell boundaries."""
-    return 2 ** min(max(round(math.log2(points / stations) / 2 - 0.5), 4), 8)
-
-
-def tile_costs(
-    cost: SpatialCost,
-    data: Float[Array, "tiles features size"],
-    tiles: Int[Array, " items"],
-    stations: Int[Array, "items width"] | None,
-) -> Float[Array, "items width size"]:
-    """Costs from the points of each tile to its own list of stations, or to all of them."""
-    if stations is not None and not isinstance(cost, AbstractPairCost):
-        return data[tiles[:, None], stations]
-    return jax.vmap(spatial.evaluate, (None, 0, 0))(cost, data[tiles], stations)
+    return 2 ** min(max(round(math.log2(points / stations) / 2 - 0.5), 3), 8)
 
 
 def build(
@@ -77,7 +65,7 @@ def build(
     tiled_demand = jnp.concatenate([mass.mT for _, mass in levels])
 
     def bound(tiles: Int[Array, " items"]) -> tuple[Array, ...]:
-        costs = tile_costs(cost, tiled_data, tiles, None)
+        costs = jax.vmap(spatial.evaluate, (None, 0))(cost, tiled_data[tiles])
         # NaN and −inf become +inf here, which `valid` then reports.
         usable = jnp.where(costs >= ceiling, -jnp.inf, jnp.where(costs > -jnp.inf, costs, jnp.inf))
         return costs.min(axis=-1), costs.max(axis=-1), usable.max(axis=(1, 2))

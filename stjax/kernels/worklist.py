@@ -3,7 +3,7 @@
 A station stays a candidate for a tile and type while its best case over the tile comes within a
 margin of the best worst case among all stations. Each (tile, type) is an item; items are sorted by
 their number of candidates and consumed in chunks of fixed shape, so the work follows the data
-while every shape stays static.
+while every shape stays static. Indices are unsigned, which spares XLA the code for negative ones.
 """
 
 from collections.abc import Callable
@@ -11,39 +11,48 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, UInt32
 
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels import bitset
+from stjax.kernels.choice import Pairs, Scalar, Split
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
+from stjax.model.spatial import AbstractPairCost, SpatialCost
 
 T = TypeVar("T")
 
-MAX_STATIONS = 2**15  # a count and an index share one 32-bit word
+# Each width is compiled separately, so passes that run rarely take few. All divide the last.
+MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 128)
+FEW_WIDTHS = (1, 4, 32)
 
 
 class Batch(NamedTuple):
-    """A chunk of items with equally many candidates. With one, all of the tile goes there."""
+    """A chunk of items, each padded to the same number of candidates."""
 
-    tiles: Int[Array, " items"]
-    types: Int[Array, " items"]
-    stations: Int[Array, "items width"] | None  # None for all of them
-    real: Bool[Array, " items"]  # false where the chunk is padded
+    tiles: UInt32[Array, " items"]
+    types: UInt32[Array, " items"]
+    stations: UInt32[Array, "items width"]  # all of them in order, if the width allows
+    demand: Float[Array, "items size"]  # zero where the chunk is padded
+    cost: Float[Array, "items width size"]
+    score: Float[Array, "items width size"]  # −inf where an item is padded
+    nudge: Float[Array, "items width"]
 
-    def take(self, pairs: Pairs) -> Float[Array, "items width"]:
-        if self.stations is None:
-            return pairs.T[self.types]
-        return pairs[self.stations, self.types[:, None]]
 
-    def demand(self, tiles: Tiles) -> Float[Array, "items size"]:
-        return jnp.where(self.real[:, None], tiles.demand[self.tiles, self.types], 0)
+class _Queue(NamedTuple):
+    """The items of a run of tiles, in order of bucket."""
+
+    items: UInt32[Array, " items"]
+    ends: UInt32[Array, " buckets+1"]  # of the items with no candidate, then of each bucket
+    candidates: UInt32[Array, "items words"]
+    count: UInt32[Array, " items"]
 
 
 def fold(
-    visit: Callable[[T, Batch], T],
+    visit: Callable[[T, Batch, bool], T],
     total: T,
     tiles: Tiles,
-    worth: Pairs,
+    cost: SpatialCost,
+    worth: Split,
     devices: Devices,
     *,
     widths: tuple[int, ...],
@@ -51,66 +60,104 @@ def fold(
     level: Array | int = 0,
     skip_empty: bool = True,
 ) -> T:
-    """Fold `visit` over the items of a level that have a candidate, in buckets of `widths`."""
-    stations, types = worth.shape
-    size = tiles.demand.shape[-1]
-    widths = (1, *(width for width in widths if width < 0.75 * stations), max(stations, 2))
-    slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, 32) * types))
-    first, last = (jnp.asarray(tiles.starts, jnp.int32)[level + end] for end in (0, 1))
+    """Fold `visit(total, batch, decided)` over the items of a level that have a candidate.
+
+    In a decided batch each tile goes whole to its one station.
+    """
+    stations, types = worth.anchor.shape
+    widths = (1, *(width for width in widths[1:] if width < 0.75 * stations), stations)
+    slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))
+    rows = min(devices.chunk_terms // tiles.demand.shape[-1], slab * types * stations)
+    rows = -(-max(rows, stations) // widths[-2]) * widths[-2]
+    first, last = (jnp.asarray(tiles.starts, jnp.uint32)[level + end] for end in (0, 1))
+    width_of = jnp.asarray(widths, jnp.uint32)
 
     def screen(number: Array, total: T) -> T:
-        wanted = first + number * slab + jnp.arange(slab, dtype=jnp.int32)
-        ids = jnp.minimum(wanted, last - 1)
-        assured = jnp.max(worth.T[None] - tiles.high[ids][:, None], axis=-1)
-        bar = jnp.maximum(assured, 0) - margin
-        hopeful = worth.T[None] - tiles.low[ids][:, None] >= bar[..., None]
-        marks = (jnp.arange(stations, dtype=jnp.uint32) << 16 | 1)[None, None]
-        tally = jnp.sum(jnp.where(hopeful, marks, 0), axis=-1, dtype=jnp.uint32)
-        count, only = (tally & 0xFFFF).astype(jnp.int32), (tally >> 16).astype(jnp.int32)
-        # Where opting out is a rival, even a single candidate needs the soft choice.
-        count = jnp.where((count == 1) & (bar <= 0), 2, count)
-        count = jnp.where((wanted < last)[:, None], count, 0)
-        if skip_empty:
-            count = jnp.where(tiles.occupied[ids], count, 0)
-        queue, ends = _queue(count.ravel(), widths)
+        offset = first + number * slab
+        ids = offset + jnp.arange(slab, dtype=jnp.uint32)
+        wanted = (ids < last)[:, None] & (_at(tiles.occupied, ids) if skip_empty else True)
+        queue = _screen(tiles, ids, wanted, worth.anchor, margin, widths)
 
-        for bucket, width in enumerate(widths):
-            length = min(max(devices.chunk_terms // (width * size), 1), slab * types)
-            start, end = ends[bucket], ends[bucket + 1]
+        def consume(state: tuple[Array, T]) -> tuple[Array, T]:
+            start, total = state
+            bucket = jnp.sum(queue.ends[1:] <= start, dtype=jnp.uint32)
+            width = _at(width_of, bucket)
+            end = jnp.minimum(start + rows // width, _at(queue.ends, bucket + 1))
 
-            def consume(
-                chunk: Array,
-                total: T,
-                width: int = width,
-                length: int = length,
-                start: Array = start,
-                end: Array = end,
-            ) -> T:
-                places = start + chunk * length + jnp.arange(length, dtype=jnp.int32)
-                row, kind = jnp.divmod(queue[jnp.minimum(places, end - 1)], types)
-                if width == 1:
-                    chosen = only[row, kind][:, None]
-                elif width < stations:
-                    # Spare places go to the next best stations, which does no harm.
-                    hope = worth.T[kind] - tiles.low[ids[row]] >= bar[row, kind][:, None]
-                    chosen = jax.lax.top_k(hope.astype(jnp.float32), width)[1]
-                else:
-                    chosen = None
-                return visit(total, Batch(ids[row], kind, chosen, places < end))
+            # One row is one candidate of one item. Every bucket shares the code up to the scores.
+            place, rank = jnp.divmod(jnp.arange(rows, dtype=jnp.uint32), width)
+            item = _at(queue.items, jnp.minimum(start + place, end - 1))
+            tile, kind = offset + item // types, item % types
+            whole = bucket == len(widths) - 1
+            station = jnp.where(whole, rank, bitset.nth(_at(queue.candidates, item), rank))
+            station = jnp.minimum(station, stations - 1)
+            costs = _costs(cost, tiles.data, tile, station)
+            anchor, nudge = (_at(part, station, kind) for part in worth)
+            anchor = jnp.where(whole | (rank < _at(queue.count, item)), anchor, -jnp.inf)
+            demand = jnp.where((start + place < end)[:, None], _at(tiles.demand, tile, kind), 0)
+            flat = Batch(tile, kind, station, demand, costs, anchor[:, None] - costs, nudge)
 
-            total = jax.lax.fori_loop(0, -(-(end - start) // length), consume, total)
-        return total
+            for index, fixed in enumerate(widths):
 
-    return jax.lax.fori_loop(0, -(-(last - first) // slab), screen, total)
+                def take(total: T, index: int = index, fixed: int = fixed) -> T:
+                    return visit(total, _regroup(flat, fixed), index == 0)
+
+                total = _when(bucket == index, take, total)
+            return end, total
+
+        return jax.lax.while_loop(lambda s: s[0] < slab * types, consume, (queue.ends[0], total))[1]
+
+    return jax.lax.fori_loop(jnp.uint32(0), (last - first + slab - 1) // slab, screen, total)
 
 
-def _queue(
-    count: Int[Array, " items"], widths: tuple[int, ...]
-) -> tuple[Int[Array, " items"], Int[Array, " buckets"]]:
-    """The items in order of bucket, and where the empty ones and then each bucket end."""
-    limits = jnp.asarray((0, *widths), jnp.int32)
-    beyond = count[None] > limits[:, None]
-    bucket = beyond.sum(axis=0, dtype=jnp.int32)
+def _screen(
+    tiles: Tiles,
+    ids: UInt32[Array, " slab"],
+    wanted: Bool[Array, "slab types"],
+    worth: Pairs,
+    margin: Scalar | float,
+    widths: tuple[int, ...],
+) -> _Queue:
+    assured = jnp.max(worth.T[None] - _at(tiles.high, ids)[:, None], axis=-1)
+    bar = jnp.maximum(assured, 0) - margin
+    low = bitset.by_word(_at(tiles.low, ids), jnp.inf)
+    hopeful = bitset.by_word(worth.T, -jnp.inf)[None] - low[:, None] >= bar[..., None, None]
+    candidates = bitset.pack(hopeful)
+    count = jnp.where(wanted, bitset.size(candidates), 0).ravel()
+
+    beyond = count[None] > jnp.asarray((0, *widths[:-1]), jnp.uint32)[:, None]
+    # Where opting out is a rival, even a single candidate needs the soft choice.
+    beyond = beyond.at[1].set(beyond[1] | (beyond[0] & (bar.ravel() <= 0)))
     items = len(count)
-    queue = jnp.sort(bucket * items + jnp.arange(items, dtype=jnp.int32), stable=False) % items
-    return queue, items - beyond.sum(axis=1, dtype=jnp.int32)
+    keys = beyond.sum(axis=0, dtype=jnp.uint32) * items + jnp.arange(items, dtype=jnp.uint32)
+    ends = jnp.append(items - beyond.sum(axis=1, dtype=jnp.uint32), jnp.uint32(items))
+    return _Queue(jnp.sort(keys, stable=False) % items, ends, candidates.reshape(items, -1), count)
+
+
+def _costs(
+    cost: SpatialCost,
+    data: Float[Array, "tiles features size"],
+    tile: UInt32[Array, " rows"],
+    station: UInt32[Array, " rows"],
+) -> Float[Array, "rows size"]:
+    if not isinstance(cost, AbstractPairCost):
+        return _at(data, tile, station)
+    return jax.vmap(jax.vmap(cost.between, (1, None)))(_at(data, tile), _at(cost.stations, station))
+
+
+def _regroup(rows: Batch, width: int) -> Batch:
+    items = len(rows.tiles) // width
+    batch = Batch(*(x[: items * width].reshape(items, width, *x.shape[1:]) for x in rows))
+    return batch._replace(
+        tiles=batch.tiles[:, 0], types=batch.types[:, 0], demand=batch.demand[:, 0]
+    )
+
+
+def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """A loop of at most one trip updates `value` in place, where `lax.cond` would copy it."""
+    step = lambda state: (jnp.asarray(False), update(state[1]))  # noqa: E731
+    return jax.lax.while_loop(lambda state: state[0], step, (condition, value))[1]
+
+
+def _at(array: Array, *index: Array) -> Array:
+    return array.at[index].get(mode="clip")

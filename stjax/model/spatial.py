@@ -82,11 +82,9 @@ class Distance(AbstractPairCost):
             squared = jnp.sum((point - station) ** 2)
         if self._fixed_power == 2:
             return self.scale * squared
-        # A root has no derivative at zero; a point on a station takes the subgradient 0.
-        apart = squared != 0
-        squared = jnp.where(apart, squared, 1)
-        length = jnp.sqrt(squared) if self._fixed_power == 1 else squared ** (self._exponent / 2)
-        return self.scale * jnp.where(apart, length, 0)
+        if self._fixed_power == 1:
+            return self.scale * _root(squared)
+        return self.scale * _off_zero(lambda x: x ** (self._exponent / 2), squared)
 
     @property
     def _exponent(self) -> Any:
@@ -98,6 +96,21 @@ class Distance(AbstractPairCost):
             Field("spatial_cost.scale", self.scale, MASS),
             Field("spatial_cost.power", self._exponent, POSITIVE),
         ]
+
+
+def _off_zero(root: Callable[[Array], Array], squared: Array) -> Array:
+    """A root has no derivative at zero; a point on a station takes the subgradient 0."""
+    apart = squared != 0
+    return jnp.where(apart, root(jnp.where(apart, squared, 1)), 0)
+
+
+@jax.custom_jvp
+def _root(squared: Array) -> Array:
+    """The square root. Only its derivatives pay for the guard at zero."""
+    return jnp.sqrt(squared)
+
+
+_root.defjvp(lambda x, dx: jax.jvp(lambda squared: _off_zero(jnp.sqrt, squared), x, dx))
 
 
 class PairCost(AbstractPairCost):

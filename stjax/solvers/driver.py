@@ -18,7 +18,7 @@ from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.problem import Market, Shape
 from stjax.model.validation import FINITE, LIMIT, POSITIVE, Field
-from stjax.solvers import derivatives, limits, optimum
+from stjax.solvers import compiling, derivatives, limits, optimum
 from stjax.solvers.first_order import FirstOrder
 from stjax.solvers.minimiser import AbstractMinimiser
 from stjax.solvers.newton import Newton
@@ -118,14 +118,14 @@ class Call(eqx.Module):
         )
 
 
-@eqx.filter_jit
+@compiling.jit
 def _result(call: Call) -> Result:
     outcome, run = optimum.find(call.inputs, call.options, call.devices)
     outcome = derivatives.attach(call.inputs, outcome, run, call.devices)
     return Result(outcome, run._replace(hessian=None), call.inputs.smoothing)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _value(call: Call) -> tuple[Scalar, Result]:
     outcome, run = optimum.find(call.inputs, call.options, call.devices)
     value = derivatives.optimal_value(call.inputs, outcome, run, call.devices)

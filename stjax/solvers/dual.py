@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, Split
-from stjax.kernels.dense import Survey
+from stjax.kernels.dense import Detail, Survey
 from stjax.kernels.devices import Devices
 from stjax.kernels.tiled import Space
 from stjax.model import validation
@@ -27,15 +27,9 @@ class Local(NamedTuple):
     flow: Pairs  # of the space side
     spatial_cost: Pairs
     relaxed: Scalar  # the welfare of the plan, were its imbalance traded away at η
-
-    @property
-    def imbalance(self) -> Scalar:
-        return abs(self.gradient).sum()
-
-    @property
-    def undecided(self) -> Scalar:
-        """The mass that a change of η by about ε would move."""
-        return self.hessian.diagonal.sum()
+    imbalance: Scalar  # Σ |gradient|
+    undecided: Scalar  # the mass that a change of η by about ε would move
+    noise: Scalar  # the imbalance that rounding alone leaves
 
 
 class Dual(eqx.Module):
@@ -99,7 +93,7 @@ class Dual(eqx.Module):
 
     def level(self, smoothing: Scalar) -> Int[Array, ""]:
         """The coarsest level of the demand whose graininess this ε still hides."""
-        hidden = (smoothing >= 0.2 * self.survey.grain) & (smoothing >= 1e-6 * self.scale)
+        hidden = (smoothing >= 0.05 * self.survey.grain) & (smoothing >= 1e-6 * self.scale)
         return hidden.sum(dtype=jnp.int32)
 
     def offered(self, eta: Split) -> Split:
@@ -110,19 +104,26 @@ class Dual(eqx.Module):
         """Reward − η, as the space side takes it."""
         return Split(shut(self.live, self.reward - eta.anchor), -eta.nudge)
 
-    def expand(self, eta: Split, smoothing: Scalar, level: Int[Array, ""]) -> Local:
+    @eqx.filter_jit  # traced once, however often its shape is asked for
+    def expand(self, eta: Split, smoothing: Scalar, detail: Detail) -> Local:
         time = self.supply.respond(self.offered(eta), smoothing)
-        space = self.space.moments(self.worth(eta), smoothing, level, valued=self.valued)
+        space = self.space.moments(self.worth(eta), smoothing, detail, valued=self.valued)
         flow, gradient = space.flow.T, time.flow - space.flow.T
-        gross = jnp.sum(self.reward * flow + eta.total * gradient)
+        hessian = Hessian.of(space.curvature, time.curvature, time.shared)
+        net = self.reward * flow + eta.total * gradient - space.cost.T
+        terms = jnp.stack([space.value.T, net, abs(gradient), hessian.diagonal, flow])
+        value, net, imbalance, undecided, served = terms.sum(axis=(1, 2))
         return Local(
-            value=time.value + space.value.sum(),
+            value=time.value + value,
             gradient=gradient,
-            hessian=Hessian(space.curvature, time.curvature, time.shared),
+            hessian=hessian,
             drift=time.drift - space.drift.T,
             flow=flow,
             spatial_cost=space.cost.T,
-            relaxed=gross - space.cost.sum() - time.cost,
+            relaxed=net - time.cost,
+            imbalance=imbalance,
+            undecided=undecided,
+            noise=jnp.finfo(served.dtype).eps * served,
         )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
@@ -19,17 +19,17 @@ class Hessian(NamedTuple):
     by_type: Float[Array, "types stations stations"]
     by_station: Float[Array, "stations types types"]
     shared: Pairs | None
+    diagonal: Pairs  # of the blocks; summed, it is the mass that has not made up its mind
+
+    @staticmethod
+    def of(by_type: Array, by_station: Array, shared: Pairs | None) -> "Hessian":
+        return Hessian(by_type, by_station, shared, _diagonal(by_type).T + _diagonal(by_station))
 
     def __call__(self, vector: Pairs) -> Pairs:
         result = _apply(self.by_type, vector.T).T + _apply(self.by_station, vector)
         if self.shared is None:
             return result
         return result - self.shared * jnp.sum(self.shared * vector)
-
-    @property
-    def diagonal(self) -> Pairs:
-        """The diagonal of the blocks. Summed, it is the mass that has not made up its mind."""
-        return _diagonal(self.by_type).T + _diagonal(self.by_station)
 
     def solve(self, right: Pairs, damping: Pairs | float, *, rtol: float, steps: int) -> Pairs:
         """Solve (H + diag(damping)) x = right, exactly if it is small."""
@@ -42,7 +42,7 @@ class Hessian(NamedTuple):
         size = jnp.max(abs(unit * right))
         right = unit * right / jnp.where(size > 0, size, 1)
         if right.size <= _DIRECT_LIMIT:
-            scaled = self._factorise(right, damping, unit)
+            scaled = self._factorise(right, unit)
         else:
             scaled = self._iterate(right, damping, unit, rtol, steps)
         return unit * scaled * size
@@ -56,29 +56,28 @@ class Hessian(NamedTuple):
         size = abs(right).sum() + jnp.sum(self.diagonal * abs(found))
         return jnp.where(abs(self(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
 
-    def _station_blocks(self, damping: Pairs, unit: Pairs) -> Float[Array, "stations types types"]:
-        eye = jnp.eye(unit.shape[1], dtype=unit.dtype)[None]
-        blocks = self.by_station + eye * (_diagonal(self.by_type).T + damping)[..., None]
-        return unit[:, :, None] * blocks * unit[:, None]
+    def _station_blocks(self, unit: Pairs) -> Float[Array, "stations types types"]:
+        eye = jnp.eye(unit.shape[1], dtype=bool)[None]
+        return jnp.where(eye, 1, unit[:, :, None] * self.by_station * unit[:, None])
 
-    def _factorise(self, right: Pairs, damping: Pairs, unit: Pairs) -> Pairs:
+    def _factorise(self, right: Pairs, unit: Pairs) -> Pairs:
         stations, types = right.shape
         same_station = jnp.eye(stations, dtype=bool)[:, None, :, None]
         same_type = jnp.eye(types, dtype=bool)[None, :, None, :]
         across = unit.T[:, :, None] * self.by_type * unit.T[:, None]
         matrix = jnp.where(
             same_station,
-            self._station_blocks(damping, unit)[:, :, None],
+            self._station_blocks(unit)[:, :, None],
             jnp.where(same_type, across.transpose(1, 0, 2)[..., None], 0),
         ).reshape(right.size, right.size)
         if self.shared is not None:
             matrix -= jnp.outer(unit * self.shared, unit * self.shared)
-        return cho_solve(cho_factor(matrix), right.ravel()).reshape(right.shape)
+        return _cholesky_solve(matrix, right.ravel()).reshape(right.shape)
 
     def _iterate(self, right: Pairs, damping: Pairs, unit: Pairs, rtol: float, steps: int) -> Pairs:
-        blocks = self._station_blocks(damping, unit)
+        blocks = self._station_blocks(unit)
         eye = jnp.broadcast_to(jnp.eye(unit.shape[1], dtype=unit.dtype), blocks.shape)
-        inverse = cho_solve(cho_factor(blocks), eye)
+        inverse = _cholesky_solve(blocks, eye)
 
         def product(vector: Pairs) -> Pairs:
             return unit * (self(unit * vector) + damping * unit * vector)
@@ -89,6 +88,10 @@ class Hessian(NamedTuple):
 def damping(right: Pairs, radius: Scalar | float) -> Pairs:
     """With an M-matrix, this damping moves no coordinate more than `radius`, even an empty cell."""
     return (abs(right) + 1e-3 * abs(right).mean()) / radius
+
+
+def _cholesky_solve(matrix: Array, right: Array) -> Array:
+    return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
 
 
 def _apply(blocks: Float[Array, "n k k"], vectors: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -4,10 +4,10 @@ import jax
 import psutil
 
 from stjax.kernels.tiles import tile_size
-from stjax.kernels.worklist import MAX_STATIONS
 from stjax.model.problem import Shape
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
+MAX_COUPLINGS = 2**31  # types × stations²: so are the entries of the Hessian
 
 _RUNTIME = 600 * 2**20  # JAX itself and one compilation
 
@@ -31,9 +31,10 @@ def check_size(shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
         f"periods needs about {needed / 2**30:,.1f} GiB"
     )
-    if points > MAX_POINTS or stations > MAX_STATIONS:
+    if points > MAX_POINTS or types * stations**2 > MAX_COUPLINGS:
         raise ValueError(
-            f"{problem} and is past the limit of {MAX_POINTS:,} points and {MAX_STATIONS:,} stations."
+            f"{problem} and is past the limits of {MAX_POINTS:,} points and of {MAX_COUPLINGS:,} "
+            "for types × stations²."
         )
     available = _memory(devices)
     if needed > available:

@@ -12,7 +12,7 @@ from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.problem import Market
-from stjax.solvers import certificate, idle, path
+from stjax.solvers import certificate, compiling, idle, path
 from stjax.solvers.certificate import Bound
 from stjax.solvers.dual import Dual
 from stjax.solvers.hessian import Hessian
@@ -84,7 +84,7 @@ def find_watched(
         smoothing = float(state.stage.smoothing)
         state = _advance(dual, options, state)
         watch(Progress(int(state.steps), smoothing, float(state.gap)))
-    return eqx.filter_jit(_finish)(inputs, dual, state, devices)
+    return _end(inputs, dual, state, devices)
 
 
 def opaque(function: Callable[..., T], *args: PyTree) -> T:
@@ -103,13 +103,13 @@ def _prepare(inputs: Inputs, options: Options, devices: Devices) -> Dual:
     return Dual.of(inputs.market, inputs.supply, devices, smoothed=smoothed, valued=valued)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _begin(inputs: Inputs, options: Options, devices: Devices) -> tuple[Dual, State]:
     dual = _prepare(inputs, options, devices)
     return dual, devices.replicate(path.begin(dual, options))
 
 
-@eqx.filter_jit
+@compiling.jit
 def _advance(dual: Dual, options: Options, state: State) -> State:
     return dual.space.devices.replicate(path.advance(dual, options, state))
 
@@ -128,7 +128,7 @@ def _finish(inputs: Inputs, dual: Dual, state: State, devices: Devices) -> tuple
         smoothing,
         reach,
     )
-    welfare, space, gap = plan.full_welfare(dual.excess), state.bound.space, state.gap
+    welfare, space = plan.full_welfare(dual.excess), state.bound.space
     if smoothing is not None:
         space = dual.space.value(market.rewards - duals.eta)
     upper_bound = space + supply.bound(duals.eta)
@@ -155,3 +155,6 @@ def _finish(inputs: Inputs, dual: Dual, state: State, devices: Devices) -> tuple
         hessian=None if state.local is None else state.local.hessian,
     )
     return devices.replicate((outcome, run))
+
+
+_end = compiling.jit(_finish)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from stjax.kernels.choice import Pairs, Scalar, Split
+from stjax.kernels.dense import Dense, Detail
 from stjax.solvers import certificate, hessian
 from stjax.solvers.certificate import Bound, Plan
 from stjax.solvers.dual import Dual, Local
@@ -21,7 +22,7 @@ from stjax.solvers.status import Status
 RUNNING = -1
 
 _SHRINK = 0.3  # of ε, from one stage to the next
-_ROUGH = 0.05  # a stage may leave this share of its undecided mass out of balance
+_ROUGH = 0.01  # a stage may leave this share of its undecided mass out of balance
 _COLD = 0.1  # the first ε, over the scale of the problem
 _UNKNOWN = 1e-3  # the same for a warm start that does not say which ε it came from
 
@@ -54,6 +55,7 @@ class Stage(NamedTuple):
 class State(NamedTuple):
     stage: Stage
     plan: Plan  # the best so far; with a given smoothing, the latest
+    exact: Bool[Array, ""]  # whether the plan is more than a sketch
     bound: Bound
     gap: Scalar
     local: Local | None  # at the plan, where derivatives will need it
@@ -80,11 +82,12 @@ def begin(dual: Dual, options: Options) -> State:
     # A warm start gets one pass, which shows how far off it is.
     patience = jnp.where(cold, options.solver.patience, 1).astype(jnp.int32)
     stage = Stage(eta, at, dual.level(at), infinite, patience)
-    local = blank(dual.expand, eta, at, stage.level)
+    local = blank(dual.expand, eta, at, Detail(stage.level, jnp.asarray(False)))
     plan = blank(lambda: certificate.lower(dual, eta, at, local, trim=False))
     return State(
         stage=stage,
         plan=plan._replace(eta=eta, smoothing=at, welfare=-infinite),
+        exact=jnp.asarray(False),
         bound=Bound(eta.anchor, infinite, infinite, infinite),
         gap=infinite,
         local=None if options.smoothing is None else local,
@@ -111,22 +114,23 @@ class _Verdict(NamedTuple):
 def advance(dual: Dual, options: Options, state: State) -> State:
     """Run one stage."""
     stage, left = state.stage, options.max_steps - state.steps
-    # Only the true demand gives bounds, so the last step is kept for it.
-    stage = stage._replace(level=jnp.where(left > 1, stage.level, 0))
+    # Only an exact pass gives a plan, so the last step is kept for one.
+    exact = (stage.target < jnp.inf) | (left <= 1) | isinstance(dual.space, Dense)
+    stage = stage._replace(level=jnp.where(exact, 0, stage.level))
 
     def rough(local: Local) -> Bool[Array, ""]:
-        return local.imbalance <= _ROUGH * local.undecided + _noise(dual, local) * 100
+        return local.imbalance <= _ROUGH * local.undecided + 100 * local.noise
 
     def done(local: Local) -> Bool[Array, ""]:
         return jnp.where(stage.target < jnp.inf, local.imbalance <= stage.target, rough(local))
 
     descent = options.solver.minimise(
         Task(
-            expand=lambda eta: dual.expand(eta, stage.smoothing, stage.level),
+            expand=lambda eta: dual.expand(eta, stage.smoothing, Detail(stage.level, exact)),
             done=done,
             start=stage.eta,
             smoothing=stage.smoothing,
-            max_steps=jnp.minimum(stage.patience, left - (stage.level > 0)),
+            max_steps=jnp.minimum(stage.patience, left - ~exact),
         )
     )
     local = descent.local
@@ -134,7 +138,7 @@ def advance(dual: Dual, options: Options, state: State) -> State:
     slope = -jnp.nan_to_num(local.hessian.solve(local.drift, damping, rtol=1e-3, steps=400))
 
     judge = _judge_gap if options.smoothing is None else _judge_balance
-    state, verdict = judge(dual, options, state._replace(stage=stage), descent, slope)
+    state, verdict = judge(dual, options, state._replace(stage=stage), descent, slope, exact)
     shift = descent.step + (verdict.smoothing - stage.smoothing) * slope
     following = Stage(
         eta=descent.eta.moved(shift, verdict.smoothing),
@@ -143,9 +147,6 @@ def advance(dual: Dual, options: Options, state: State) -> State:
         target=verdict.target,
         patience=jnp.maximum(stage.patience, options.solver.patience),
     )
-    if options.smoothing is not None:
-        last = following.target < jnp.inf
-        following = following._replace(level=jnp.where(last, 0, following.level))
     lost = ~done(local) & ~rough(local) & (descent.steps >= stage.patience)
     following = select(lost, _retreat(dual, options, stage, descent), following)
 
@@ -161,10 +162,6 @@ def advance(dual: Dual, options: Options, state: State) -> State:
         RUNNING,
     )
     return state._replace(stage=following, steps=steps, status=status.astype(jnp.int32))
-
-
-def _noise(dual: Dual, local: Local) -> Scalar:
-    return jnp.finfo(dual.scale.dtype).eps * local.flow.sum()
 
 
 def _retreat(dual: Dual, options: Options, stage: Stage, descent: Descent) -> Stage:
@@ -184,7 +181,7 @@ def _retreat(dual: Dual, options: Options, stage: Stage, descent: Descent) -> St
 
 
 def _judge_balance(
-    dual: Dual, options: Options, state: State, descent: Descent, slope: Pairs
+    dual: Dual, options: Options, state: State, descent: Descent, slope: Pairs, exact: Array
 ) -> tuple[State, _Verdict]:
     """With a given smoothing, the path ends there, once the two flows agree."""
     del slope
@@ -193,7 +190,7 @@ def _judge_balance(
     plan = certificate.lower(dual, descent.eta, stage.smoothing, local, trim=False)
     end = jnp.maximum(options.smoothing, dual.resolution)
     allowed = options.tolerance * dual.demand
-    arrived = (stage.smoothing == options.smoothing) & (stage.level == 0)
+    arrived = (stage.smoothing == options.smoothing) & exact
     smoothing = jnp.maximum(_SHRINK * stage.smoothing, end)
     verdict = _Verdict(
         converged=arrived & (local.imbalance <= allowed),
@@ -201,11 +198,11 @@ def _judge_balance(
         smoothing=smoothing,
         target=jnp.where(smoothing == end, allowed, jnp.inf),
     )
-    return state._replace(plan=plan, local=local), verdict
+    return state._replace(plan=plan, exact=exact, local=local), verdict
 
 
 def _judge_gap(
-    dual: Dual, options: Options, state: State, descent: Descent, slope: Pairs
+    dual: Dual, options: Options, state: State, descent: Descent, slope: Pairs, exact: Array
 ) -> tuple[State, _Verdict]:
     """Without smoothing, the path ends once the bounds meet."""
     stage, local, tolerance = state.stage, descent.local, options.tolerance
@@ -216,7 +213,7 @@ def _judge_gap(
         bound = select(bound.lowered < state.bound.lowered, bound, state.bound)
         gap = certificate.gap(dual, latest, bound)
         earlier = certificate.gap(dual, state.plan, bound)
-        better = (gap <= jnp.maximum(earlier, tolerance)) | (state.gap == jnp.inf)
+        better = ~state.exact | (exact & (gap <= jnp.maximum(earlier, tolerance)))
         plan = select(better, latest, state.plan)
 
         # The gap has a part from ε, which `relaxed` isolates, and a part from the imbalance.
@@ -226,22 +223,23 @@ def _judge_gap(
             dual, certificate.rounding(dual) * abs(bound.lowered) / 4, welfare, latest
         )
         bottom = stage.smoothing <= dual.resolution
-        ready = (bias <= jnp.maximum(0.7 * tolerance, floor)) | bottom
+        ready = (bias <= jnp.maximum(0.7 * tolerance, floor)) | (gap <= tolerance) | bottom
         polished = stage.target < jnp.inf
-        stay = ready & ~polished & (gap > tolerance)
-        target = local.imbalance * 0.2 * tolerance / gap
-        target = jnp.maximum(target, _noise(dual, local))
+        stay = ready & ~polished & ((gap > tolerance) | ~exact)
+        target = local.imbalance * jnp.where(gap > tolerance, 0.2 * tolerance / gap, 1.1)
+        target = jnp.maximum(target, local.noise)
         smoothing = jnp.maximum(_SHRINK * stage.smoothing, dual.resolution)
 
         certified = jnp.where(better, gap, earlier)
         settled = _settled(state.plan, latest) | bottom
         verdict = _Verdict(
-            converged=(certified <= tolerance) & settled,
+            converged=(exact | state.exact) & (certified <= tolerance) & settled,
             stalled=polished & (bottom | (certified <= floor)) & (certified > tolerance),
             smoothing=jnp.where(stay, stage.smoothing, smoothing),
             target=jnp.where(ready, target, jnp.inf),
         )
-        return state._replace(plan=plan, bound=bound, gap=certified), verdict
+        found = state._replace(plan=plan, exact=exact | state.exact, bound=bound, gap=certified)
+        return found, verdict
 
     def carry_on() -> tuple[State, _Verdict]:
         no = jnp.asarray(False)

@@ -1,0 +1,41 @@
+"""`jit` for whole solves, whose first call would otherwise be spent mostly in the compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from stjax.model import validation
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A solve is hundreds of small kernels, which XLA's older CPU emitters compile in half the time.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+
+
+def jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`equinox.filter_jit`, with quick compilation where JAX allows it: outside any transform."""
+    plain = eqx.filter_jit(function)
+    quick = eqx.filter_jit(function, compiler_options=_OPTIONS)  # pyright: ignore[reportCallIssue]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (quick if _allowed() else plain)(*args, **kwargs)
+
+    return call
+
+
+def _allowed() -> bool:
+    try:
+        return not validation.is_traced(_probe())
+    except (ValueError, jax.errors.JaxRuntimeError):  # a transform, or an XLA without the option
+        return False
+
+
+@functools.partial(jax.jit, compiler_options=_OPTIONS)
+def _probe() -> jax.Array:
+    return jnp.zeros(())
