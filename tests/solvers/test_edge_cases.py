@@ -124,7 +124,9 @@ def test_integers_lists_and_numpy_scalars_act_as_floats():
     expected = stjax.solve(make(whole, np.float64))
     listed = {name: value.tolist() for name, value in whole.items()}
     for fields in whole, listed:
-        found = stjax.solve(stjax.Problem(**fields), tolerance=np.float64(1e-6), max_steps=np.int8(99))
+        found = stjax.solve(
+            stjax.Problem(**fields), tolerance=np.float64(1e-6), max_steps=np.int8(99)
+        )
         assert_array_equal(found.schedule, expected.schedule)
 
 

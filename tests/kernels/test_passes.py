@@ -1,0 +1,99 @@
+"""The tiled pass against the dense one, and both against NumPy."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
+
+import stjax
+from stjax.kernels import bitset, ordering, tiled
+from stjax.kernels.choice import Split
+from stjax.kernels.dense import Dense, Detail
+from stjax.kernels.devices import Devices
+from stjax.model.problem import market_of
+from tests.oracles import arrays, random_problem
+
+SMALL = Devices(None, chunk_terms=2**11, slab_terms=2**12, dense_terms=2**14)
+EXACT = Detail(jnp.int32(0), jnp.asarray(True))
+
+
+@eqx.filter_jit
+def sums(market, worth, smoothing, tile):
+    space = tiled.prepare(market, jnp.inf, SMALL)[0] if tile else Dense(market, SMALL)
+    assert isinstance(space, tiled.Tiled) == tile
+    found = space.moments(Split.of(worth), smoothing, EXACT, valued=True)
+    return (
+        found._replace(value=found.value.sum(), coupling=found.curvature),
+        space.value(worth),
+        space.surplus(worth, smoothing),
+        space.cost_gradient(Split.of(worth), smoothing, jnp.ones_like(worth)),
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("smoothing", [3.0, 0.1, 0.01, 1e-5])
+def test_tiled_pass_gives_the_dense_sums(smoothing):
+    for seed, kind in enumerate(["sensitivities", "closed"]):
+        problem = random_problem(seed, kind, shape=(1003, 3, 45, 2))
+        worth = np.random.default_rng(seed).normal([3, 0.7, 0], 0.3, (45, 3))
+        worth[::5, 0] = -np.inf
+        inputs = market_of(problem), jnp.asarray(worth), jnp.asarray(smoothing)
+        fast, plain = sums(*inputs, True), sums(*inputs, False)
+        for found, expected in zip(jax.tree.leaves(fast), jax.tree.leaves(plain), strict=True):
+            assert_allclose(found, expected, rtol=1e-9, atol=1e-8)
+
+        demand, _, spatial, _, _ = arrays(problem)
+        scores = np.pad(worth.T[None] - spatial[:, None], ((0, 0), (0, 0), (0, 1)))
+        mass = demand[..., None] * softmax(scores / smoothing, axis=-1)[..., :-1]
+        assert_allclose(plain[0].flow, mass.sum(0), rtol=1e-8, atol=1e-9)
+        assert_allclose(plain[1], np.sum(demand * scores.max(-1)), rtol=1e-13)
+
+
+def test_more_than_two_billion_triples():
+    points, types, stations = 2**19, 17, 256
+    assert points * types * stations > 2**31
+    line, sites = np.linspace(0, 1, points, dtype="f"), np.linspace(0, 1, stations, dtype="f")
+    demand = np.broadcast_to(np.arange(1, types + 1, dtype="f"), (points, types))
+    ones = np.ones((stations, types), "f")
+    problem = stjax.Problem(demand, ones, stjax.Distance(line, sites), ones[:types], 1)
+
+    @jax.jit
+    def flow(market):
+        space, _ = tiled.prepare(market, jnp.float32(jnp.inf), Devices.of(), coarsen=False)
+        return space.moments(Split.of(ones), jnp.float32(1e-6), EXACT, valued=False).flow
+
+    counts = np.bincount(np.rint(np.float64(line) * (stations - 1)).astype(int))
+    assert_allclose(flow(market_of(problem)), np.outer(demand[0], counts), rtol=1e-3)
+
+
+@pytest.mark.parametrize("members", [1, 32, 33, 300])
+def test_bit_sets_list_their_members(members):
+    rng = np.random.default_rng(members)
+    chosen = rng.random((200, members)) < rng.random((200, 1))
+    chosen[:, -1] = True
+    rank = rng.integers(chosen.sum(1)).astype(np.uint32)
+
+    @jax.jit
+    def read(chosen):
+        sets = bitset.pack(bitset.by_word(chosen * 1.0, 0) > 0)
+        return bitset.size(sets), bitset.nth(sets, rank)
+
+    size, member = read(chosen)
+    assert_array_equal(size, chosen.sum(1))
+    assert_array_equal(
+        member, [np.flatnonzero(row)[k] for row, k in zip(chosen, rank, strict=True)]
+    )
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+def test_the_order_keeps_neighbours_together(matrix):
+    problem = random_problem(0, shape=(4096, 1, 12, 1))
+    points = np.asarray(problem.spatial_cost.points)
+    cost = jnp.asarray(arrays(problem)[2]) if matrix else problem.spatial_cost
+    order = np.asarray(jax.jit(ordering.order)(cost, cost if matrix else points, jnp.inf))
+    assert_array_equal(np.sort(order), np.arange(4096))
+    # The points are 0.16 apart; in random order, a step would be 5.
+    assert np.linalg.norm(np.diff(points[order], axis=0), axis=1).mean() < 0.3

@@ -1,0 +1,35 @@
+"""Each layer imports only from those above it, and `import stjax` stays light."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import stjax
+
+LAYERS = ["model", "kernels", "solvers", "theory", "analysis", "io", "report", "cli"]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_earlier_ones(layer):
+    later = {f"stjax.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]}
+    for path in (Path(stjax.__file__).parent / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                found = {".".join((prefix + alias.name).split(".")[:2]) for alias in node.names}
+                assert not found & later, f"{path} imports {found & later}"
+
+
+def test_import_loads_no_heavy_library_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import stjax
+assert not {"pandas", "matplotlib", "pyogrio", "shapely", "pydantic"} & sys.modules.keys()
+assert before.items() <= jax.config.values.items()
+jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
