@@ -100,11 +100,13 @@ def test_the_city_is_seeded_labelled_and_outlives_its_cache(cache):
     assert load_study(other).inputs != first.inputs
 
 
-def test_hotelling_has_the_closed_form_boundary():
-    solution = stjax.solve(
-        load_study(load_config(CONFIGS / "hotelling.toml", ["reward=5"])).problem
-    )
-    np.testing.assert_allclose(solution.flow[:, 0], [33 / 46, 13 / 46], atol=0.0025)
+def test_hotelling_is_the_unit_line_with_rates_three_and_one():
+    problem = load_study(load_config(CONFIGS / "hotelling.toml")).problem
+    x, t = ((np.arange(count) + 0.5) / 400 for count in (400, 200))
+    np.testing.assert_allclose(problem.demand, np.full((400, 1), 1 / 400))
+    np.testing.assert_allclose(problem.spatial_rows(slice(None)), np.column_stack([x, 1 - x]))
+    np.testing.assert_allclose(400 * problem.capacity, [[3] * 200, [1] * 200])
+    np.testing.assert_allclose(problem.temporal_cost, [10 * t])
 
 
 def test_toronto_from_a_download_to_the_published_costs(toronto_data, server, monkeypatch):

@@ -7,6 +7,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from stjax.io.datasets.store import RemoteFile, csv_text
 
 
@@ -114,8 +116,11 @@ def _clinics(features: list[dict[str, Any]]) -> str:
 
 
 def _daily_doses(cumulative: str) -> str:
-    """The differences of the running total, for 2021 and the fortnight before it."""
+    """The differences of the running total, from November 2020 to the end of 2021."""
     rows = [row for row in csv.DictReader(io.StringIO(cumulative)) if row["date"] < "2022"]
+    # Days before the campaign are listed as zero, or smoothing would take them for unknown.
+    before = np.arange(np.datetime64("2020-11-01"), np.datetime64(rows[0]["date"]))
+    rows = [{"date": str(day), "value": "0"} for day in before] + rows
     # The total falls where the province corrected it.
     days = [
         (today["date"], max(0, int(today["value"]) - int(yesterday["value"])))
