@@ -145,7 +145,8 @@ def _orientation(
         raise InputError(
             f"{table.label} has the columns {listing(map(as_text, table.header))}. It needs "
             f"either one column for each {second.key} or {first.key}, or the two columns that "
-            f"{table.section}.{first.key} and {table.section}.{second.key} name."
+            f"{table.section}.{first.key} and {table.section}.{second.key} name. "
+            f"If those are not its headings, set {table.section}.header_row."
         )
     if (a is None) != (b is None) and (first if b is None else second).key in fits:
         return (first, second) if b is None else (second, first)

@@ -174,6 +174,11 @@ class Table:
     def _is_shapefile(self) -> bool:
         return (self.options.file or "").lower().endswith((".shp", ".zip"))
 
+    @property
+    def _points_may_group(self) -> bool:
+        """Semicolons go with decimal commas, even where pasted coordinates have points."""
+        return self.delimiter == ";" and not self.options.decimal and self._usual_mark == "."
+
     def _shown(self, row: int, column: int) -> str:
         return repr(as_text(self.columns[column][row])[:60])
 
@@ -185,6 +190,8 @@ class Table:
             text = "".join(cells)
             marks = {mark for mark in ".," if mark in text}
             if re.search(r"[^0-9.,eE+-]", text) or (marks and marks != {self._usual_mark}):
+                return None
+            if marks and self._points_may_group:
                 return None
             cells = _with_points(cells) if "," in marks else cells
         elif not kinds <= {int, float}:
@@ -234,7 +241,7 @@ class Table:
         if mark is None:
             both = " or ".join(f"{value:g}" for value in sorted(found[unsure].values()))
             raise self.error(row, column, f"{unsure!r} could be {both}. Set {fix}.")
-        if mark not in unsure:
+        if mark not in unsure or self._points_may_group:
             value = found[unsure][mark]
             self.note(
                 f"{self.place(row, column)}: read {unsure!r} as {value:g}. If not, set {fix}."

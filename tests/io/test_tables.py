@@ -100,6 +100,8 @@ def test_assumptions_are_reported(tmp_path):
     assert "gives 'Café' on line 2" in notes(load(tmp_path, demand_csv=SAVED["Windows-1252"]))
     assert "read '1,200' as 1200" in notes(load(tmp_path, demand_csv=SAVED["thousands commas"]))
     assert "left out 'Total'" in notes(load(tmp_path, demand_csv=SAVED["totals and a footnote"]))
+    mixed = DEMAND.replace(",", ";").replace("1200", "1.200")
+    assert "read '1.200' as 1.2. If not" in notes(load(tmp_path, demand_csv=mixed))
 
 
 def test_another_script_needs_its_code_page(tmp_path):
