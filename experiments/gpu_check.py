@@ -1,0 +1,83 @@
+"""Compile city scale to PTX for an H100, with no GPU present, and report the planned memory."""
+
+import importlib.util
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import stjax
+from experiments.benchmarks.cities import city
+
+SHAPE = 1_000_000, 20, 100, 50
+
+# The H100 SXM's data sheet, in the fields that XLA asks for.
+H100 = """
+platform_name: "CUDA"
+device_description_str: "H100 SXM"
+dnn_version_info { major: 9 }
+runtime_version { major: 12 minor: 8 }
+gpu_device_info {
+  cuda_compute_capability { major: 9 }
+  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_block_limit: 65536  registers_per_core_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472  l2_cache_size: 52428800
+  device_memory_size: 85000000000  memory_bandwidth: 3350000000000
+}
+"""
+
+
+def programs(mesh: Mesh) -> dict[str, Callable]:
+    return {
+        "solve": lambda problem: stjax.solve(problem, mesh=mesh).schedule,
+        "gradient": jax.grad(lambda problem: stjax.welfare(problem, mesh=mesh)),
+        "allocation": lambda problem: stjax.allocate(problem, budget=70.0, mesh=mesh).scale,
+    }
+
+
+def main(dump: Path) -> None:
+    compiler = importlib.util.find_spec("nvidia.cuda_nvcc")
+    assert compiler is not None and compiler.submodule_search_locations
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_gpu_autotune_level=0 --xla_dump_to={dump} "
+        f"--xla_gpu_cuda_data_dir={compiler.submodule_search_locations[0]}"
+    )
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    gpu = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
+    mesh = Mesh(np.array(gpu.devices), ("points",))
+    whole = NamedSharding(mesh, PartitionSpec())
+
+    print("| Program | Precision | PTX kernels | Planned memory (GiB) |\n|---|---|---|---|")
+    for dtype in np.float64, np.float32:
+        problem = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole),
+            city(*SHAPE, dtype=dtype),
+        )
+        for name, program in programs(mesh).items():
+            earlier = set(dump.glob("*.ptx"))
+            memory = jax.jit(program).lower(problem).compile().memory_analysis()
+            written = set(dump.glob("*.ptx")) - earlier
+            kernels = sum(path.read_text().count(".entry ") for path in written)
+            if not kernels:
+                sys.exit(f"The {name} compiled, but to no PTX.")
+            size = sum(
+                getattr(memory, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")
+            )
+            print(f"| {name} | {dtype.__name__} | {kernels} | {size / 2**30:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    if importlib.util.find_spec("jax_cuda12_plugin") is None:
+        sys.exit("This needs JAX's CUDA plugin and NVIDIA's compiler: run `make gpu-check`.")
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))
