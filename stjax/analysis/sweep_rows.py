@@ -90,6 +90,8 @@ class Walker:
     def _row(self, point: Point, case: Case, moves: Mapping[str, Slopes | None]) -> Row:
         moving = self._moving[jax.tree.structure(case)]
         moving.update(position for move in moves.values() for position in move or ())
+        if moving:
+            moving.update(_free_derivatives(case))
         if self._device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self._device), rest)
@@ -147,6 +149,12 @@ def tabulate(
         "steps": column("steps", 0),
         "message": column("message", ""),
     }
+
+
+def _free_derivatives(case: Case) -> list[int]:
+    """Leaves whose gradient needs no pass over the points. Sweeps of any of them share a program."""
+    free = {id(case.problem.reward), id(case.problem.capacity), id(case.problem.temporal_cost)}
+    return [position for position, leaf in enumerate(jax.tree.leaves(case)) if id(leaf) in free]
 
 
 def _failure(error: Exception) -> Row:

@@ -33,8 +33,9 @@ def test_a_grid_matches_the_lp_and_its_differences():
         assert (row["reward"], row["capacity_scale"], row["status"]) == (reward, scale, "converged")
         assert row["welfare"] == pytest.approx(best.welfare, rel=1e-8)
         assert row["gap"] <= 1e-9
+        assert row["demand"] == pytest.approx(float(PROBLEM.demand.sum()))
         assert row["spatial_cost"] + row["temporal_cost"] == pytest.approx(best.cost, rel=1e-5)
-        assert row["coverage"] == pytest.approx(best.plan.sum() / PROBLEM.demand.sum(), rel=1e-5)
+        assert row["coverage"] == pytest.approx(best.plan.sum() / row["demand"], rel=1e-5)
         assert row["d_welfare/d_reward"] == pytest.approx(best.plan.sum(), rel=1e-5)
         by_scale = difference(lambda s, r=reward: optimum(r, s).welfare, scale)
         assert row["d_welfare/d_capacity_scale"] == pytest.approx(by_scale, rel=1e-4)

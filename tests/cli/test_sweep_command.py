@@ -211,7 +211,7 @@ def test_an_input_that_changes_meanwhile_stops_the_sweep(study, paused, optima, 
     assert_whole(study, optima)
 
 
-@pytest.mark.parametrize("room", range(5))
+@pytest.mark.parametrize("room", range(4))  # three rows, then the table
 def test_a_full_disk_is_reported_and_the_sweep_resumes(study, paused, optima, capsys, room):
     flushes = iter(range(room))
 
