@@ -69,14 +69,14 @@ def draw_maps(study: Study, solution: stjax.Solution) -> Figure:
         outlines=list(study.area_shapes),
     )
     colours, cells = station_colours(study.station_xy), np.asarray(solution.cells())
-    body = _credited(study, "Toronto: service regions by age group", (11, 10))
+    body = _credited(study, "Toronto: service regions by age group", (11, 10.6))
     youngest_first = reversed(range(len(study.type_ids)))
     for ax, letter, j in zip(body.subplots(2, 2).flat, "abcd", youngest_first, strict=True):
         maps.draw_service_map(ax, basemap, cells[:, j], colours)
         ax.set_title(f"({letter}) {study.type_names[j]}")
         ax.label_outer()
     sites = [
-        Patch(color=colour, label=f"{i}. {plain(name)}")
+        Patch(color=colour, label=f"{i}. {plain(name, width=80)}")
         for i, (name, colour) in enumerate(zip(study.station_names, colours, strict=True), 1)
     ]
     body.legend(handles=sites, loc="outside lower center", ncols=3, fontsize=8)

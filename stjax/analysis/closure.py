@@ -34,7 +34,7 @@ class Closure(eqx.Module):
 def close_station(
     problem: Problem, station: int, *, into: int | Numbers, bonus: Numbers = 0.0, **options: Any
 ) -> Closure:
-    """Compare a problem with the same one in which a station's capacity has moved, period by period.
+    """Compare a problem with the one in which a station's capacity has moved, period by period.
 
     Args:
         problem: Any problem.

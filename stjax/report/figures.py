@@ -106,8 +106,8 @@ class _Painter:
         for i, figure in enumerate(self.schedules()):
             yield "schedule", _stem("schedule", i, study.station_ids), self.stations[i], figure
 
-    def _figure(self, width: float, height: float) -> Figure:
-        figure = Figure((width, height), dpi=150, layout="constrained", facecolor="white")
+    def _figure(self, width: float, height: float, layout: str = "constrained") -> Figure:
+        figure = Figure((width, height), dpi=150, layout=layout, facecolor="white")
         if self.study.synthetic:
             figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
         return figure
@@ -129,7 +129,7 @@ class _Painter:
         keyed = len(self.stations) <= _MOST_IN_LEGEND
         rows = len(self.stations) * keyed + 1
         height = max(1.1 + 6 * min(basemap.aspect, 1.0), 0.5 + 0.165 * rows)
-        figure = self._figure(9.2 if keyed else 7.6, height)
+        figure = self._figure(9.2 if keyed else 7.6, height, "compressed")
         self._service_map(figure.add_subplot(), basemap, j)
         handles = [
             Patch(facecolor=colour, edgecolor=INK, linewidth=0.4, label=plain(name, width=38))
@@ -145,7 +145,7 @@ class _Painter:
     def unserved(self, basemap: maps.Basemap) -> Figure:
         demand = self.plan.demand.sum(1)
         share = 100 * self.plan.unserved.sum(1) / np.where(demand > 0, demand, np.nan)
-        figure = self._figure(7.6, 1.1 + 6 * min(basemap.aspect, 1.0))
+        figure = self._figure(7.6, 1.1 + 6 * min(basemap.aspect, 1.0), "compressed")
         ax = figure.add_subplot(title="Demand left unserved, all types")
         scale = maps.draw_value_map(ax, basemap, share, limits=(0, 100), colour_map="cividis_r")
         maps.draw_stations(ax, basemap.stations, self.station_colours)
@@ -154,8 +154,7 @@ class _Painter:
 
     def schedules(self) -> Iterator[Figure]:
         """One figure, laid out once and redrawn, since there may be hundreds of stations."""
-        figure = self._figure(5.2, 2.9)
-        figure.set_layout_engine("none")
+        figure = self._figure(5.2, 2.9, "none")
         ax = figure.add_axes((0.135, 0.29, 0.835, 0.61))
         figure.legend(**self._legend(ax, 4), loc="lower center", borderpad=0.2)
         for i, name in enumerate(self.stations):

@@ -11,6 +11,15 @@ import pytest
 
 from stjax.io import load_result
 from tests.cli.studies import write_study
+from tests.io.test_version_1 import STORED
+
+# Figures and policies are tested in this process, and would double the time of each run here.
+COMMAND = """
+import sys
+from stjax.cli import main, run
+run.save_figures = lambda plan, folder: []
+sys.exit(main(["run", "config.toml", "--set", "compare_policies=false", *sys.argv[1:]]))
+"""
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +41,7 @@ def launch(home, *arguments, **variables):
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
     return subprocess.Popen(
-        [sys.executable, "-m", "stjax.cli", "run", "config.toml", *map(str, arguments)],
+        [sys.executable, "-c", COMMAND, *map(str, arguments)],
         cwd=home,
         env=inherited | settings | variables,
         stdout=subprocess.PIPE,
@@ -61,54 +70,59 @@ def pair(home, *outs):
         pytest.skip("this host's name is not a loopback address, so gloo would open a public port")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = ("--coordinator", address, "--processes", 2, "--set", "compare_policies=false")
+    common = ("--coordinator", address, "--processes", 2)
     return [
         launch(home, "--out", out, "--process-id", number, *common, JAX_NUM_CPU_DEVICES="2")
         for number, out in enumerate(outs)
     ]
 
 
+def sharded_run(home, out):
+    variables = {"JAX_NUM_CPU_DEVICES": "4", "JAX_LOG_COMPILES": "1"}
+    return finish(launch(home, "--out", out, "--shard", **variables))[0]
+
+
 @pytest.fixture(scope="module")
-def single(home):
-    (log,) = finish(launch(home, "--out", "single", JAX_LOG_COMPILES="1"))
-    return log, load_result(home / "single")
+def first_log(home):
+    return sharded_run(home, "first")
 
 
-def assert_same_plan(result, expected):
+def assert_same_plan_as_on_one_device(result):
+    expected = load_result(STORED / "result")
+    assert expected.summary["devices"] == 1
     assert result.summary["shape"]["points"] % result.summary["devices"]
     assert result.summary["welfare"] == pytest.approx(expected.summary["welfare"], rel=1e-6)
     assert result.summary["bookings"]["booked"] == expected.summary["bookings"]["booked"]
     np.testing.assert_allclose(result.arrays["schedule"], expected.arrays["schedule"], atol=0.01)
 
 
+@pytest.mark.usefixtures("first_log")
+def test_sharding_over_local_devices(home):
+    result = load_result(home / "first")
+    assert (result.summary["devices"], result.summary["processes"]) == (4, 1)
+    assert_same_plan_as_on_one_device(result)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is a Linux convention")
-def test_a_second_run_compiles_nothing(home, single):
-    (log,) = finish(launch(home, "--out", "second", JAX_LOG_COMPILES="1"))
+def test_a_second_run_compiles_nothing(home, first_log):
+    log = sharded_run(home, "second")
     needed, found = "Finished XLA compilation", "compilation cache hit"
-    assert single[0].count(needed) > single[0].count(found)
+    assert first_log.count(needed) > first_log.count(found)
     assert log.count(needed) == log.count(found) > 0
     assert (home / "cache" / "stjax" / "compiled").stat().st_mode & 0o077 == 0
 
 
-def test_sharding_over_local_devices(home, single):
-    arguments = ("--out", "sharded", "--shard", "--set", "compare_policies=false")
-    finish(launch(home, *arguments, JAX_NUM_CPU_DEVICES="4"))
-    result = load_result(home / "sharded")
-    assert (result.summary["devices"], result.summary["processes"]) == (4, 1)
-    assert_same_plan(result, single[1])
-
-
-def test_two_processes_give_the_same_plan_and_only_the_first_writes(home, single):
+def test_two_processes_give_the_same_plan_and_only_the_first_writes(home):
     logs = finish(*pair(home, "zero", "one"))
     result = load_result(home / "zero")
     assert (result.summary["devices"], result.summary["processes"]) == (4, 2)
-    assert_same_plan(result, single[1])
+    assert_same_plan_as_on_one_device(result)
     assert not (home / "one").exists()
     assert ["Welfare" in log for log in logs] == [True, False]
 
 
-def test_a_mistake_in_one_process_stops_both(home, single):
-    logs = finish(*pair(home, "single", "single"), codes=[2, 2])
-    assert "--overwrite" in logs[0]
+def test_a_mistake_in_one_process_stops_both(home):
+    logs = finish(*pair(home, "config.toml", "config.toml"), codes=[2, 2])
+    assert "is a file" in logs[0]
     assert "Process 0 failed" in logs[1]
     assert "Traceback" not in "".join(logs)

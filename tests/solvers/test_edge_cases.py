@@ -95,7 +95,10 @@ def test_zero_mass_is_the_same_as_absence(dtype, name, index):
     assert_readable(solution)
     expected = np.zeros(solution.schedule.shape)
     expected[np.ix_(i, j, t)] = primal_lp(without).plan.sum(0).transpose(1, 0, 2)
-    assert_allclose(solution.schedule, expected, atol=2e-3 if dtype == np.float64 else 0.2)
+    # Two types at one point may swap stations at no cost, so only these sums are unique.
+    for axis in 0, 1:
+        found = solution.schedule.sum(axis)
+        assert_allclose(found, expected.sum(axis), atol=2e-3 if dtype == np.float64 else 0.2)
 
 
 @pytest.mark.parametrize("forbidden", [np.inf, 1e9, 1e30, 1e300])
@@ -138,8 +141,8 @@ def test_other_units_give_the_same_plan(dtype, mass, cost):
     solution = stjax.solve(make(scaled, dtype))
     assert_certified(solution, TOLERANCE[dtype])
     assert_allclose(solution.welfare / (mass * cost), optimum.welfare, rtol=TOLERANCE[dtype])
-    flow = optimum.plan.sum((0, 3)).T
-    assert_allclose(solution.flow / mass, flow, atol=2e-3 if dtype == np.float64 else 0.1)
+    usual = stjax.solve(make(fields, dtype)).schedule
+    assert_allclose(solution.schedule / mass, usual, atol=10 * TOLERANCE[dtype])
 
 
 @pytest.mark.parametrize("ratio", [0, 0.5, 1, 2])
