@@ -28,7 +28,7 @@ class Local(NamedTuple):
     spatial_cost: Pairs
     relaxed: Scalar  # the welfare of the plan, were its imbalance traded away at η
     imbalance: Scalar  # Σ |gradient|
-    undecided: Scalar  # the mass that a change of η by about ε would move
+    undecided: Scalar  # the demand that a change of η by about ε would send elsewhere
     noise: Scalar  # the imbalance that rounding alone leaves
 
 
@@ -111,7 +111,8 @@ class Dual(eqx.Module):
         flow, gradient = space.flow.T, time.flow - space.flow.T
         hessian = Hessian.of(space.curvature, time.curvature, time.shared)
         net = self.reward * flow + eta.total * gradient - space.cost.T
-        terms = jnp.stack([space.value.T, net, abs(gradient), hessian.diagonal, flow])
+        undecided = jnp.diagonal(space.curvature, axis1=1, axis2=2).T
+        terms = jnp.stack([space.value.T, net, abs(gradient), undecided, flow])
         value, net, imbalance, undecided, served = terms.sum(axis=(1, 2))
         return Local(
             value=time.value + value,

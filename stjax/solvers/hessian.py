@@ -19,7 +19,7 @@ class Hessian(NamedTuple):
     by_type: Float[Array, "types stations stations"]
     by_station: Float[Array, "stations types types"]
     shared: Pairs | None
-    diagonal: Pairs  # of the blocks; summed, it is the mass that has not made up its mind
+    diagonal: Pairs  # of the blocks
 
     @staticmethod
     def of(by_type: Array, by_station: Array, shared: Pairs | None) -> "Hessian":

@@ -22,7 +22,7 @@ from stjax.solvers.status import Status
 RUNNING = -1
 
 _SHRINK = 0.3  # of ε, from one stage to the next
-_ROUGH = 0.01  # a stage may leave this share of its undecided mass out of balance
+_ROUGH = 0.04  # a stage may leave this share of its undecided demand out of balance
 _COLD = 0.1  # the first ε, over the scale of the problem
 _UNKNOWN = 1e-3  # the same for a warm start that does not say which ε it came from
 
