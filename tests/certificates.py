@@ -36,7 +36,10 @@ def assert_bounds(solution):
     assert_feasible(solution)
     eps = np.finfo(solution.flow.dtype).eps
     upper, lower = float(solution.upper_bound), float(solution.welfare)
-    assert_allclose(upper, dual_objective(solution.problem, solution.eta), rtol=50 * eps)
+    # Where nobody gains, each surplus is zero up to the rounding of reward − η − cost.
+    noise = eps * float(solution.problem.demand.sum() * abs(solution.problem.reward).max())
+    expected = dual_objective(solution.problem, solution.eta)
+    assert_allclose(upper, expected, rtol=50 * eps, atol=noise * (lower == 0))
     rounding = 16 * eps * abs(upper)
     base = min(lower, abs(float(solution.spatial_cost + solution.temporal_cost))) or lower
     assert -rounding <= upper - lower

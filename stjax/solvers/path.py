@@ -23,6 +23,7 @@ RUNNING = -1
 
 _SHRINK = 0.3  # of ε, from one stage to the next
 _ROUGH = 0.04  # a stage may leave this share of its undecided demand out of balance
+_BAND = 5000.0  # times ε over the spread of costs: the most of the demand that counts as undecided
 _COLD = 0.1  # the first ε, over the scale of the problem
 _UNKNOWN = 1e-3  # the same for a warm start that does not say which ε it came from
 
@@ -119,7 +120,9 @@ def advance(dual: Dual, options: Options, state: State) -> State:
     stage = stage._replace(level=jnp.where(exact, 0, stage.level))
 
     def rough(local: Local) -> Bool[Array, ""]:
-        return local.imbalance <= _ROUGH * local.undecided + 100 * local.noise
+        # Points that stay split at any ε would otherwise excuse the same imbalance all the way.
+        band = _BAND * dual.demand * stage.smoothing / jnp.minimum(dual.spread, dual.scale)
+        return local.imbalance <= _ROUGH * jnp.fmin(local.undecided, band) + 100 * local.noise
 
     def done(local: Local) -> Bool[Array, ""]:
         return jnp.where(stage.target < jnp.inf, local.imbalance <= stage.target, rough(local))
@@ -147,7 +150,7 @@ def advance(dual: Dual, options: Options, state: State) -> State:
         target=verdict.target,
         patience=jnp.maximum(stage.patience, options.solver.patience),
     )
-    lost = ~done(local) & ~rough(local) & (descent.steps >= stage.patience)
+    lost = ~done(local) & (descent.steps >= stage.patience)
     following = select(lost, _retreat(dual, options, stage, descent), following)
 
     steps = state.steps + descent.steps
