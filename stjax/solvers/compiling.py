@@ -24,7 +24,8 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (quick if _allowed() else plain)(*args, **kwargs)
+        untraced = not validation.is_traced((args, kwargs)) and _allowed()
+        return (quick if untraced else plain)(*args, **kwargs)
 
     return call
 
