@@ -78,6 +78,14 @@ class Devices:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
 
 
+def entered(tree: T) -> T:
+    """Values that a shard closes over, ready to be indexed or imitated there.
+
+    They keep the outer mesh in their type until an operation has touched them.
+    """
+    return jax.tree.map(jnp.copy, tree)
+
+
 def blocks(rows: Array, size: int, mode: str, count: int | None = None) -> Array:
     """Cut the leading axis into blocks of `size`, padding with zeros ("constant") or "edge"."""
     count = -(-len(rows) // size) if count is None else count

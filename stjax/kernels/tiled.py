@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from stjax.kernels import choice, tiles, worklist
 from stjax.kernels.choice import Moments, Pairs, Scalar, Split
 from stjax.kernels.dense import Dense, Detail, Survey
-from stjax.kernels.devices import Devices
+from stjax.kernels.devices import Devices, entered
 from stjax.kernels.tiles import Tiles
 from stjax.kernels.worklist import FEW_WIDTHS, MANY_WIDTHS, Batch
 from stjax.model import spatial
@@ -39,7 +39,7 @@ class Tiled(eqx.Module):
 
         def on_shard(shard: Tiles) -> Scalar:
             zero = jnp.zeros(shard.starts[1], worth.dtype)
-            return self._fold(visit, zero, shard, Split.of(worth), 0.0).sum()
+            return self._fold(visit, zero, shard, Split.of(entered(worth)), 0.0).sum()
 
         return self.devices.total(on_shard, self.shards)
 
@@ -92,7 +92,8 @@ class Tiled(eqx.Module):
 
             zero = jnp.zeros((-(-points // self.devices.count), types), worth.dtype)
             margin = 0.0 if smoothing is None else _margin(smoothing)
-            return self._fold(visit, zero, shard, Split.of(worth), margin, skip_empty=False)
+            split = Split.of(entered(worth))
+            return self._fold(visit, zero, shard, split, margin, skip_empty=False)
 
         return self.devices.each(on_shard, self.shards).reshape(-1, types)[:points]
 
@@ -104,7 +105,8 @@ class Tiled(eqx.Module):
         def on_shard(shard: Tiles) -> tuple[SpatialCost, Array]:
             def visit(total: tuple, batch: Batch, decided: bool) -> tuple:
                 by_cost, by_point = total
-                mass = batch.demand[:, None] * keep[batch.stations, batch.types[:, None], None]
+                kept = entered(keep)[batch.stations, batch.types[:, None], None]
+                mass = batch.demand[:, None] * kept
                 if not decided:
                     mass *= choice.choose(batch.score, batch.nudge, smoothing).share
                 if not isinstance(self.cost, spatial.AbstractPairCost):
@@ -114,7 +116,7 @@ class Tiled(eqx.Module):
                     cost = jax.vmap(spatial.evaluate, (None, 0, 0))(*inputs, batch.stations)
                     return choice.charge(mass, cost).sum()
 
-                more = eqx.filter_grad(charged)((shared, shard.data[batch.tiles]))
+                more = eqx.filter_grad(charged)((entered(shared), shard.data[batch.tiles]))
                 return jax.tree.map(jnp.add, by_cost, more[0]), by_point.at[batch.tiles].add(
                     more[1]
                 )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from stjax.kernels import bitset
 from stjax.kernels.choice import Pairs, Scalar, Split
-from stjax.kernels.devices import Devices, even_size
+from stjax.kernels.devices import Devices, entered, even_size
 from stjax.kernels.tiles import Tiles
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 
@@ -64,6 +64,7 @@ def fold(
 
     In a decided batch each tile goes whole to its one station.
     """
+    cost, worth = entered((cost, worth))
     stations, types = worth.anchor.shape
     widths = (1, *(width for width in widths[1:] if width < 0.75 * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))

@@ -21,6 +21,7 @@ from stjax.model.problem import Market
 from stjax.solvers import idle
 from stjax.solvers.dual import shut
 from stjax.solvers.optimum import Inputs, Outcome, Run, opaque
+from stjax.solvers.refusal import needs_smoothing
 from stjax.solvers.status import Status
 
 T = TypeVar("T")
@@ -38,25 +39,6 @@ def attach(inputs: Inputs, outcome: Outcome, run: Run, devices: Devices) -> Outc
 
 def optimal_value(inputs: Inputs, outcome: Outcome, run: Run, devices: Devices) -> Scalar:
     return _envelope(run.value * _sound(run), inputs, outcome, run, devices=devices)
-
-
-@eqx.filter_custom_jvp
-def needs_smoothing(value: T, witness: PyTree, *, name: str) -> T:
-    """`value`, unless `witness` is being differentiated."""
-    return value
-
-
-@needs_smoothing.def_jvp
-def _(primals: tuple, tangents: tuple, *, name: str) -> Any:
-    raise ValueError(no_derivative(name))
-
-
-def no_derivative(name: str) -> str:
-    return (
-        f"The derivative of {name} needs smoothing. Unsmoothed welfare is piecewise linear, so only "
-        "its first derivatives exist. Pass smoothing=ε, or use jax.lax.stop_gradient on the "
-        "solution to read it as a constant."
-    )
 
 
 def _sound(run: Run) -> Scalar:
@@ -182,10 +164,10 @@ def _market_marginals(
             space.cost_gradient(worth, outcome.smoothing, -run.keep) if wants_cost else None,
         )
 
-    def plain(market: Market, outcome: Outcome) -> tuple:
+    def plain(market: Market, outcome: Outcome, nudge: Pairs) -> tuple:
         def value(cost: PyTree) -> Scalar:
             space = Dense(Market(market.demand, cost, market.reward), devices)
-            return space.value(outcome.worth, outcome.smoothing)
+            return space.value(outcome.worth + nudge, outcome.smoothing)
 
         space = Dense(market, devices)
         return (
@@ -199,7 +181,7 @@ def _market_marginals(
     if wants_cost or change.demand is not None:
         found = opaque(fast, market, outcome, run)
         if smoothing is not None:
-            found = _like(found, market, outcome, function=plain)
+            found = _like(found, market, outcome, run.nudge, function=plain)
     surplus, by_cost = found
     by_reward = served if market.reward.ndim else served.sum()
     return Market(surplus, by_cost if wants_cost else change.spatial_cost, by_reward)  # pyright: ignore[reportArgumentType]

@@ -14,7 +14,7 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import spatial
 from stjax.model.problem import Market, Problem, market_of
-from stjax.solvers import derivatives
+from stjax.solvers import refusal
 from stjax.solvers.optimum import Outcome, Run
 from stjax.solvers.path import Start
 from stjax.solvers.status import Status
@@ -134,10 +134,10 @@ class AbstractSolution(eqx.Module):
         if self.smoothing is not None:
             return value
         if self.status.dtype == jax.dtypes.float0:  # this solution is itself a tangent
-            raise ValueError(derivatives.no_derivative(name))
+            raise ValueError(refusal.message(name))
         if not isinstance(self.welfare, jax.core.Tracer):
             return value
-        return derivatives.needs_smoothing(value, self.welfare, name=name)
+        return refusal.needs_smoothing(value, self.welfare, name=name)
 
     def _start(self) -> Start:
         return Start(self._result.run.eta, self._result.outcome.smoothing)

@@ -128,7 +128,7 @@ def test_a_failed_solve_has_no_gradient():
     [
         lambda solve: jax.grad(lambda r: solve(r).flow.sum()),
         lambda solve: jax.jacfwd(lambda r: solve(r).prices),
-        lambda solve: lambda r: jax.jacfwd(solve)(r).schedule,
+        lambda solve: lambda r: jax.jvp(solve, (r,), (r,))[1].schedule,
         lambda solve: jax.grad(jax.jit(lambda r: solve(r).spatial_cost)),
         lambda solve: jax.hessian(lambda r: solve(r).welfare),
     ],
@@ -138,7 +138,17 @@ def test_derivatives_that_do_not_exist_are_refused(derivative):
     problem = random_problem(0, shape=(2, 1, 1, 2))
     function = derivative(lambda reward: stjax.solve(problem.replace(reward=reward)))
     with pytest.raises(ValueError, match="needs smoothing"):
-        jax.eval_shape(function, 5.0)
+        jax.jit(function).lower(5.0)
+
+
+def test_a_plan_can_be_read_beside_the_gradient_of_its_welfare():
+    def welfare(reward):
+        solution = stjax.solve(random_problem(0, shape=(2, 1, 1, 2)).replace(reward=reward))
+        return solution.welfare, (solution.served, solution.assignment())
+
+    slope, (served, assignment) = jax.grad(welfare, has_aux=True)(30.0)
+    assert served > 0
+    assert_allclose([served, assignment.sum()], slope)
 
 
 @pytest.mark.parametrize("smoothing", [None, 0.1])
