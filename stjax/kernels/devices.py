@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,22 +47,27 @@ class Devices:
         """Split the leading axis into one equal shard per device: (devices, rows, ...)."""
         return blocks(rows, -(-len(rows) // self.count), mode, count=self.count)
 
-    def each(self, function: Callable[[Any], T], shards: PyTree) -> T:
-        """Apply `function` to each device's shard, and stack the results along a leading axis."""
+    def each(self, function: Callable[..., T], shards: PyTree, *shared: PyTree) -> T:
+        """Apply `function(shard, *shared)` on each device, and stack the results.
 
-        def apply(shard: PyTree) -> T:
-            result = function(jax.tree.map(lambda x: x[0], shard))
+        `function` must close over no array: one that it did would keep the type of the outer mesh.
+        """
+
+        def apply(shard: PyTree, shared: tuple) -> T:
+            result = function(jax.tree.map(lambda x: x[0], shard), *shared)
             return jax.tree.map(lambda x: x[None], result)
 
         if self.mesh is None:
-            return apply(shards)
-        spec = PartitionSpec(_AXIS)
+            return apply(shards, shared)
+        split, whole = PartitionSpec(_AXIS), PartitionSpec()
         sharded = jax.shard_map(
-            apply, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
+            apply, mesh=self.mesh, in_specs=(split, whole), out_specs=split, check_vma=False
         )
-        return sharded(shards)
+        return sharded(shards, shared)
 
-    def total(self, function: Callable[[Any], T], shards: PyTree, merge: Callable = jnp.add) -> T:
+    def total(
+        self, function: Callable[..., T], shards: PyTree, *shared: PyTree, merge: Callable = jnp.add
+    ) -> T:
         """Sum, or otherwise merge, `function` over the shards. Only its result crosses devices."""
 
         def reduce(stacked: Array) -> Array:
@@ -70,20 +75,12 @@ class Devices:
                 return self.replicate(stacked.sum(axis=0))
             return functools.reduce(merge, self.replicate(stacked))
 
-        return jax.tree.map(reduce, self.each(function, shards))
+        return jax.tree.map(reduce, self.each(function, shards, *shared))
 
     def replicate(self, tree: T) -> T:
         if self.mesh is None:
             return tree
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
-
-
-def entered(tree: T) -> T:
-    """Values that a shard closes over, ready to be indexed or imitated there.
-
-    They keep the outer mesh in their type until an operation has touched them.
-    """
-    return jax.tree.map(jnp.copy, tree)
 
 
 def blocks(rows: Array, size: int, mode: str, count: int | None = None) -> Array:

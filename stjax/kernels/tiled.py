@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from stjax.kernels import choice, tiles, worklist
 from stjax.kernels.choice import Moments, Pairs, Scalar, Split
 from stjax.kernels.dense import Dense, Detail, Survey
-from stjax.kernels.devices import Devices, entered
+from stjax.kernels.devices import Devices
 from stjax.kernels.tiles import Tiles
-from stjax.kernels.worklist import FEW_WIDTHS, MANY_WIDTHS, Batch
+from stjax.kernels.worklist import MANY_WIDTHS, Batch
 from stjax.model import spatial
 from stjax.model.problem import Market
 from stjax.model.spatial import SpatialCost
@@ -33,15 +34,47 @@ class Tiled(eqx.Module):
 
     def value(self, worth: Pairs) -> Scalar:
         """The unsmoothed space sum of (STB-D). Exact: a skipped station is never the best."""
+        return self._each(_Shard.value, worth).sum()
 
+    def moments(self, worth: Split, smoothing: Scalar, detail: Detail, *, valued: bool) -> Moments:
+        sums = self._each(partial(_Shard.moments, valued=valued), worth, smoothing, detail)
+        return self.devices.replicate(jax.tree.map(lambda x: x.sum(axis=0), sums))
+
+    def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+        return self._joined(self._each(_Shard.surplus, worth, smoothing))
+
+    def cost_gradient(self, worth: Split, smoothing: Scalar, keep: Pairs) -> SpatialCost:
+        """The gradient of the plan's spatial cost in the cost's own arrays, the plan held fixed."""
+        by_cost, by_point = self._each(_Shard.cost_gradient, worth, smoothing, keep)
+        by_cost = jax.tree.map(lambda x: x.sum(axis=0), by_cost)
+        return spatial.with_point_data(by_cost, self._joined(by_point))
+
+    def _each(self, method: Callable[..., T], *args: PyTree) -> T:
+        points = -(-self.cost.shape[0] // self.devices.count)
+
+        def on_shard(tiles: Tiles, cost: SpatialCost, args: tuple) -> T:
+            return method(_Shard(tiles, cost, points, self.devices), *args)
+
+        return self.devices.each(on_shard, self.shards, spatial.without_points(self.cost), args)
+
+    def _joined(self, rows: Float[Array, "devices rows n"]) -> Float[Array, "points n"]:
+        return rows.reshape(-1, rows.shape[-1])[: self.cost.shape[0]]
+
+
+class _Shard(NamedTuple):
+    """One device's part of each pass."""
+
+    tiles: Tiles
+    cost: SpatialCost  # without its points, which are in the tiles
+    points: int
+    devices: Devices
+
+    def value(self, worth: Pairs) -> Scalar:
         def visit(total: Array, batch: Batch, _: bool) -> Array:
             return total.at[batch.tiles].add(jnp.sum(batch.demand * choice.best(batch.score), -1))
 
-        def on_shard(shard: Tiles) -> Scalar:
-            zero = jnp.zeros(shard.starts[1], worth.dtype)
-            return self._fold(visit, zero, shard, Split.of(entered(worth)), 0.0).sum()
-
-        return self.devices.total(on_shard, self.shards)
+        zero = jnp.zeros(self.tiles.starts[1], worth.dtype)
+        return self.fold(visit, zero, Split.of(worth), margin=0.0).sum()
 
     def moments(self, worth: Split, smoothing: Scalar, detail: Detail, *, valued: bool) -> Moments:
         stations, types = worth.anchor.shape
@@ -66,83 +99,58 @@ class Tiled(eqx.Module):
             entry = pair[:, :, None] * stations + batch.stations[:, None]
             return sums, coupling.at[entry].add(products)
 
-        def on_shard(shard: Tiles) -> Moments:
-            sums = jnp.zeros((lanes * types * stations, 5), smoothing.dtype)
-            coupling = jnp.zeros(types * stations**2, smoothing.dtype)
-            margin = jnp.where(detail.exact, _margin(smoothing), _SKETCH * smoothing)
-            sums, coupling = self._fold(
-                visit, (sums, coupling), shard, worth, margin, MANY_WIDTHS, level=detail.level
-            )
-            sums = sums.reshape(lanes, types, stations, 5).sum(axis=0)
-            return Moments(*jnp.unstack(sums, axis=-1), coupling.reshape(types, stations, -1))
+        zero = (
+            jnp.zeros((lanes * types * stations, 5), smoothing.dtype),
+            jnp.zeros(types * stations**2, smoothing.dtype),
+        )
+        margin = jnp.where(detail.exact, _margin(smoothing), _SKETCH * smoothing)
+        sums, coupling = self.fold(
+            visit, zero, worth, margin=margin, widths=MANY_WIDTHS, level=detail.level
+        )
+        sums = sums.reshape(lanes, types, stations, 5).sum(axis=0)
+        return Moments(*jnp.unstack(sums, axis=-1), coupling.reshape(types, stations, -1))
 
-        return self.devices.total(on_shard, self.shards)
+    def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "rows types"]:
+        def visit(total: Array, batch: Batch, _: bool) -> Array:
+            if smoothing is None:
+                surplus = choice.best(batch.score)
+            else:
+                surplus = choice.choose(batch.score, batch.nudge, smoothing).value
+            # Padding repeats real points and items, so it writes the same value again.
+            return total.at[self.tiles.rows[batch.tiles], batch.types[:, None]].set(surplus)
 
-    def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
-        points, types = self.cost.shape[0], worth.shape[1]
+        zero = jnp.zeros((self.points, worth.shape[1]), worth.dtype)
+        margin = 0.0 if smoothing is None else _margin(smoothing)
+        return self.fold(visit, zero, Split.of(worth), margin=margin, skip_empty=False)
 
-        def on_shard(shard: Tiles) -> Array:
-            def visit(total: Array, batch: Batch, _: bool) -> Array:
-                if smoothing is None:
-                    surplus = choice.best(batch.score)
-                else:
-                    surplus = choice.choose(batch.score, batch.nudge, smoothing).value
-                # Padding repeats real points and items, so it writes the same value again.
-                return total.at[shard.rows[batch.tiles], batch.types[:, None]].set(surplus)
+    def cost_gradient(
+        self, worth: Split, smoothing: Scalar, keep: Pairs
+    ) -> tuple[SpatialCost, Float[Array, "rows features"]]:
+        def visit(total: tuple, batch: Batch, decided: bool) -> tuple:
+            by_cost, by_point = total
+            mass = batch.demand[:, None] * keep[batch.stations, batch.types[:, None], None]
+            if not decided:
+                mass *= choice.choose(batch.score, batch.nudge, smoothing).share
+            if not isinstance(self.cost, spatial.AbstractPairCost):
+                return by_cost, by_point.at[batch.tiles[:, None], batch.stations].add(mass)
 
-            zero = jnp.zeros((-(-points // self.devices.count), types), worth.dtype)
-            margin = 0.0 if smoothing is None else _margin(smoothing)
-            split = Split.of(entered(worth))
-            return self._fold(visit, zero, shard, split, margin, skip_empty=False)
+            def charged(inputs: tuple[SpatialCost, Array]) -> Scalar:
+                cost = jax.vmap(spatial.evaluate, (None, 0, 0))(*inputs, batch.stations)
+                return choice.charge(mass, cost).sum()
 
-        return self.devices.each(on_shard, self.shards).reshape(-1, types)[:points]
+            in_cost, in_data = eqx.filter_grad(charged)((self.cost, self.tiles.data[batch.tiles]))
+            return jax.tree.map(jnp.add, by_cost, in_cost), by_point.at[batch.tiles].add(in_data)
 
-    def cost_gradient(self, worth: Split, smoothing: Scalar, keep: Pairs) -> SpatialCost:
-        """The gradient of the plan's spatial cost in the cost's own arrays, the plan held fixed."""
-        points, features = spatial.point_data(self.cost).shape
-        shared = spatial.with_point_data(self.cost, jnp.zeros((0, features), keep.dtype))
+        data = self.tiles.data[: self.tiles.starts[1]]
+        zero = jax.tree.map(jnp.zeros_like, (eqx.filter(self.cost, eqx.is_inexact_array), data))
+        by_cost, by_point = self.fold(visit, zero, worth, margin=_margin(smoothing))
+        unsorted = jnp.zeros((self.points, data.shape[1]), data.dtype)
+        return by_cost, unsorted.at[self.tiles.rows].add(by_point.mT)
 
-        def on_shard(shard: Tiles) -> tuple[SpatialCost, Array]:
-            def visit(total: tuple, batch: Batch, decided: bool) -> tuple:
-                by_cost, by_point = total
-                kept = entered(keep)[batch.stations, batch.types[:, None], None]
-                mass = batch.demand[:, None] * kept
-                if not decided:
-                    mass *= choice.choose(batch.score, batch.nudge, smoothing).share
-                if not isinstance(self.cost, spatial.AbstractPairCost):
-                    return by_cost, by_point.at[batch.tiles[:, None], batch.stations].add(mass)
-
-                def charged(inputs: tuple[SpatialCost, Array]) -> Scalar:
-                    cost = jax.vmap(spatial.evaluate, (None, 0, 0))(*inputs, batch.stations)
-                    return choice.charge(mass, cost).sum()
-
-                more = eqx.filter_grad(charged)((entered(shared), shard.data[batch.tiles]))
-                return jax.tree.map(jnp.add, by_cost, more[0]), by_point.at[batch.tiles].add(
-                    more[1]
-                )
-
-            zero = jax.tree.map(jnp.zeros_like, eqx.filter(shared, eqx.is_inexact_array))
-            total = zero, jnp.zeros_like(shard.data[: shard.starts[1]])
-            by_cost, by_point = self._fold(visit, total, shard, worth, _margin(smoothing))
-            unsorted = jnp.zeros((-(-points // self.devices.count), features), keep.dtype)
-            return by_cost, unsorted.at[shard.rows].add(by_point.mT)
-
-        by_cost, by_point = self.devices.each(on_shard, self.shards)
-        by_cost = jax.tree.map(lambda x: x.sum(axis=0), by_cost)
-        return spatial.with_point_data(by_cost, by_point.reshape(-1, features)[:points])
-
-    def _fold(
-        self,
-        visit: Callable[[T, Batch, bool], T],
-        total: T,
-        shard: Tiles,
-        worth: Split,
-        margin: Scalar | float,
-        widths: tuple[int, ...] = FEW_WIDTHS,
-        **options: Any,
+    def fold(
+        self, visit: Callable[[T, Batch, bool], T], total: T, worth: Split, **options: Any
     ) -> T:
-        options |= {"widths": widths, "margin": margin}
-        return worklist.fold(visit, total, shard, self.cost, worth, self.devices, **options)
+        return worklist.fold(visit, total, self.tiles, self.cost, worth, self.devices, **options)
 
 
 def _margin(smoothing: Scalar) -> Scalar:
@@ -164,8 +172,10 @@ def prepare(
     if market.demand.size * cost.shape[1] <= devices.dense_terms * devices.count:
         dense = Dense(market, devices)
         return dense, dense.survey(ceiling)
-    shards, surveys = devices.each(
-        lambda shard: tiles.build(cost, *shard, ceiling, devices, coarsen=coarsen),
-        (devices.deal(market.demand, "constant"), devices.deal(spatial.point_data(cost), "edge")),
-    )
+
+    def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
+        return tiles.build(cost, *shard, ceiling, devices, coarsen=coarsen)
+
+    dealt = devices.deal(market.demand, "constant"), devices.deal(spatial.point_data(cost), "edge")
+    shards, surveys = devices.each(build, dealt, spatial.without_points(cost), ceiling)
     return Tiled(cost, shards, devices), surveys.merged()

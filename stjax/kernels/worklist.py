@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from stjax.kernels import bitset
 from stjax.kernels.choice import Pairs, Scalar, Split
-from stjax.kernels.devices import Devices, entered, even_size
+from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # Each width is compiled separately, so passes that run rarely take few. All divide the last.
 MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 128)
-FEW_WIDTHS = (1, 4, 32)
+_FEW_WIDTHS = (1, 4, 32)
 
 
 class Batch(NamedTuple):
@@ -55,8 +55,8 @@ def fold(
     worth: Split,
     devices: Devices,
     *,
-    widths: tuple[int, ...],
     margin: Scalar | float,
+    widths: tuple[int, ...] = _FEW_WIDTHS,
     level: Array | int = 0,
     skip_empty: bool = True,
 ) -> T:
@@ -64,7 +64,6 @@ def fold(
 
     In a decided batch each tile goes whole to its one station.
     """
-    cost, worth = entered((cost, worth))
     stations, types = worth.anchor.shape
     widths = (1, *(width for width in widths[1:] if width < 0.75 * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))

@@ -159,9 +159,8 @@ def saturating_reward(space: Span, time: Span, pairs: int) -> tuple[Array, Array
     """
     usable = jnp.isfinite(space.high + time.high)
     dearest = jnp.where(usable, space.high + time.high, 0)
-    spread = jnp.where(usable, dearest - space.low - time.low, 0)
-    # A spread at rounding level is no spread.
-    varied = spread > jnp.finfo(spread.dtype).eps ** 0.75 * abs(dearest)
+    spread = jnp.where(usable, (space.high - space.low) + (time.high - time.low), 0)
+    varied = spread > 64 * jnp.finfo(spread.dtype).eps * abs(dearest)  # by more than rounding
     step = jnp.where(varied, spread, jnp.where(dearest != 0, abs(dearest), 1))
     return dearest + step * jnp.where(space.forbids | time.forbids, pairs + 2, 0.25), spread
 

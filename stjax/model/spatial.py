@@ -177,6 +177,12 @@ def with_point_data(cost: SpatialCost, data: Any) -> SpatialCost:
     return data
 
 
+def without_points(cost: SpatialCost) -> SpatialCost:
+    """What `evaluate` needs beside the points' own data."""
+    data = point_data(cost)
+    return with_point_data(cost, jnp.zeros((0, data.shape[1]), data.dtype))
+
+
 def evaluate(
     cost: SpatialCost,
     data: Float[Array, "features points"],

@@ -67,13 +67,14 @@ def settle(
 def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:
     """The most that any demand would pay at a station, given its other options."""
 
-    def visit(demand: Demand, cost: Costs) -> Pairs:
+    def visit(demand: Demand, cost: Costs, worth: Pairs, rewards: Array) -> Pairs:
         # Working from what is paid, not from the surplus, keeps a huge reward from cancelling.
-        paid = -jnp.max(dense.scores(shut(live, -eta), cost), axis=1)
-        paid = jnp.where(demand > 0, jnp.minimum(paid, space.market.rewards.T), -jnp.inf)
+        paid = -jnp.max(dense.scores(worth, cost), axis=1)
+        paid = jnp.where(demand > 0, jnp.minimum(paid, rewards.T), -jnp.inf)
         return jnp.max(paid[None] - cost[:, None], axis=-1)
 
-    return space.fold(visit, jnp.maximum, -jnp.inf)
+    shared = shut(live, -eta), space.market.rewards
+    return space.fold(visit, *shared, merge=jnp.maximum, start=-jnp.inf)
 
 
 def _balance(
@@ -86,22 +87,26 @@ def _balance(
     sizes = timetable.capacity.sum(axis=1)[:, None], space.market.demand.sum(axis=0)[None]
     faint = live & (flow < _FAINT * jnp.minimum(*sizes))
 
-    def log_flow(score: Array, weight: Array) -> Float[Array, "batch options"]:
-        value = choice.choose(score, jnp.zeros_like(score[..., 0]), smoothing).value
-        counts = (weight[:, None] > 0) & (score > _LOG_ZERO * smoothing)
-        exponent = jnp.where(counts, score - value[:, None], 0) / smoothing
-        exponent += jnp.log(jnp.where(weight > 0, weight, 1))[:, None]
-        return jax.nn.logsumexp(jnp.where(counts, exponent, _LOG_ZERO), axis=-1)
+    def visit(demand: Demand, cost: Costs, worth: Pairs, smoothing: Scalar) -> Pairs:
+        return _log_flow(dense.scores(worth, cost), demand, smoothing).T
 
     def step() -> Pairs:
         worth = shut(live, space.market.rewards - eta)
-        wanted = space.fold(
-            lambda demand, cost: log_flow(dense.scores(worth, cost), demand).T,
-            jnp.logaddexp,
-            _LOG_ZERO,
-        )
-        offered = log_flow(timetable.scores(shut(live, eta)), timetable.capacity)
+        wanted = space.fold(visit, worth, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
+        offered = _log_flow(timetable.scores(shut(live, eta)), timetable.capacity, smoothing)
         known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
         return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2
 
     return jax.lax.cond(faint.any(), step, lambda: eta)
+
+
+def _log_flow(
+    score: Float[Array, "batch options items"],
+    weight: Float[Array, "batch items"],
+    smoothing: Scalar,
+) -> Float[Array, "batch options"]:
+    value = choice.choose(score, jnp.zeros_like(score[..., 0]), smoothing).value
+    counts = (weight[:, None] > 0) & (score > _LOG_ZERO * smoothing)
+    exponent = jnp.where(counts, score - value[:, None], 0) / smoothing
+    exponent += jnp.log(jnp.where(weight > 0, weight, 1))[:, None]
+    return jax.nn.logsumexp(jnp.where(counts, exponent, _LOG_ZERO), axis=-1)

@@ -57,7 +57,7 @@ def test_more_than_two_billion_triples():
     assert points * types * stations > 2**31
     line, sites = np.linspace(0, 1, points, dtype="f"), np.linspace(0, 1, stations, dtype="f")
     demand = np.broadcast_to(np.arange(1, types + 1, dtype="f"), (points, types))
-    ones = np.ones((stations, types), "f")
+    ones = jnp.ones((stations, types), "f")
     problem = stjax.Problem(demand, ones, stjax.Distance(line, sites), ones[:types], 1)
 
     @jax.jit
