@@ -1,4 +1,4 @@
-"""Where each solve of a sweep starts: a guess at η, and a smoothing as wide as its likely error.
+"""Where each solve of a sweep starts: a guess at η, and a smoothing in step with its likely error.
 
 The neighbour's solution as it stands is a poor start. Its ε is far smaller than the distance that
 η has to move, and Newton's model holds only within a few ε.
@@ -14,6 +14,7 @@ from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 
 _WIDEST = 1e30  # the solver lowers this to the ε of a cold start
+_NARROW = 0.4  # the first ε, over the expected error of the guess
 _FURTHEST = 2.0  # extrapolation, in lengths of the last step
 
 
@@ -40,7 +41,8 @@ class Predictor:
             return None
         eta, kind = self._guess(point)
         miss = self._misses.get(kind, self._misses.get((False, *kind[1:]), _WIDEST))
-        return Start(eta, max(miss, self._visits[-1].smoothing))  # pyright: ignore[reportArgumentType]
+        smoothing = max(_NARROW * miss, self._visits[-1].smoothing)
+        return Start(eta, smoothing)  # pyright: ignore[reportArgumentType]
 
     def learn(self, point: Point, solution: Solution) -> None:
         """Take note of a solve that converged."""

@@ -1,11 +1,15 @@
 """An order of the points in which neighbours have like costs, so that a run makes a tight tile."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from stjax.kernels.choice import Scalar
 from stjax.model.spatial import AbstractPairCost, SpatialCost
+
+Row = Float[Array, " features"]
 
 _SAMPLE = 2048  # rows that estimate the principal axes
 
@@ -15,9 +19,9 @@ def order(
 ) -> Int[Array, " points"]:
     """Sort along a Hilbert curve through the coordinates, or through a map drawn from the costs."""
     if not isinstance(cost, AbstractPairCost):
-        data = _principal(data, min(2, data.shape[1]), ceiling)
+        data = _principal(data, min(2, data.shape[1]), _as_squared_distances(data, ceiling))
     elif data.shape[1] > 3:
-        data = _principal(data, 3, jnp.asarray(jnp.inf, data.dtype))
+        data = _principal(data, 3, lambda row: row)
     key = _hilbert_key(data)
     if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
         return jnp.argsort(key, stable=False)
@@ -26,21 +30,37 @@ def order(
     return (jnp.sort(packed, stable=False) & 0xFFFFFFFF).astype(jnp.int32)
 
 
+def _as_squared_distances(
+    costs: Float[Array, "points stations"], ceiling: Scalar
+) -> Callable[[Row], Row]:
+    """Squared distances, less their mean, are linear in the place: classical scaling."""
+    sample = _sample(costs)
+    low, high = sample.min(), jnp.max(jnp.where(sample < ceiling, sample, -jnp.inf))
+
+    def centred(row: Row) -> Row:
+        squares = jnp.nan_to_num((jnp.minimum(row, high) - low) / (high - low)) ** 2
+        return squares - squares.mean()
+
+    return centred
+
+
 def _principal(
-    rows: Float[Array, "points features"], dims: int, ceiling: Scalar
+    rows: Float[Array, "points features"], dims: int, prepare: Callable[[Row], Row]
 ) -> Float[Array, "points dims"]:
-    """The leading principal components. Of travel costs, the first two recover the map."""
-    sample = rows[:: max(len(rows) // _SAMPLE, 1)]
-    largest = jnp.max(jnp.where(sample < ceiling, sample, -jnp.inf))
-    sample = jnp.minimum(sample, largest)
+    """The leading principal components of the prepared rows."""
+    sample = jax.vmap(prepare)(_sample(rows))
     sample = jnp.nan_to_num(sample - sample.mean(axis=0, keepdims=True))
     sample /= jnp.maximum(abs(sample).max(), jnp.finfo(rows.dtype).tiny)
     _, axes = jnp.linalg.eigh(jnp.matmul(sample.T, sample, precision="highest"))
 
-    def project(row: Float[Array, " features"]) -> Float[Array, " dims"]:
-        return jnp.matmul(jnp.minimum(row, largest), axes[:, -dims:], precision="highest")
+    def project(row: Row) -> Float[Array, " dims"]:
+        return jnp.matmul(prepare(row), axes[:, -dims:], precision="highest")
 
     return jax.lax.map(project, rows, batch_size=4096)
+
+
+def _sample(rows: Float[Array, "points features"]) -> Float[Array, "sample features"]:
+    return rows[:: max(len(rows) // _SAMPLE, 1)]
 
 
 def _hilbert_key(points: Float[Array, "points dims"]) -> UInt32[Array, " points"]:

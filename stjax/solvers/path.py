@@ -24,6 +24,7 @@ RUNNING = -1
 _SHRINK = 0.3  # of ε, from one stage to the next
 _ROUGH = 0.04  # a stage may leave this share of its undecided demand out of balance
 _BAND = 5000.0  # times ε over the spread of costs: the most of the demand that counts as undecided
+_REACH = 30.0  # how many ε off the path a warm start may be, for Newton to go on from there
 _COLD = 0.1  # the first ε, over the scale of the problem
 _UNKNOWN = 1e-3  # the same for a warm start that does not say which ε it came from
 
@@ -168,9 +169,9 @@ def advance(dual: Dual, options: Options, state: State) -> State:
 
 
 def _retreat(dual: Dual, options: Options, stage: Stage, descent: Descent) -> Stage:
-    """η is far from the path for this ε: go back to an ε at which its imbalance is undecided."""
+    """η is far from the path for this ε: go back to an ε at which it is within reach."""
     probe = stage.patience == 1
-    excess = descent.local.imbalance / descent.local.undecided
+    excess = descent.local.imbalance / (_REACH * descent.local.undecided)
     smoothing = stage.smoothing * jnp.where(probe, jnp.maximum(excess, 1), 10)
     smoothing = jnp.maximum(jnp.minimum(smoothing, _COLD * dual.scale), stage.smoothing)
     patience = options.solver.patience
