@@ -44,7 +44,7 @@ def _middles(count: int) -> np.ndarray:
 
 
 def draw(*, quick: bool) -> Figure:
-    types, size = (16, 320) if quick else (30, 1000)
+    types, size = (30, 400) if quick else (30, 1000)
     sensitivity = _middles(types)
 
     def reaches(waiting_cost: float, reward: float) -> tuple[np.ndarray, np.ndarray]:
