@@ -76,7 +76,7 @@ def draw_maps(study: Study, solution: stjax.Solution) -> Figure:
         ax.set_title(f"({letter}) {study.type_names[j]}")
         ax.label_outer()
     sites = [
-        Patch(color=colour, label=f"{i}. {plain(name, width=80)}")
+        Patch(color=colour, label=f"{i}. {plain(name, width=46)}")
         for i, (name, colour) in enumerate(zip(study.station_names, colours, strict=True), 1)
     ]
     body.legend(handles=sites, loc="outside lower center", ncols=3, fontsize=8)

@@ -152,7 +152,7 @@ def tabulate(
 
 
 def _free_derivatives(case: Case) -> list[int]:
-    """Leaves whose gradient needs no pass over the points. Sweeps of any of them share a program."""
+    """Leaves whose gradient needs no pass over the points: their sweeps share a program."""
     free = {id(case.problem.reward), id(case.problem.capacity), id(case.problem.temporal_cost)}
     return [position for position, leaf in enumerate(jax.tree.leaves(case)) if id(leaf) in free]
 
