@@ -91,7 +91,7 @@ def full_plan(
         raise ValueError(f"The sides' flows have shapes {space.flow.shape} and {time.flow.shape}.")
     slack = jnp.sqrt(jnp.finfo(time.flow.dtype).eps) + jnp.abs(space.gap) + jnp.abs(time.gap)
     require(
-        time is space or jnp.abs(space.flow - time.flow) <= 10 * slack * time.flow.sum(),
+        (time is space) | (jnp.abs(space.flow - time.flow) <= 10 * slack * time.flow.sum()),
         "The two sides must carry the same flows",
     )
     demand = space.problem.demand

@@ -196,7 +196,7 @@ def _by_urgency(
     urgency = np.asarray(urgency, float)
     if urgency.shape != (len(cost),) or np.isnan(urgency).any():
         raise ValueError(f"urgency must be {len(cost)} numbers, one per type.")
-    return np.lexsort(([len(row) for row in accepted], -urgency))
+    return np.lexsort((np.array([len(row) for row in accepted]), -urgency))
 
 
 def _outcome(policy: str, problem: Problem, schedule: np.ndarray, travel: float) -> Outcome:

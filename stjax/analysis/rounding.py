@@ -69,7 +69,8 @@ def whole_bookings(
             capacity=places.astype(capacity.dtype),
         )
         # Any plan can be repaired; an unconverged one only shows in a larger loss.
-        solution = solve(whole, **{"init": solution, "throw": False, **options})
+        options = {"init": solution, "throw": False, **options}
+        solution = solve(whole, **options)
 
     prices, time = time_side(solution, places.clip(max=people.sum()).astype(np.int64))
     surplus, mean_cost, worst_cost, space = space_side(solution, areas, people.astype(np.int64))

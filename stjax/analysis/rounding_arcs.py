@@ -82,7 +82,8 @@ def space_side(
         return cost, best, np.subtract(best[..., None], gain, out=gain)
 
     sample = np.arange(0, points, -(-points * types * stations // _CHUNK))
-    cutoff = _cutoff(losses(sample)[2][demand[sample] > 0], np.count_nonzero(demand) * stations)
+    total = int(np.count_nonzero(demand)) * stations
+    cutoff = _cutoff(losses(sample)[2][demand[sample] > 0], total)
     surplus = np.zeros(demand.shape)
     how, parts = (np.add, np.add, np.minimum), []
     for rows, chunk in solution.assignment_chunks():

@@ -77,7 +77,7 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
     negligible = precision * min(float(problem.demand.sum()), capacity.sum()) / stations
 
     whole, real = np.zeros(0, int), np.zeros(0)
-    parts = [(whole, whole, real, real, real, np.zeros((0, types)))]
+    parts: list[tuple[np.ndarray, ...]] = [(whole, whole, real, real, real, np.zeros((0, types)))]
     for i in np.flatnonzero(schedule.sum((1, 2)) > negligible):
         kind, period, offset, mass = _unmix(schedule[i], capacity[i], cost, negligible, precision)
         first = np.flatnonzero(np.diff(kind, prepend=-1))

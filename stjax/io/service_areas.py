@@ -26,7 +26,7 @@ def service_areas(plan: SolvedStudy) -> dict[str, Any]:
     for j, (kind, name) in enumerate(zip(study.type_ids, study.type_names, strict=True)):
         for i, region in _regions(study, plan.catchments.station_of_point[:, j], plan.demand[:, j]):
             if to_globe:
-                region = shapely.transform(region, to_globe.transform, interleaved=False)
+                region = shapely.transform(region, to_globe.transform, interleaved=False)  # pyright: ignore[reportCallIssue, reportArgumentType]
                 region = shapely.set_precision(shapely.make_valid(region), 10.0**-_DIGITS)
             properties = {
                 "type": kind,

@@ -108,7 +108,7 @@ class _Shard(NamedTuple):
             visit, zero, worth, margin=margin, widths=MANY_WIDTHS, level=detail.level
         )
         sums = sums.reshape(lanes, types, stations, 5).sum(axis=0)
-        return Moments(*jnp.unstack(sums, axis=-1), coupling.reshape(types, stations, -1))
+        return Moments._make([*jnp.unstack(sums, axis=-1), coupling.reshape(types, stations, -1)])
 
     def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "rows types"]:
         def visit(total: Array, batch: Batch, _: bool) -> Array:

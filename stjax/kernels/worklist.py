@@ -44,7 +44,7 @@ class _Queue(NamedTuple):
     items: UInt32[Array, " items"]
     ends: UInt32[Array, " buckets+1"]  # of the items with no candidate, then of each bucket
     candidates: UInt32[Array, "items words"]
-    count: UInt32[Array, " items"]
+    counts: UInt32[Array, " items"]
 
 
 def fold(
@@ -93,7 +93,7 @@ def fold(
             station = jnp.minimum(station, stations - 1)
             costs = _costs(cost, tiles.data, tile, station)
             anchor, nudge = (_at(part, station, kind) for part in worth)
-            anchor = jnp.where(whole | (rank < _at(queue.count, item)), anchor, -jnp.inf)
+            anchor = jnp.where(whole | (rank < _at(queue.counts, item)), anchor, -jnp.inf)
             demand = jnp.where((start + place < end)[:, None], _at(tiles.demand, tile, kind), 0)
             flat = Batch(tile, kind, station, demand, costs, anchor[:, None] - costs, nudge)
 

@@ -4,10 +4,11 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+from stjax.model.validation import is_traced
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
@@ -42,7 +43,7 @@ def positive_count(name: str, value: Any) -> int:
 
 def require(holds: Bool[Array, "..."], rule: str) -> None:
     """Raise where `holds` is false. Traced values cannot be read, and pass."""
-    if isinstance(holds, jax.core.Tracer) or np.all(holds):
+    if is_traced(holds) or np.all(holds):
         return
     place = f" (see index {np.argwhere(~np.asarray(holds))[0].tolist()})" if holds.size > 1 else ""
     raise ValueError(f"{rule}{place}.")

@@ -48,7 +48,7 @@ def capacity(
     lengths = jnp.diff(edges)
     if callable(rate):
         nodes, weights = (x.astype(edges.dtype) for x in np.polynomial.legendre.leggauss(_NODES))
-        times = midpoints(edges)[:, None] + jnp.outer(lengths / 2, nodes)
+        times = midpoints(edges)[:, None] + jnp.outer(lengths / 2, jnp.asarray(nodes))
         samples = jax.vmap(jax.vmap(lambda t: vector("The result of rate", rate(t))))(times)
         mean_rate = jnp.einsum("tni,n->it", samples, weights / 2, precision="highest")
     else:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -106,7 +107,7 @@ class _Painter:
         for i, figure in enumerate(self.schedules()):
             yield "schedule", _stem("schedule", i, study.station_ids), self.stations[i], figure
 
-    def _figure(self, width: float, height: float, layout: str = "constrained") -> Figure:
+    def _figure(self, width: float, height: float, layout: Any = "constrained") -> Figure:
         figure = Figure((width, height), dpi=150, layout=layout, facecolor="white")
         if self.study.synthetic:
             figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
@@ -170,7 +171,8 @@ class _Painter:
         shown = sorted({0, len(self.type_colours) - 1}) if self.basemap else []
         height = 0.9 + 4.3 * min(self.basemap.aspect, 1.0) if self.basemap else 0.01
         figure = self._figure(10, height + 2.4)
-        top, bottom = figure.subfigures(2, height_ratios=[height, 2.4], facecolor="none")
+        parts = figure.subfigures(2, height_ratios=[height, 2.4], facecolor="none", squeeze=False)
+        top, bottom = parts.flat
         for column, j in enumerate(shown, 1):
             assert self.basemap
             self._service_map(top.add_subplot(1, len(shown), column), self.basemap, j)

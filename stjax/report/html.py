@@ -55,7 +55,7 @@ def render_report(
         pictures=lambda kind: [picture for picture in pictures if picture.kind == kind],
         stations=stations.head(_MOST_STATIONS),
         slots=dict(iter(tables["slots"].groupby("station", sort=False))),
-        dearest=prices[prices["price"] > 1e-9 * prices["price"].max()].nlargest(5, "price"),
+        dearest=prices.loc[prices["price"] > 1e-9 * prices["price"].max()].nlargest(5, "price"),
         demand_value=marginal[marginal["quantity"] == "demand"]["marginal_welfare"].tolist(),
         worst_served=tables["unserved"].nlargest(15, "unserved"),
         policy_names=words.POLICY_NAMES,

@@ -69,7 +69,7 @@ class Basemap:
         centres = np.stack(np.meshgrid(x, y), axis=-1)
         if len(self.outlines) == len(self.points) and not self.spacing:
             pixels = np.full(centres.shape[:2], -1)
-            dots = shapely.STRtree(np.ravel(shapely.points(centres)))
+            dots = shapely.STRtree(np.asarray(shapely.points(centres)).ravel())
             point, pixel = dots.query(np.array(self.outlines, dtype=object), "intersects")
             pixels.flat[pixel] = point
             return pixels

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import matplotlib as mpl
 import numpy as np
 from jaxtyping import Float
-from matplotlib import font_manager
+from matplotlib import font_manager, rcsetup
 from matplotlib.colors import to_hex
 from numpy.typing import ArrayLike
 
@@ -41,7 +41,7 @@ def house_style() -> Iterator[None]:
         "axes.spines.right": False,
         "axes.edgecolor": "#666666",
         "axes.linewidth": 0.7,
-        "axes.prop_cycle": mpl.rcsetup.cycler(color=_TYPES),
+        "axes.prop_cycle": rcsetup.cycler(color=_TYPES),
         "legend.frameon": False,
         "image.cmap": SEQUENTIAL,
         "savefig.dpi": 160,

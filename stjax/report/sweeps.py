@@ -46,18 +46,18 @@ def derivatives_figure(table: Mapping[str, np.ndarray], config: Config) -> Figur
 def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
     assert config.sweep is not None
     keys = list(config.sweep.values)
-    keys = [key for key in keys if rows[key].nunique() > 1] or keys[:1]
+    keys = [key for key in keys if len(set(rows[key])) > 1] or keys[:1]
     title, failed = config.name, rows["status"] != CONVERGED
     notes = ["synthetic data"] * config.synthetic
     if config.sweep.mode == "list" and len(keys) > 1:
         notes.append(f"varying {', '.join(keys)} together")
         keys = keys[:1] if rows[keys[0]].is_unique else ["point"]
-    keys.sort(key=lambda key: -rows[key].nunique())
+    keys.sort(key=lambda key: -len(set(rows[key])))
     for key in keys[2:]:
         values = np.unique(rows[key])
         rows = rows.loc[rows[key] == values[len(values) // 2]]
         notes.append(f"{key} = {values[len(values) // 2]:g}")
-    if failed.any():
+    if any(failed):
         notes.append(f"{failed.sum()} of {len(failed)} points failed, marked ×")
 
     columns = min(len(panels), 2)
@@ -65,7 +65,7 @@ def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
     figure = Figure(figsize=(4.2 * columns + 0.8, 2.8 * shape[0] + 0.7), layout="constrained")
     heading = [plain(title, width=70), plain("; ".join(notes), width=55 * columns + 10)]
     figure.suptitle("\n".join(filter(None, heading)), x=0.01, ha="left", fontsize=10)
-    heat = len(keys) > 1 and rows[keys[1]].nunique() > _MOST_LINES
+    heat = len(keys) > 1 and len(set(rows[keys[1]])) > _MOST_LINES
     for number, (label, values) in enumerate(panels.items(), 1):
         ax = figure.add_subplot(*shape, number)
         shown = rows.assign(value=values.where(~failed), failed=failed)

@@ -87,7 +87,7 @@ def allocate(
     call = Call.of(market_of(problem), supply, periods, **options)
     result = call.result(options.get("progress"))
     capacity, own, budget_value = _at_chosen_capacity(supply, result)
-    solution = Solution(eqx.tree_at(lambda p: p.capacity, problem, capacity), own)
+    solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
     design = Allocation(solution, result.outcome.upper_bound, result.outcome.gap, budget_value)
     if options.get("throw", True):
         call.insist(result, design)

@@ -6,6 +6,7 @@ Each rule is a `custom_jvp` that is differentiable itself, so it serves every mo
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -30,7 +31,7 @@ T = TypeVar("T")
 def attach(inputs: Inputs, outcome: Outcome, run: Run, devices: Devices) -> Outcome:
     """Give an outcome its derivatives: without smoothing, only the bounds have one."""
     if inputs.smoothing is not None:
-        return _like(outcome, inputs, run, function=lambda *args: _describe(*args, devices))
+        return _like(outcome, inputs, run, function=partial(_describe, devices=devices))
     change = _envelope(jnp.zeros_like(run.value), inputs, outcome, run, devices=devices)
     return outcome._replace(
         welfare=outcome.welfare + change, upper_bound=outcome.upper_bound + change

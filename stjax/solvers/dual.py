@@ -16,6 +16,8 @@ from stjax.model.problem import Market, Span, saturating_reward
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import AbstractSupply, Timetable
 
+_HIDDEN = 0.05  # of the cost across a coarse point: the least ε that hides its graininess
+
 
 class Local(NamedTuple):
     """F_ε around one η."""
@@ -93,7 +95,7 @@ class Dual(eqx.Module):
 
     def level(self, smoothing: Scalar) -> Int[Array, ""]:
         """The coarsest level of the demand whose graininess this ε still hides."""
-        hidden = (smoothing >= 0.05 * self.survey.grain) & (smoothing >= 1e-6 * self.scale)
+        hidden = (smoothing >= _HIDDEN * self.survey.grain) & (smoothing >= 1e-6 * self.scale)
         return hidden.sum(dtype=jnp.int32)
 
     def offered(self, eta: Split) -> Split:

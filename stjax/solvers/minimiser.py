@@ -29,9 +29,9 @@ class Descent(NamedTuple):
 
 
 class AbstractMinimiser(eqx.Module):
-    max_steps: eqx.AbstractClassVar[int]  # the default for a whole solve
-    patience: eqx.AbstractClassVar[int]  # steps at one ε before going back to a larger one
-    imbalance: eqx.AbstractClassVar[tuple[float, float]]  # default tolerance in float32, float64
+    max_steps: ClassVar[int]  # the default for a whole solve
+    patience: ClassVar[int]  # steps at one ε before going back to a larger one
+    imbalance: ClassVar[tuple[float, float]]  # default tolerance in float32, float64
     needs_value: ClassVar[bool] = False
 
     @abc.abstractmethod

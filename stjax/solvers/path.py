@@ -22,6 +22,7 @@ from stjax.solvers.status import Status
 RUNNING = -1
 
 _SHRINK = 0.3  # of ε, from one stage to the next
+_BIAS = 0.15  # what that does to the gap's part from ε, which is nearly quadratic
 _ROUGH = 0.04  # a stage may leave this share of its undecided demand out of balance
 _BAND = 5000.0  # times ε over the spread of costs: the most of the demand that counts as undecided
 _REACH = 30.0  # how many ε off the path a warm start may be, for Newton to go on from there
@@ -240,7 +241,7 @@ def _judge_gap(
             converged=(exact | state.exact) & (certified <= tolerance) & settled,
             stalled=polished & (bottom | (certified <= floor)) & (certified > tolerance),
             smoothing=jnp.where(stay, stage.smoothing, smoothing),
-            target=jnp.where(ready, target, jnp.inf),
+            target=jnp.where(ready | (_BIAS * bias <= 0.7 * tolerance), target, jnp.inf),
         )
         found = state._replace(plan=plan, exact=exact | state.exact, bound=bound, gap=certified)
         return found, verdict

@@ -14,6 +14,7 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import spatial
 from stjax.model.problem import Market, Problem, market_of
+from stjax.model.validation import is_traced
 from stjax.solvers import refusal
 from stjax.solvers.optimum import Outcome, Run
 from stjax.solvers.path import Start
@@ -135,7 +136,7 @@ class AbstractSolution(eqx.Module):
             return value
         if self.status.dtype == jax.dtypes.float0:  # this solution is itself a tangent
             raise ValueError(refusal.message(name))
-        if not isinstance(self.welfare, jax.core.Tracer):
+        if not is_traced(self.welfare):
             return value
         return refusal.needs_smoothing(value, self.welfare, name=name)
 
@@ -151,8 +152,8 @@ class AbstractSolution(eqx.Module):
 class Solution(AbstractSolution):
     """A feasible plan for `problem`, with the bounds that certify it."""
 
-    problem: Problem
     _result: Result
+    problem: Problem
 
     __repr__ = AbstractSolution.__repr__
 

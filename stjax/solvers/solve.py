@@ -62,7 +62,7 @@ def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
     """
     call = _call(problem, options)
     result = call.result(options.get("progress"))
-    solution = Solution(problem, result)
+    solution = Solution(result, problem)
     if options.get("throw", True):
         call.insist(result, solution)
     return solution
@@ -84,9 +84,9 @@ def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
         value, result = call.value()
     else:
         result = call.result(options.get("progress"))
-        value = jnp.where(Solution(problem, result).converged, result.run.value, jnp.nan)
+        value = jnp.where(Solution(result, problem).converged, result.run.value, jnp.nan)
     if options.get("throw", True):
-        call.insist(result, Solution(problem, result))
+        call.insist(result, Solution(result, problem))
     return value
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.model.arguments import Numbers, floats
+from stjax.model.validation import is_traced
 
 Scalar = Float[Array, ""]
 Pair = Float[Array, "2"]
@@ -26,7 +27,7 @@ def parameter(
     array = floats(name, value)
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
-    traced = isinstance(array, jax.core.Tracer)
+    traced = is_traced(array)
     seen = array if traced else np.asarray(array)
     valid = (seen > 0 if positive else seen >= 0) & (seen <= most) & (seen < math.inf)
     if traced:

@@ -130,9 +130,9 @@ def _steps(values: Float[Array, "rows types"]) -> Float[Array, "rows types"]:
 class LinearSolution(AbstractSolution):
     """A certified plan in continuous time. It has the fields of `Solution` that need no periods."""
 
+    _result: Result
     _demand_side: Market
     _rates: ConstantRates
-    _result: Result
 
     __repr__ = AbstractSolution.__repr__
 
@@ -191,7 +191,7 @@ def solve_linear(
     validation.check(*rates.fields())
     call = Call.of(market, rates, 1, **options)
     result = call.result(options.get("progress"))
-    solution = LinearSolution(market, rates, result)
+    solution = LinearSolution(result, market, rates)
     if options.get("throw", True):
         call.insist(result, solution)
     return solution
