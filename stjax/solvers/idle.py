@@ -36,9 +36,9 @@ def settle(
     live: Live,
     flow: Pairs,
     smoothing: Scalar | None,
-    fallback: Pairs,
+    reach: Pairs,
 ) -> Duals:
-    """Fill in η. `fallback` serves pairs that no period admits: any η that draws no demand."""
+    """Fill in η. From `reach` up, it draws no demand."""
     reward = space.market.rewards
     if timetable is None:
         return Duals(eta, None, reward - eta)
@@ -55,10 +55,12 @@ def settle(
 
     prices = timetable.prices(offered, smoothing)
     asking = timetable.asking(jnp.where(is_open, prices, jnp.inf))
-    neutral = timetable.asking(timetable.prices(offered))
-    neutral = jnp.where(neutral < jnp.inf, neutral, jnp.where(fallback > -jnp.inf, fallback, 0))
+    # Any η from the highest bid to the lowest asking price leaves F as it is. One of moderate size
+    # keeps a huge stand-in for inf, and its rounding error, out of the bound.
+    highest = timetable.asking(timetable.prices(offered))
+    neutral = jnp.minimum(highest, jnp.maximum(reach, reward))
     return Duals(
-        eta=jnp.where(offered > -jnp.inf, offered, neutral),
+        eta=jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered)),
         prices=prices,
         worth=reward - jnp.where(unique, eta, asking),
     )

@@ -3,7 +3,6 @@
 Arguments: an output file, devices per process, and optionally address, processes and process id.
 """
 
-import functools
 import sys
 
 import jax
@@ -40,12 +39,6 @@ def welfare(problem):
     solution = stjax.solve(problem, tolerance=1e-9, mesh=mesh)
     return solution.welfare, solution
 
-
-# The other programs need only trace: what can break there is a value's type inside a shard.
-for each in problem, random_problem(0, "closed", shape=(11, 2, 3, 4), matrix=True):
-    design = functools.partial(stjax.allocate, budget=3.0, smoothing=0.1, mesh=mesh)
-    jax.eval_shape(jax.grad(lambda p, design=design: design(p).scale[0]), each)
-    jax.eval_shape(jax.grad(functools.partial(stjax.welfare, smoothing=0.1, mesh=mesh)), each)
 
 found = jax.jit(jax.grad(welfare, has_aux=True))(jax.device_get(problem))
 if jax.process_count() > 1:

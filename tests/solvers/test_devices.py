@@ -57,6 +57,18 @@ def test_two_processes_give_the_answer_of_one(tmp_path, single):
         assert_agrees(tmp_path / f"{k}.npz", single)
 
 
+def test_a_smoothed_allocation_is_differentiable_on_a_mesh(small_tiles):
+    problem = random_problem(0, "closed", shape=(91, 2, 3, 4), matrix=True)
+
+    def scale(problem, mesh):
+        return stjax.allocate(problem, budget=3.0, smoothing=0.1, mesh=mesh).scale[0]
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("points",))
+    value, gradient = jax.jit(jax.value_and_grad(scale), static_argnums=1)(problem, mesh)
+    rise = scale(problem.replace(capacity=problem.capacity * (1 + 1e-6)), None) - value
+    assert_allclose(np.sum(gradient.capacity * problem.capacity), rise / 1e-6, rtol=1e-3)
+
+
 PROGRAMS = {
     "solve": stjax.solve,
     "gradient": jax.grad(stjax.welfare),
