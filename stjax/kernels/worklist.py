@@ -38,6 +38,18 @@ class Batch(NamedTuple):
     nudge: Float[Array, "items width"]
 
 
+class _Rows(NamedTuple):
+    """The same chunk, flat: a row for each candidate of each item."""
+
+    tile: UInt32[Array, " rows"]
+    kind: UInt32[Array, " rows"]
+    real: Bool[Array, " rows"]
+    station: UInt32[Array, " rows"]
+    cost: Float[Array, "rows size"]
+    anchor: Float[Array, " rows"]
+    nudge: Float[Array, " rows"]
+
+
 class _Queue(NamedTuple):
     """The items of a run of tiles, in order of bucket."""
 
@@ -84,7 +96,7 @@ def fold(
             width = _at(width_of, bucket)
             end = jnp.minimum(start + rows // width, _at(queue.ends, bucket + 1))
 
-            # One row is one candidate of one item. Every bucket shares the code up to the scores.
+            # Every bucket shares the code up to the costs.
             place, rank = jnp.divmod(jnp.arange(rows, dtype=jnp.uint32), width)
             item = _at(queue.items, jnp.minimum(start + place, end - 1))
             tile, kind = offset + item // types, item % types
@@ -94,13 +106,12 @@ def fold(
             costs = _costs(cost, tiles.data, tile, station)
             anchor, nudge = (_at(part, station, kind) for part in worth)
             anchor = jnp.where(whole | (rank < _at(queue.counts, item)), anchor, -jnp.inf)
-            demand = jnp.where((start + place < end)[:, None], _at(tiles.demand, tile, kind), 0)
-            flat = Batch(tile, kind, station, demand, costs, anchor[:, None] - costs, nudge)
+            flat = _Rows(tile, kind, start + place < end, station, costs, anchor, nudge)
 
             for index, fixed in enumerate(widths):
 
                 def take(total: T, index: int = index, fixed: int = fixed) -> T:
-                    return visit(total, _regroup(flat, fixed), index == 0)
+                    return visit(total, _regroup(flat, fixed, tiles), index == 0)
 
                 total = _when(bucket == index, take, total)
             return end, total
@@ -145,12 +156,13 @@ def _costs(
     return jax.vmap(jax.vmap(cost.between, (1, None)))(_at(data, tile), _at(cost.stations, station))
 
 
-def _regroup(rows: Batch, width: int) -> Batch:
-    items = len(rows.tiles) // width
-    batch = Batch(*(x[: items * width].reshape(items, width, *x.shape[1:]) for x in rows))
-    return batch._replace(
-        tiles=batch.tiles[:, 0], types=batch.types[:, 0], demand=batch.demand[:, 0]
-    )
+def _regroup(rows: _Rows, width: int, tiles: Tiles) -> Batch:
+    items = len(rows.tile) // width
+    rows = _Rows(*(x[: items * width].reshape(items, width, *x.shape[1:]) for x in rows))
+    tile, kind = rows.tile[:, 0], rows.kind[:, 0]
+    demand = jnp.where(rows.real[:, :1], _at(tiles.demand, tile, kind), 0)
+    score = rows.anchor[..., None] - rows.cost
+    return Batch(tile, kind, rows.station, demand, rows.cost, score, rows.nudge)
 
 
 def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
