@@ -20,6 +20,7 @@ NAMES = {
     "lbfgs": "optax L-BFGS on the smoothed dual",
     "ott": "OTT-JAX Sinkhorn",
     "direct_gradient": "One direct `value_and_grad`",
+    "welfare": "Welfare alone, under `jit`",
     "gradient_reward_capacity": "Gradient in reward and capacity",
     "gradient_positions": "Gradient in station positions",
 }
@@ -100,8 +101,10 @@ def verdicts(plan: Plan, results: Results) -> Iterator[list[str]]:
     single = list(plan.jobs("float32"))
     yield from judge(f"Gap in float32 {at}", single, lambda a: a["gap"], "≤", 1e-4)
     for method in GRADIENTS:
-        pair, name = [Job(method, plan.city), city], NAMES[method]
-        yield from judge(f"{name}: time in solves", pair, time_ratio, "≤", MOST_SOLVES[method])
+        pair, name = [Job(method, plan.city), Job("welfare", plan.city)], NAMES[method]
+        yield from judge(
+            f"{name}: time in solves", pair[:1], lambda a: a["solves"], "≤", MOST_SOLVES[method]
+        )
         yield from judge(f"{name}: memory in solves", pair, memory_ratio, "≤", 1.5)
     for small, large in itertools.pairwise(plan.scaling["points"]):
         pair, growth = [Job("stjax", large), Job("stjax", small)], large[0] / small[0]

@@ -49,7 +49,7 @@ class Plan:
             case "float32":
                 yield Job("stjax", self.city, precision="float32")
             case "gradients":
-                yield from (Job(m, self.city) for m in ("stjax", *GRADIENTS))
+                yield from (Job(m, self.city) for m in ("welfare", *GRADIENTS))
             case "sweep":
                 yield from (Job("sweep", self.sweep, kind) for kind in SWEEPS)
 

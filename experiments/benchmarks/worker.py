@@ -25,16 +25,10 @@ TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 REPEAT_SECONDS = 3.0
 
 
-def timings(call: Callable[[], Any], describe: Callable[[Any], dict]) -> dict[str, Any]:
-    """Time a first call, which compiles, and then compiled calls from the same cold start."""
-    times, facts = [], {}
-    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < REPEAT_SECONDS):
-        began = time.perf_counter()
-        result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - began)
-        facts = describe(result)
-        del result  # or the next call's peak memory would include it
-    return facts | {"first_seconds": times[0], "seconds": statistics.median(times[1:])}
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - began
 
 
 def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
@@ -49,22 +43,39 @@ def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
             "coverage": float(solution.served / problem.demand.sum()),
         }
 
-    return timings(lambda: stjax.solve(problem, tolerance=tolerance, throw=False), describe)
+    call = partial(stjax.solve, problem, tolerance=tolerance, throw=False)
+    # A start that is not finite fails at once, so its first call costs only the compilation more.
+    void = partial(call, init=np.full((problem.shape.stations, problem.shape.types), np.nan))
+    compiling = timed(void)[1] - timed(void)[1]
+    times, facts = [], {}
+    while len(times) < 5 and sum(times) < REPEAT_SECONDS:
+        solution, seconds = timed(call)
+        times.append(seconds)
+        facts = describe(solution)
+        del solution  # or the next call's peak memory would include it
+    seconds = statistics.median(times)
+    return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
 
 
-def gradient(problem: stjax.Problem, tolerance: float, where: Callable) -> dict[str, Any]:
-    """Value and gradient of welfare in the parts of the problem that `where` picks."""
+def gradient(problem: stjax.Problem, tolerance: float, where: Callable | None) -> dict[str, Any]:
+    """Welfare under `jit`, with its gradient in the parts that `where` picks, if any.
 
-    @jax.jit
-    @jax.value_and_grad
-    def welfare(parts: Any, problem: stjax.Problem) -> jax.Array:
-        return stjax.welfare(eqx.tree_at(where, problem, parts), tolerance=tolerance)
-
-    def describe(result: Any) -> dict[str, Any]:
-        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
-        return {"status": "ok" if finite else "failed: not finite", "welfare": float(result[0])}
-
-    return timings(lambda: welfare(where(problem), problem), describe)
+    The value alone is timed before and after, since a shared machine's speed drifts.
+    """
+    value = jax.jit(partial(stjax.welfare, tolerance=tolerance))
+    program = value
+    if where is not None:
+        both = jax.value_and_grad(lambda parts, problem: value(eqx.tree_at(where, problem, parts)))
+        program = jax.jit(lambda problem: both(where(problem), problem))
+    compiled, compiling = timed(lambda: program.lower(problem).compile())
+    result, seconds = timed(lambda: compiled(problem))
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
+    facts = {"status": "ok" if finite else "failed: not finite", "peak_bytes": peak_bytes()}
+    if where is not None:
+        alone = value.lower(problem).compile()
+        before, seconds, after = (timed(partial(f, problem))[1] for f in (alone, compiled, alone))
+        facts["solves"] = 2 * seconds / (before + after)
+    return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
 
 
 def sweep(problem: stjax.Problem, tolerance: float, rewards: np.ndarray) -> dict[str, Any]:
@@ -122,6 +133,7 @@ def measure(request: dict[str, Any], started: Path) -> dict[str, Any]:
     ours = {
         "stjax": lambda: solve(problem, tolerance),
         "sweep": lambda: sweep(problem, tolerance, np.linspace(*SWEEPS[request["kind"]], 100)),
+        "welfare": lambda: gradient(problem, tolerance, None),
         "gradient_reward_capacity": lambda: gradient(
             problem, tolerance, lambda p: (p.reward, p.capacity)
         ),
@@ -146,5 +158,5 @@ def peak_bytes() -> int:
 if __name__ == "__main__":
     folder = Path(sys.argv[2])
     result = measure(json.loads(sys.argv[1]), folder / "started")
-    result |= {"peak_bytes": peak_bytes(), "device": jax.devices()[0].device_kind}
+    result = {"peak_bytes": peak_bytes(), "device": jax.devices()[0].device_kind} | result
     (folder / "result.json").write_text(json.dumps(result))

@@ -22,7 +22,7 @@ from stjax.model.spatial import AbstractPairCost, SpatialCost
 T = TypeVar("T")
 
 # Each width is compiled separately, so passes that run rarely take few. All divide the last.
-MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 128)
+MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _FEW_WIDTHS = (1, 4, 32)
 
 
@@ -77,7 +77,7 @@ def fold(
     In a decided batch each tile goes whole to its one station.
     """
     stations, types = worth.anchor.shape
-    widths = (1, *(width for width in widths[1:] if width < 0.75 * stations), stations)
+    widths = (1, *(width for width in widths[1:] if width < 0.6 * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))
     rows = min(devices.chunk_terms // tiles.demand.shape[-1], slab * types * stations)
     rows = -(-max(rows, stations) // widths[-2]) * widths[-2]
