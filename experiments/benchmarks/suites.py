@@ -113,7 +113,7 @@ def run(
 
 def _measure(job: Job, plan: Plan, results: Results, *, device: str, memory: float) -> dict:
     if job.method not in PEERS:
-        return run_isolated(job, seconds=300, memory=memory, device=device)
+        return run_isolated(job, seconds=600, memory=memory, device=device)
     ours = results[dataclasses.replace(job, method="stjax").key]
     scale = min(ours["welfare"], ours["total_cost"])
     allowed = plan.ortools_seconds if job.method == "ortools" else plan.peer_seconds
