@@ -43,7 +43,7 @@ class Bookings:
 
 
 def whole_bookings(
-    solution: Solution, *, areas: Int[ArrayLike, " points"] | None = None, **options: Any
+    solution: Solution, *, areas: ArrayLike | None = None, **options: Any
 ) -> Bookings:
     """Book whole people, within every capacity and every area's demand, at the least loss.
 
@@ -103,7 +103,7 @@ def whole_bookings(
     )
 
 
-def _area_numbers(areas: Int[ArrayLike, " points"] | None, points: int) -> np.ndarray:
+def _area_numbers(areas: ArrayLike | None, points: int) -> np.ndarray:
     numbers = np.arange(points) if areas is None else np.asarray(areas)
     if numbers.shape != (points,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
         raise ValueError(f"areas must be {points} integers from 0 upwards, one for each point.")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from stjax.model import spatial, validation
 from stjax.model.spatial import AbstractPairCost, SpatialCost
@@ -114,7 +114,7 @@ class Problem(eqx.Module):
         """A checked copy with the named fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def spatial_rows(self, rows: slice | Int[ArrayLike, " rows"]) -> Float[Array, "rows stations"]:
+    def spatial_rows(self, rows: slice | ArrayLike) -> Float[Array, "rows stations"]:
         """The spatial costs of some points, whichever way the cost was given."""
         return _rows(self.spatial_cost, spatial.point_data(self.spatial_cost)[rows])
 

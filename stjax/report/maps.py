@@ -89,9 +89,7 @@ class Basemap:
         return float(height / width)
 
 
-def draw_service_map(
-    ax: Axes, basemap: Basemap, cells: Int[ArrayLike, " points"], colours: Sequence[str]
-) -> None:
+def draw_service_map(ax: Axes, basemap: Basemap, cells: ArrayLike, colours: Sequence[str]) -> None:
     """Colour each point as its station in `cells`: grey for -1 (unserved), blank for -2."""
     cells = np.asarray(cells)
     rgba = to_rgba_array([*colours, "none", UNSERVED])[cells]
@@ -102,7 +100,7 @@ def draw_service_map(
 def draw_value_map(
     ax: Axes,
     basemap: Basemap,
-    values: Float[ArrayLike, " points"],
+    values: ArrayLike,
     *,
     limits: tuple[float, float],
     colour_map: str = SEQUENTIAL,
@@ -113,9 +111,7 @@ def draw_value_map(
     return scale
 
 
-def draw_stations(
-    ax: Axes, stations: Float[ArrayLike, "stations 2"], colours: Sequence[Any] | np.ndarray
-) -> None:
+def draw_stations(ax: Axes, stations: ArrayLike, colours: Sequence[Any] | np.ndarray) -> None:
     """Mark the stations, numbered from 1 where there is room for numbers."""
     x, y = np.asarray(stations).T
     numbered = len(x) <= _MOST_NUMBERED

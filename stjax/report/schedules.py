@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from stjax.report.style import INK, plain
 
 
-def time_axis(ax: Axes, edges: Shaped[ArrayLike, " edges"]) -> Float[np.ndarray, " edges"]:
+def time_axis(ax: Axes, edges: ArrayLike) -> Float[np.ndarray, " edges"]:
     """Span the x axis over `edges`, with date ticks for dates. Returns their x coordinates."""
     x = np.asarray(edges)
     if x.dtype.kind == "M":
@@ -29,9 +29,9 @@ def time_axis(ax: Axes, edges: Shaped[ArrayLike, " edges"]) -> Float[np.ndarray,
 
 def draw_schedule(
     ax: Axes,
-    edges: Shaped[ArrayLike, " periods+1"],
-    schedule: Float[ArrayLike, "types periods"],
-    capacity: Float[ArrayLike, " periods"],
+    edges: ArrayLike,
+    schedule: ArrayLike,
+    capacity: ArrayLike,
     colours: Sequence[str],
 ) -> None:
     """Stack one station's served mass by type under its capacity curve."""
@@ -58,8 +58,8 @@ def schedule_legend(names: Sequence[str], colours: Sequence[str]) -> list[Artist
 
 def draw_station_heat_map(
     ax: Axes,
-    edges: Shaped[ArrayLike, " periods+1"],
-    values: Float[ArrayLike, "stations periods"],
+    edges: ArrayLike,
+    values: ArrayLike,
     names: Sequence[str],
 ) -> QuadMesh:
     """A row per station and a column per period. Returns the mesh, for a colour bar."""
