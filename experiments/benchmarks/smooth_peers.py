@@ -5,7 +5,6 @@ or when `seconds` run out. Compilation and the checks of the bound are not timed
 """
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 import stjax
+from experiments.benchmarks.timing import timed
 
 SHRINK = 0.3
 # Entries of points × types × stations in one chunk: 2 MB, to stay in cache.
@@ -50,7 +50,7 @@ def direct_gradient(problem: stjax.Problem, start: Callable[[], None]) -> dict[s
     arguments = problem, _first_eta(problem), jnp.array(0.01)
     gradient = jax.jit(jax.value_and_grad(direct_objective, 1)).lower(*arguments).compile()
     start()
-    return {"seconds": _timed(gradient, *arguments)[1]}
+    return {"seconds": timed(gradient, *arguments)[1]}
 
 
 def lbfgs(
@@ -74,7 +74,7 @@ def lbfgs(
     best, spent, steps = float(bound(problem, eta, None)), 0.0, 0
     start()
     while spent < seconds and best > target:
-        (eta, state, imbalance), taken = _timed(compiled, problem, eta, state, jnp.array(smoothing))
+        (eta, state, imbalance), taken = timed(compiled, problem, eta, state, jnp.array(smoothing))
         spent, steps = spent + taken, steps + 1
         settled = imbalance < max(smoothing / scale, 1e-6)
         if settled or steps % 10 == 0 or spent >= seconds:
@@ -122,7 +122,7 @@ def ott(
     compiled = jax.jit(iterate).lower(cost, potentials, jnp.array(smoothing)).compile()
     start()
     while spent < seconds and best > target:
-        (potentials, error), taken = _timed(compiled, cost, potentials, jnp.array(smoothing))
+        (potentials, error), taken = timed(compiled, cost, potentials, jnp.array(smoothing))
         spent += taken
         best = min(best, float(bound(cost, potentials[1], jnp.array(smoothing))))
         if error < max(smoothing / scale, 1e-6):
@@ -141,9 +141,3 @@ def _cost_scale(problem: stjax.Problem) -> float:
 
 def _first_eta(problem: stjax.Problem) -> Float[Array, "stations types"]:
     return jnp.tile(problem.temporal_cost.mean(axis=1), (problem.shape.stations, 1))
-
-
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(function(*arguments))
-    return result, time.perf_counter() - began

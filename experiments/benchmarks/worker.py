@@ -19,16 +19,11 @@ from experiments.benchmarks import exact_peers, smooth_peers
 from experiments.benchmarks.cities import city
 from experiments.benchmarks.jobs import ROOT
 from experiments.benchmarks.suites import SWEEPS
+from experiments.benchmarks.timing import timed
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
 # A quick call is repeated, up to five times within this long, and its median is reported.
 REPEAT_SECONDS = 3.0
-
-
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    result = jax.block_until_ready(call())
-    return result, time.perf_counter() - began
 
 
 def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
@@ -68,12 +63,12 @@ def gradient(problem: stjax.Problem, tolerance: float, where: Callable | None) -
         both = jax.value_and_grad(lambda parts, problem: value(eqx.tree_at(where, problem, parts)))
         program = jax.jit(lambda problem: both(where(problem), problem))
     compiled, compiling = timed(lambda: program.lower(problem).compile())
-    result, seconds = timed(lambda: compiled(problem))
+    result, seconds = timed(compiled, problem)
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
     facts = {"status": "ok" if finite else "failed: not finite", "peak_bytes": peak_bytes()}
     if where is not None:
         alone = value.lower(problem).compile()
-        before, seconds, after = (timed(partial(f, problem))[1] for f in (alone, compiled, alone))
+        before, seconds, after = (timed(f, problem)[1] for f in (alone, compiled, alone))
         facts["solves"] = 2 * seconds / (before + after)
     return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
 
@@ -93,10 +88,9 @@ def sweep(problem: stjax.Problem, tolerance: float, rewards: np.ndarray) -> dict
     facts, tables = {}, []
     for prefix, call in calls.items():
         call(rewards[:2])
-        began = time.perf_counter()
-        tables.append(call(rewards))
-        facts[f"{prefix}seconds"] = time.perf_counter() - began
-        facts[f"{prefix}steps"] = int(tables[-1]["steps"].sum())
+        table, facts[f"{prefix}seconds"] = timed(call, rewards)
+        facts[f"{prefix}steps"] = int(table["steps"].sum())
+        tables.append(table)
     table, reference, _ = tables
     return facts | {
         "status": "ok" if np.all(table["status"] == "converged") else "failed: a point failed",

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Bool, Int
 
 from stjax.analysis.areas import NEGLIGIBLE, by_area
 from stjax.analysis.rounding_arcs import IN_USE, Side, space_side, time_side
@@ -43,7 +42,7 @@ class Bookings:
 
 
 def whole_bookings(
-    solution: Solution, *, areas: ArrayLike | None = None, **options: Any
+    solution: Solution, *, areas: Int[Array | np.ndarray, " points"] | None = None, **options: Any
 ) -> Bookings:
     """Book whole people, within every capacity and every area's demand, at the least loss.
 
@@ -103,7 +102,7 @@ def whole_bookings(
     )
 
 
-def _area_numbers(areas: ArrayLike | None, points: int) -> np.ndarray:
+def _area_numbers(areas: Int[Array | np.ndarray, " points"] | None, points: int) -> np.ndarray:
     numbers = np.arange(points) if areas is None else np.asarray(areas)
     if numbers.shape != (points,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
         raise ValueError(f"areas must be {points} integers from 0 upwards, one for each point.")

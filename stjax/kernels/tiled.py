@@ -34,28 +34,30 @@ class Tiled(eqx.Module):
 
     def value(self, worth: Pairs) -> Scalar:
         """The unsmoothed space sum of (STB-D). Exact: a skipped station is never the best."""
-        return self._each(_Shard.value, worth).sum()
+        return self.devices.total(*self._on_shards(_Shard.value, worth))
 
     def moments(self, worth: Split, smoothing: Scalar, detail: Detail, *, valued: bool) -> Moments:
-        sums = self._each(partial(_Shard.moments, valued=valued), worth, smoothing, detail)
-        return self.devices.replicate(jax.tree.map(lambda x: x.sum(axis=0), sums))
+        method = partial(_Shard.moments, valued=valued)
+        return self.devices.total(*self._on_shards(method, worth, smoothing, detail))
 
     def surplus(self, worth: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
-        return self._joined(self._each(_Shard.surplus, worth, smoothing))
+        return self._joined(self.devices.each(*self._on_shards(_Shard.surplus, worth, smoothing)))
 
     def cost_gradient(self, worth: Split, smoothing: Scalar, keep: Pairs) -> SpatialCost:
         """The gradient of the plan's spatial cost in the cost's own arrays, the plan held fixed."""
-        by_cost, by_point = self._each(_Shard.cost_gradient, worth, smoothing, keep)
+        call = self._on_shards(_Shard.cost_gradient, worth, smoothing, keep)
+        by_cost, by_point = self.devices.each(*call)
         by_cost = jax.tree.map(lambda x: x.sum(axis=0), by_cost)
         return spatial.with_point_data(by_cost, self._joined(by_point))
 
-    def _each(self, method: Callable[..., T], *args: PyTree) -> T:
+    def _on_shards(self, method: Callable[..., T], *args: PyTree) -> tuple:
+        """What `Devices.each` and `Devices.total` take to run a method of `_Shard`."""
         points = -(-self.cost.shape[0] // self.devices.count)
 
         def on_shard(tiles: Tiles, cost: SpatialCost, args: tuple) -> T:
             return method(_Shard(tiles, cost, points, self.devices), *args)
 
-        return self.devices.each(on_shard, self.shards, spatial.without_points(self.cost), args)
+        return on_shard, self.shards, spatial.without_points(self.cost), args
 
     def _joined(self, rows: Float[Array, "devices rows n"]) -> Float[Array, "points n"]:
         return rows.reshape(-1, rows.shape[-1])[: self.cost.shape[0]]

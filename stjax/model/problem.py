@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from stjax.model import spatial, validation
 from stjax.model.spatial import AbstractPairCost, SpatialCost
@@ -114,7 +115,9 @@ class Problem(eqx.Module):
         """A checked copy with the named fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def spatial_rows(self, rows: slice | ArrayLike) -> Float[Array, "rows stations"]:
+    def spatial_rows(
+        self, rows: slice | Int[Array | np.ndarray, " rows"]
+    ) -> Float[Array, "rows stations"]:
         """The spatial costs of some points, whichever way the cost was given."""
         return _rows(self.spatial_cost, spatial.point_data(self.spatial_cost)[rows])
 

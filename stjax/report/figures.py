@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import shapely
@@ -107,7 +107,12 @@ class _Painter:
         for i, figure in enumerate(self.schedules()):
             yield "schedule", _stem("schedule", i, study.station_ids), self.stations[i], figure
 
-    def _figure(self, width: float, height: float, layout: Any = "constrained") -> Figure:
+    def _figure(
+        self,
+        width: float,
+        height: float,
+        layout: Literal["constrained", "compressed"] | None = "constrained",
+    ) -> Figure:
         figure = Figure((width, height), dpi=150, layout=layout, facecolor="white")
         if self.study.synthetic:
             figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
@@ -155,7 +160,7 @@ class _Painter:
 
     def schedules(self) -> Iterator[Figure]:
         """One figure, laid out once and redrawn, since there may be hundreds of stations."""
-        figure = self._figure(5.2, 2.9, "none")
+        figure = self._figure(5.2, 2.9, None)
         ax = figure.add_axes((0.135, 0.29, 0.835, 0.61))
         figure.legend(**self._legend(ax, 4), loc="lower center", borderpad=0.2)
         for i, name in enumerate(self.stations):

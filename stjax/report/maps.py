@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import shapely
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.path import Path
-from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stjax.report.style import INK, SEQUENTIAL, UNSERVED, plain
@@ -89,7 +88,9 @@ class Basemap:
         return float(height / width)
 
 
-def draw_service_map(ax: Axes, basemap: Basemap, cells: ArrayLike, colours: Sequence[str]) -> None:
+def draw_service_map(
+    ax: Axes, basemap: Basemap, cells: Int[Array | np.ndarray, " points"], colours: Sequence[str]
+) -> None:
     """Colour each point as its station in `cells`: grey for -1 (unserved), blank for -2."""
     cells = np.asarray(cells)
     rgba = to_rgba_array([*colours, "none", UNSERVED])[cells]
@@ -100,7 +101,7 @@ def draw_service_map(ax: Axes, basemap: Basemap, cells: ArrayLike, colours: Sequ
 def draw_value_map(
     ax: Axes,
     basemap: Basemap,
-    values: ArrayLike,
+    values: Float[Array | np.ndarray, " points"],
     *,
     limits: tuple[float, float],
     colour_map: str = SEQUENTIAL,
@@ -111,7 +112,9 @@ def draw_value_map(
     return scale
 
 
-def draw_stations(ax: Axes, stations: ArrayLike, colours: Sequence[Any] | np.ndarray) -> None:
+def draw_stations(
+    ax: Axes, stations: Float[Array | np.ndarray, "stations 2"], colours: Sequence[Any] | np.ndarray
+) -> None:
     """Mark the stations, numbered from 1 where there is room for numbers."""
     x, y = np.asarray(stations).T
     numbered = len(x) <= _MOST_NUMBERED

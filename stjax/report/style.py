@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import matplotlib as mpl
 import numpy as np
+from jaxtyping import Array, Float
 from matplotlib import font_manager, rcsetup
 from matplotlib.colors import to_hex
-from numpy.typing import ArrayLike
 
 INK = "#222222"
 UNSERVED = "#dddddd"
@@ -70,7 +70,7 @@ def type_colours(count: int) -> list[str]:
     return [to_hex(tuple(c)) for c in mpl.colormaps[SEQUENTIAL](np.linspace(0, 1, count))]
 
 
-def station_colours(stations: int | ArrayLike) -> list[str]:
+def station_colours(stations: int | Float[Array | np.ndarray, "stations dimensions"]) -> list[str]:
     """One colour per station, from their count or their positions.
 
     Colours repeat beyond eight stations. Given positions, each station takes the colour
