@@ -14,15 +14,18 @@ Row = Float[Array, " features"]
 _SAMPLE = 2048  # rows that estimate the principal axes
 
 
-def order(
+def locate(
     cost: SpatialCost, data: Float[Array, "points features"], ceiling: Scalar
-) -> Int[Array, " points"]:
-    """Sort along a Hilbert curve through the coordinates, or through a map drawn from the costs."""
+) -> Float[Array, "points dims"]:
+    """The points on a map of at most three dimensions, drawn from the costs if need be."""
     if not isinstance(cost, AbstractPairCost):
-        data = _principal(data, min(2, data.shape[1]), _as_squared_distances(data, ceiling))
-    elif data.shape[1] > 3:
-        data = _principal(data, 3, lambda row: row)
-    key = _hilbert_key(data)
+        return _principal(data, min(2, data.shape[1]), _as_squared_distances(data, ceiling))
+    return data if data.shape[1] <= 3 else _principal(data, 3, lambda row: row)
+
+
+def order(places: Float[Array, "points dims"]) -> Int[Array, " points"]:
+    """Sort along a Hilbert curve."""
+    key = _hilbert_key(places)
     if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
         return jnp.argsort(key, stable=False)
     # XLA sorts one array four times as fast as a key with a payload.

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from stjax.kernels import ordering
+from stjax.kernels import bounds, ordering
+from stjax.kernels.bounds import Bounds
 from stjax.kernels.choice import Scalar
 from stjax.kernels.dense import Survey
 from stjax.kernels.devices import Devices, blocks, even_size
@@ -29,8 +30,7 @@ class Tiles(eqx.Module):
     rows: Int[Array, "finest size"]  # where each point of level 0 came from
     demand: Float[Array, "tiles types size"]
     data: Float[Array, "tiles features size"]
-    low: Float[Array, "tiles stations"]
-    high: Float[Array, "tiles stations"]
+    bounds: Bounds
     occupied: Array  # (tiles, types): whether there is any demand
     starts: tuple[int, ...] = eqx.field(static=True)
 
@@ -52,7 +52,8 @@ def build(
     """Tile the points. Costs from `ceiling` up can never pay, and count as forbidden."""
     (points, types), stations = demand.shape, cost.shape[1]
     size = tile_size(points, stations)
-    rows = blocks(ordering.order(cost, data, ceiling), size, "edge")
+    places = ordering.locate(cost, data, ceiling)
+    rows = blocks(ordering.order(places), size, "edge")
     real = blocks(jnp.ones(points, bool), size, "constant")
     levels = [(rows, jnp.where(real[..., None], demand[rows], 0))]
     while coarsen and levels[-1][0].size > max(COARSENING * size, 2 * stations):
@@ -61,20 +62,23 @@ def build(
         mass = mass.reshape(-1, COARSENING, types).sum(axis=1)
         levels.append((blocks(sites, size, "edge"), blocks(mass, size, "constant")))
     starts = (0, *itertools.accumulate(len(sites) for sites, _ in levels))
-    tiled_data = data[jnp.concatenate([sites for sites, _ in levels])].mT
+    tiled_rows = jnp.concatenate([sites for sites, _ in levels])
+    tiled_data = data[tiled_rows].mT
     tiled_demand = jnp.concatenate([mass.mT for _, mass in levels])
 
-    def bound(tiles: Int[Array, " items"]) -> tuple[Array, ...]:
+    def bound(tiles: Int[Array, " items"]) -> tuple[Bounds, Array, Array, Array]:
         costs = jax.vmap(spatial.evaluate, (None, 0))(cost, tiled_data[tiles])
         # NaN and −inf become +inf here, which `valid` then reports.
         usable = jnp.where(costs >= ceiling, -jnp.inf, jnp.where(costs > -jnp.inf, costs, jnp.inf))
-        return costs.min(axis=-1), costs.max(axis=-1), usable.max(axis=(1, 2))
+        fitted = jax.vmap(bounds.fit, (0, 0, None))(costs, places[tiled_rows[tiles]].mT, ceiling)
+        return fitted, costs.min(axis=-1), costs.max(axis=-1), usable.max(axis=(1, 2))
 
     batch = even_size(starts[-1], 4 * devices.chunk_terms // (stations * size))
-    bounds = jax.lax.map(bound, blocks(jnp.arange(starts[-1]), batch, "edge"))
-    low, high, dearest = (x.reshape(-1, *x.shape[2:])[: starts[-1]] for x in bounds)
+    found = jax.lax.map(bound, blocks(jnp.arange(starts[-1]), batch, "edge"))
+    found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: starts[-1]], found)
+    fitted, low, high, dearest = found
     mass = tiled_demand.sum(axis=-1)
-    tiles = Tiles(rows, tiled_demand, tiled_data, low, high, mass > 0, starts)
+    tiles = Tiles(rows, tiled_demand, tiled_data, fitted, mass > 0, starts)
 
     finest = slice(starts[1])
     nearest = jax.lax.map(

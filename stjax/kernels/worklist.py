@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
-from stjax.kernels import bitset
+from stjax.kernels import bitset, bounds
 from stjax.kernels.choice import Pairs, Scalar, Split
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
@@ -129,16 +129,13 @@ def _screen(
     margin: Scalar | float,
     widths: tuple[int, ...],
 ) -> _Queue:
-    assured = jnp.max(worth.T[None] - _at(tiles.high, ids)[:, None], axis=-1)
-    bar = jnp.maximum(assured, 0) - margin
-    low = bitset.by_word(_at(tiles.low, ids), jnp.inf)
-    hopeful = bitset.by_word(worth.T, -jnp.inf)[None] - low[:, None] >= bar[..., None, None]
-    candidates = bitset.pack(hopeful)
+    in_slab = jax.tree.map(lambda x: _at(x, ids), tiles.bounds)
+    candidates, may_opt_out = bounds.screen(in_slab, worth, margin)
     count = jnp.where(wanted, bitset.size(candidates), 0).ravel()
 
     beyond = count[None] > jnp.asarray((0, *widths[:-1]), jnp.uint32)[:, None]
     # Where opting out is a rival, even a single candidate needs the soft choice.
-    beyond = beyond.at[1].set(beyond[1] | (beyond[0] & (bar.ravel() <= 0)))
+    beyond = beyond.at[1].set(beyond[1] | (beyond[0] & may_opt_out.ravel()))
     items = len(count)
     keys = beyond.sum(axis=0, dtype=jnp.uint32) * items + jnp.arange(items, dtype=jnp.uint32)
     ends = jnp.append(items - beyond.sum(axis=1, dtype=jnp.uint32), jnp.uint32(items))

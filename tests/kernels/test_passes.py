@@ -93,7 +93,8 @@ def test_the_order_keeps_neighbours_together(matrix):
     problem = random_problem(0, shape=(4096, 1, 12, 1))
     points = np.asarray(problem.spatial_cost.points)
     cost = jnp.asarray(arrays(problem)[2]) if matrix else problem.spatial_cost
-    order = np.asarray(jax.jit(ordering.order)(cost, cost if matrix else points, jnp.inf))
+    places = jax.jit(ordering.locate)(cost, cost if matrix else points, jnp.inf)
+    order = np.asarray(jax.jit(ordering.order)(places))
     assert_array_equal(np.sort(order), np.arange(4096))
     # The points are 0.16 apart; in random order, a step would be 5.
     assert np.linalg.norm(np.diff(points[order], axis=0), axis=1).mean() < 0.3
