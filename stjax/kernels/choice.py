@@ -36,6 +36,9 @@ class Split(NamedTuple):
     def total(self) -> Pairs:
         return self.anchor + self.nudge
 
+    def minus(self, other: "Split") -> Pairs:
+        return (self.anchor - other.anchor) + (self.nudge - other.nudge)
+
     def moved(self, step: Pairs, smoothing: Scalar) -> "Split":
         nudge = self.nudge + step
         anchor = jnp.where(abs(nudge) > smoothing, self.anchor + nudge, self.anchor)

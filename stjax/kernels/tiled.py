@@ -1,5 +1,6 @@
 """The fast pass: the sums of `dense`, over only the terms that can matter."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -31,6 +32,12 @@ class Tiled(eqx.Module):
     cost: SpatialCost
     shards: Tiles
     devices: Devices = eqx.field(static=True)
+
+    @property
+    def points_by_level(self) -> list[int]:
+        """How many points each device holds, padding included."""
+        size = self.shards.demand.shape[-1]
+        return [size * (end - start) for start, end in itertools.pairwise(self.shards.starts)]
 
     def value(self, worth: Pairs) -> Scalar:
         """The unsmoothed space sum of (STB-D). Exact: a skipped station is never the best."""

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, Split
-from stjax.kernels.dense import Detail, Survey
+from stjax.kernels.dense import Dense, Detail, Survey
 from stjax.kernels.devices import Devices
 from stjax.kernels.tiled import Space
 from stjax.model import validation
@@ -17,6 +18,8 @@ from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import AbstractSupply, Timetable
 
 _HIDDEN = 0.05  # of the cost across a coarse point: the least ε that hides its graininess
+_STEP_COST = 4  # of a term in a Newton step, over that of a point and type in a pass
+_MAX_REHEARSALS = 10
 
 
 class Local(NamedTuple):
@@ -128,6 +131,24 @@ class Dual(eqx.Module):
             undecided=undecided,
             noise=jnp.finfo(served.dtype).eps * served,
         )
+
+    def predict(self, origin: Split, local: Local, eta: Split, smoothing: Scalar) -> Local:
+        """The gradient and Hessian at `eta`, were the space side's flow linear about `origin`."""
+        time = self.supply.respond(self.offered(eta), smoothing)
+        gradient = time.flow - local.flow + local.hessian.in_space(eta.minus(origin) / smoothing)
+        hessian = Hessian.of(local.hessian.by_type, time.curvature, time.shared)
+        return local._replace(gradient=gradient, hessian=hessian, imbalance=abs(gradient).sum())
+
+    def rehearsals(self, level: Int[Array, ""]) -> Int[Array, ""] | None:
+        """How many steps on `predict` cost less than a pass at this level. None if none ever do."""
+        if isinstance(self.space, Dense):
+            return None
+        stations, types = self.live.shape
+        time_terms = types * sum(array.size for array in jax.tree.leaves(self.supply))
+        step = _STEP_COST * (time_terms + stations * types * (stations + types))
+        points = self.space.points_by_level
+        counts = [min(count * types // step, _MAX_REHEARSALS) for count in points]
+        return jnp.asarray(counts, jnp.int32)[level] if counts[0] else None
 
 
 def shut(live: Bool[Array, "stations types"], values: Pairs) -> Pairs:

@@ -26,10 +26,14 @@ class Hessian(NamedTuple):
         return Hessian(by_type, by_station, shared, _diagonal(by_type).T + _diagonal(by_station))
 
     def __call__(self, vector: Pairs) -> Pairs:
-        result = _apply(self.by_type, vector.T).T + _apply(self.by_station, vector)
+        result = self.in_space(vector) + _apply(self.by_station, vector)
         if self.shared is None:
             return result
         return result - self.shared * jnp.sum(self.shared * vector)
+
+    def in_space(self, vector: Pairs) -> Pairs:
+        """The product with the space side's blocks alone."""
+        return _apply(self.by_type, vector.T).T
 
     def solve(self, right: Pairs, damping: Pairs | float, *, rtol: float, steps: int) -> Pairs:
         """Solve (H + diag(damping)) x = right, exactly if it is small."""

@@ -19,6 +19,8 @@ class Task(NamedTuple):
     start: Split
     smoothing: Scalar
     max_steps: Int[Array, ""]  # at least 1, which only evaluates the start
+    predict: Callable[[Split, Local, Split], Local]  # `expand` without a pass, from a nearby η
+    rehearsals: Int[Array, ""] | None  # how many predictions are worth making to save a pass
 
 
 class Descent(NamedTuple):

@@ -4,6 +4,7 @@ One stage minimises roughly at a fixed ε, takes the tangent of the path there, 
 extended to ε = 0 it gives the η of the upper bound, and extended to the next ε, the next start.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -136,6 +137,8 @@ def advance(dual: Dual, options: Options, state: State) -> State:
             start=stage.eta,
             smoothing=stage.smoothing,
             max_steps=jnp.minimum(stage.patience, left - ~exact),
+            predict=partial(dual.predict, smoothing=stage.smoothing),
+            rehearsals=dual.rehearsals(stage.level),
         )
     )
     local = descent.local
