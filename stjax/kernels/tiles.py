@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from stjax.kernels import bounds, ordering
 from stjax.kernels.bounds import Bounds
-from stjax.kernels.choice import Scalar
+from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Survey
 from stjax.kernels.devices import Devices, blocks, even_size
 from stjax.model import spatial
@@ -65,39 +65,33 @@ def build(
     tiled_rows = jnp.concatenate([sites for sites, _ in levels])
     tiled_data = data[tiled_rows].mT
     tiled_demand = jnp.concatenate([mass.mT for _, mass in levels])
+    mass = tiled_demand.sum(axis=-1)
 
-    def bound(tiles: Int[Array, " items"]) -> tuple[Bounds, Array, Array, Array]:
+    def bound(nearest: Pairs, tiles: Int[Array, " items"]) -> tuple[Pairs, tuple]:
         costs = jax.vmap(spatial.evaluate, (None, 0))(cost, tiled_data[tiles])
+        fitted = jax.vmap(bounds.fit, (0, 0, None))(costs, places[tiled_rows[tiles]].mT, ceiling)
+        low, high = costs.min(axis=-1), costs.max(axis=-1)
+        present = (mass[tiles] > 0) & (tiles < starts[1])[:, None]
+        nearest = jnp.minimum(nearest, jnp.where(present[:, None], low[..., None], jnp.inf).min(0))
         # NaN and −inf become +inf here, which `valid` then reports.
         usable = jnp.where(costs >= ceiling, -jnp.inf, jnp.where(costs > -jnp.inf, costs, jnp.inf))
-        fitted = jax.vmap(bounds.fit, (0, 0, None))(costs, places[tiled_rows[tiles]].mT, ceiling)
-        return fitted, costs.min(axis=-1), costs.max(axis=-1), usable.max(axis=(1, 2))
+        span = Span(low.min(axis=1), usable.max(axis=(1, 2)), high.max(axis=1) >= ceiling)
+        return nearest, (fitted, span, jnp.minimum(high.min(axis=1), ceiling) - span.low)
 
     batch = even_size(starts[-1], 4 * devices.chunk_terms // (stations * size))
-    found = jax.lax.map(bound, blocks(jnp.arange(starts[-1]), batch, "edge"))
-    found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: starts[-1]], found)
-    fitted, low, high, dearest = found
-    mass = tiled_demand.sum(axis=-1)
+    far = jnp.full((stations, types), jnp.inf, demand.dtype)
+    nearest, found = jax.lax.scan(bound, far, blocks(jnp.arange(starts[-1]), batch, "edge"))
+    # The last batch's padding stays, as cutting it off would copy the largest arrays.
+    fitted, spans, widths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
     tiles = Tiles(rows, tiled_demand, tiled_data, fitted, mass > 0, starts)
 
-    finest = slice(starts[1])
-    nearest = jax.lax.map(
-        lambda occupied: jnp.where(occupied[:, None], low[finest], jnp.inf).min(axis=0),
-        tiles.occupied[finest].T,
-    )
-    span = Span(low.min(), dearest.max(), high.max() >= ceiling)
-    grain = _grain(low[finest], high[finest], mass[finest].sum(axis=1), ceiling) / math.sqrt(size)
+    span = spans.merged()
+    grain = _grain(widths[: starts[1]], mass[: starts[1]].sum(axis=1)) / math.sqrt(size)
     grains = grain * math.sqrt(COARSENING) ** jnp.arange(1, len(levels), dtype=grain.dtype)
-    return tiles, Survey(nearest.T, span, span.high < jnp.inf, grains)
+    return tiles, Survey(nearest, span, span.high < jnp.inf, grains)
 
 
-def _grain(
-    low: Float[Array, "tiles stations"],
-    high: Float[Array, "tiles stations"],
-    mass: Float[Array, " tiles"],
-    ceiling: Scalar,
-) -> Scalar:
+def _grain(width: Float[Array, " tiles"], mass: Float[Array, " tiles"]) -> Scalar:
     """How much the cost to the closest station varies across a typical tile."""
-    width = jnp.minimum(high.min(axis=1), ceiling) - low.min(axis=1)
     weight = jnp.where(width >= 0, mass, 0)
     return jnp.sum(jnp.where(weight > 0, weight * width, 0)) / weight.sum()

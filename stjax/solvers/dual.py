@@ -18,7 +18,6 @@ from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import AbstractSupply, Timetable
 
 _HIDDEN = 0.05  # of the cost across a coarse point: the least ε that hides its graininess
-_STEP_COST = 4  # of a term in a Newton step, over that of a point and type in a pass
 _MAX_REHEARSALS = 10
 
 
@@ -145,7 +144,7 @@ class Dual(eqx.Module):
             return None
         stations, types = self.live.shape
         time_terms = types * sum(array.size for array in jax.tree.leaves(self.supply))
-        step = _STEP_COST * (time_terms + stations * types * (stations + types))
+        step = time_terms + stations * types * (stations + types)
         points = self.space.points_by_level
         counts = [min(count * types // step, _MAX_REHEARSALS) for count in points]
         return jnp.asarray(counts, jnp.int32)[level] if counts[0] else None

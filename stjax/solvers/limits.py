@@ -16,7 +16,7 @@ def memory_needed(shape: Shape, *, itemsize: int = 8, matrix: bool = False) -> i
     """An estimate of a solve's peak memory in bytes, the problem's own arrays included."""
     points, types, stations, periods = shape
     by_point = (
-        4 * types + 4 * (stations if matrix else 2) + 8 * stations / tile_size(points, stations)
+        4 * types + 4 * (stations if matrix else 2) + 6 * stations / tile_size(points, stations)
     )
     blocks = types * stations**2 + stations * types**2
     numbers = points * by_point + 8 * blocks + 10 * stations * types * periods
