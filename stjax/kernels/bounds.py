@@ -5,6 +5,7 @@ about a plane of its own, and a comparison of two stations pays only for the ang
 Any plane gives true bounds: a good fit only makes them tight.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from stjax.kernels import bitset
 from stjax.kernels.choice import Pairs, Scalar
+
+_product = partial(jnp.matmul, precision="highest")
 
 
 class Bounds(NamedTuple):
@@ -30,19 +33,17 @@ def fit(
     first, last = places.min(axis=1, keepdims=True), places.max(axis=1, keepdims=True)
     unit = jnp.clip(jnp.nan_to_num((2 * places - first - last) / (last - first)), -1, 1)
     centred = unit - unit.mean(axis=1, keepdims=True)
-    gram = jnp.matmul(centred, centred.T, precision="highest") + 1e-3 * jnp.eye(
-        len(unit), dtype=unit.dtype
-    )
-    tilt = jnp.matmul(jnp.linalg.solve(gram, centred), costs.T, precision="highest")
-    rest = costs - sum(
-        slope[:, None] * along[None] for slope, along in zip(tilt, unit, strict=True)
-    )
+    gram = _product(centred, centred.T) + 1e-3 * jnp.eye(len(unit), dtype=unit.dtype)
+    tilt = jnp.stack([(costs * row[None]).sum(axis=1) for row in jnp.linalg.solve(gram, centred)])
+    rest = costs - _product(tilt.T, unit)
     flat = Bounds(costs.min(axis=1), costs.max(axis=1), jnp.zeros_like(tilt))
     tilted = Bounds(rest.min(axis=1), rest.max(axis=1), tilt)
     # A plane through a forbidding cost would drown the others in its rounding errors.
     helps = (tilted.high - tilted.low < (flat.high - flat.low) / 2) & (flat.high < ceiling)
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(helps, a.shape), a, b), tilted, flat
+    return Bounds(
+        low=jnp.where(helps, tilted.low, flat.low),
+        high=jnp.where(helps, tilted.high, flat.high),
+        tilt=jnp.where(helps[None], tilt, 0),
     )
 
 
