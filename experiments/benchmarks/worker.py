@@ -85,13 +85,15 @@ def sweep(problem: stjax.Problem, tolerance: float, rewards: np.ndarray) -> dict
         return {"welfare": welfare, "steps": steps}
 
     calls = {"": swept, "separate_": separate, "serial_": partial(swept, devices=jax.devices()[:1])}
-    facts, tables = {}, []
-    for prefix, call in calls.items():
+    for call in calls.values():
         call(rewards[:2])
-        table, facts[f"{prefix}seconds"] = timed(call, rewards)
-        facts[f"{prefix}steps"] = int(table["steps"].sum())
-        tables.append(table)
-    table, reference, _ = tables
+    # In turns, so that a slow spell of the machine falls on all alike.
+    rounds = [[timed(call, rewards) for call in calls.values()] for _ in range(3)]
+    facts = {}
+    for prefix, runs in zip(calls, zip(*rounds, strict=True), strict=True):
+        facts[f"{prefix}seconds"] = statistics.median(seconds for _, seconds in runs)
+        facts[f"{prefix}steps"] = int(runs[0][0]["steps"].sum())
+    (table, _), (reference, _), _ = rounds[0]
     return facts | {
         "status": "ok" if np.all(table["status"] == "converged") else "failed: a point failed",
         "difference": float(np.max(abs(table["welfare"] / reference["welfare"] - 1))),

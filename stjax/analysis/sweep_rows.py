@@ -37,6 +37,12 @@ RESERVED = ("point", "status", *NUMBERS, "steps", "message")
 CONVERGED = "converged"
 # These steer the search, not the optimum.
 _WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
+# Gradients that a plain solution already holds. `jax.grad` would add milliseconds to each point.
+_MARGINALS: dict[str, Callable[[Solution], Any]] = {
+    ".problem.reward": lambda s: np.asarray(s.flow).sum(axis=0 if s.problem.reward.ndim else None),
+    ".problem.capacity": lambda s: s.prices,
+    ".problem.temporal_cost": lambda s: -np.asarray(s.schedule).sum(axis=0),
+}
 
 
 class Case(NamedTuple):
@@ -90,8 +96,6 @@ class Walker:
     def _row(self, point: Point, case: Case, moves: Mapping[str, Slopes | None]) -> Row:
         moving = self._moving[jax.tree.structure(case)]
         moving.update(position for move in moves.values() for position in move or ())
-        if moving:
-            moving.update(_free_derivatives(case))
         if self._device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self._device), rest)
@@ -151,12 +155,6 @@ def tabulate(
     }
 
 
-def _free_derivatives(case: Case) -> list[int]:
-    """Leaves whose gradient needs no pass over the points: their sweeps share a program."""
-    free = {id(case.problem.reward), id(case.problem.capacity), id(case.problem.temporal_cost)}
-    return [position for position, leaf in enumerate(jax.tree.leaves(case)) if id(leaf) in free]
-
-
 def _failure(error: Exception) -> Row:
     if isinstance(error, ValueError):
         return {"status": Status.INVALID_INPUT.name.lower(), "message": str(error)}
@@ -175,10 +173,14 @@ def _solve(
         result = method(problem, init=init, throw=False, **options)
         return _solution(result).welfare, result
 
-    dtype = case.problem.demand.dtype
-    chosen = {k: jnp.asarray(leaves[k], dtype) for k in moving}
-    if not chosen:
+    if not moving:
         return welfare({})[1], {}
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(case)]
+    plain = case.options.keys().isdisjoint({"budget", "smoothing"})
+    if plain and all(paths[k] in _MARGINALS for k in moving):
+        solution = _solution(welfare({})[1])
+        return solution, {k: _MARGINALS[paths[k]](solution) for k in moving}
+    chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
     gradient, result = jax.grad(welfare, has_aux=True)(chosen)
     return result, gradient
 

@@ -74,10 +74,12 @@ def _on_default_device(path: Path, walker: Callable[[Any], Walker]) -> Rows:
     first = walker(None)
     # The first point goes alone: it compiles for all, and shows how large the problems are.
     yield from _walk([_Lane(None, first, iter(path[:1]))])
-    count = max(1, min(_room_for(first.latest), len(path) // _SHORTEST_STRETCH))
+    threads = max(1, _room_for(first.latest))
+    # Stretches differ in difficulty. With some to spare, no thread is left idle for long.
+    count = max(1, min(1 if threads == 1 else 2 * threads, len(path) // _SHORTEST_STRETCH))
     walkers = [first, *(walker(None) for _ in range(count - 1))]
     stretches = zip(walkers, _split(path[1:], count), strict=True)
-    yield from _walk([_Lane(None, *stretch) for stretch in stretches])
+    yield from _walk([_Lane(None, *stretch) for stretch in stretches], threads)
 
 
 def _room_for(problem: Problem | None) -> int:
@@ -93,7 +95,7 @@ def _split(path: Path, count: int) -> list[Iterator[tuple[int, Point]]]:
     return [map(path.__getitem__, part) for part in np.array_split(range(len(path)), count)]
 
 
-def _walk(lanes: Sequence[_Lane]) -> Rows:
+def _walk(lanes: Sequence[_Lane], threads: int | None = None) -> Rows:
     """Rows as they finish. Builders need not be safe in threads: they run in the caller's."""
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
@@ -103,7 +105,7 @@ def _walk(lanes: Sequence[_Lane]) -> Rows:
         with jax.default_device(device or default), jax.enable_x64(x64):  # threads inherit neither
             return row()
 
-    with ThreadPoolExecutor(len(lanes)) as pool:
+    with ThreadPoolExecutor(threads or len(lanes)) as pool:
 
         def advance(lane: _Lane) -> None:
             for index, point in itertools.islice(lane.points, 1):

@@ -41,6 +41,15 @@ def test_a_grid_matches_the_lp_and_its_differences():
         assert row["d_welfare/d_capacity_scale"] == pytest.approx(by_scale, rel=1e-4)
 
 
+def test_rewards_by_type_have_the_derivative_of_the_lp():
+    def build(bonus):
+        return PROBLEM.replace(reward=4 + bonus * np.array([1, -1, 3]))
+
+    table = stjax.sweep(build, {"bonus": [0.3]}, tolerance=1e-9)
+    expected = difference(lambda bonus: primal_lp(build(bonus)).welfare, 0.3)
+    assert table["d_welfare/d_bonus"][0] == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_failed_point_marks_only_its_row():
     def build(bonus):
         return PROBLEM.replace(reward=8 + 1 / bonus)
