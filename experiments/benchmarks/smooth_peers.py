@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Float
 
 import stjax
-from experiments.benchmarks.timing import timed
+from experiments.benchmarks.timing import repeated, timed
 
 SHRINK = 0.3
 # Entries of points × types × stations in one chunk: 2 MB, to stay in cache.
@@ -50,7 +50,7 @@ def direct_gradient(problem: stjax.Problem, start: Callable[[], None]) -> dict[s
     arguments = problem, _first_eta(problem), jnp.array(0.01)
     gradient = jax.jit(jax.value_and_grad(direct_objective, 1)).lower(*arguments).compile()
     start()
-    return {"seconds": timed(gradient, *arguments)[1]}
+    return {"seconds": repeated(gradient, *arguments)[1]}
 
 
 def lbfgs(

@@ -19,11 +19,9 @@ from experiments.benchmarks import exact_peers, smooth_peers
 from experiments.benchmarks.cities import city
 from experiments.benchmarks.jobs import ROOT
 from experiments.benchmarks.suites import SWEEPS
-from experiments.benchmarks.timing import timed
+from experiments.benchmarks.timing import REPEAT_SECONDS, repeated, timed
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
-# A quick call is repeated, up to five times within this long, and its median is reported.
-REPEAT_SECONDS = 3.0
 
 
 def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
@@ -42,13 +40,7 @@ def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
     # A start that is not finite fails at once, so its first call costs only the compilation more.
     void = partial(call, init=np.full((problem.shape.stations, problem.shape.types), np.nan))
     compiling = timed(void)[1] - timed(void)[1]
-    times, facts = [], {}
-    while len(times) < 5 and sum(times) < REPEAT_SECONDS:
-        solution, seconds = timed(call)
-        times.append(seconds)
-        facts = describe(solution)
-        del solution  # or the next call's peak memory would include it
-    seconds = statistics.median(times)
+    facts, seconds = repeated(lambda: describe(call()))
     return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
 
 

@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     nearest: Pairs  # at most the cost of reaching any demand of the type; inf if none is in reach
     span: Span
     valid: Bool[Array, ""]  # no cost is NaN or −inf
-    grain: Float[Array, " levels"]  # the cost across one point of each coarse level
+    grain: Float[Array, " levels"]  # the error in cost that each coarse level brings
 
     def merged(self) -> "Survey":
         """Combine the surveys that are stacked along the leading axis."""

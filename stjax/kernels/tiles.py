@@ -18,6 +18,7 @@ from stjax.model.problem import Span
 from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
+_CROWDED = 500  # points per station, from which about half of a level's graininess averages out
 
 
 class Tiles(eqx.Module):
@@ -87,7 +88,11 @@ def build(
 
     span = spans.merged()
     grain = _grain(widths[: starts[1]], mass[: starts[1]].sum(axis=1)) / math.sqrt(size)
-    grains = grain * math.sqrt(COARSENING) ** jnp.arange(1, len(levels), dtype=grain.dtype)
+    growth = [
+        math.sqrt(COARSENING) ** level / (2 if sites.size >= _CROWDED * stations else 1)
+        for level, (sites, _) in enumerate(levels)
+    ]
+    grains = grain * jnp.asarray(growth[1:], grain.dtype)
     return tiles, Survey(nearest, span, span.high < jnp.inf, grains)
 
 

@@ -17,7 +17,7 @@ from stjax.model.problem import Market, Span, saturating_reward
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import AbstractSupply, Timetable
 
-_HIDDEN = 0.05  # of the cost across a coarse point: the least ε that hides its graininess
+_HIDDEN = 0.05  # of a coarse level's grain: the least ε that hides it
 _MAX_REHEARSALS = 10
 
 
