@@ -65,8 +65,11 @@ def build(
     starts = (0, *itertools.accumulate(len(sites) for sites, _ in levels))
     tiled_rows = jnp.concatenate([sites for sites, _ in levels])
     tiled_data = data[tiled_rows].mT
-    tiled_demand = jnp.concatenate([mass.mT for _, mass in levels])
-    mass = tiled_demand.sum(axis=-1)
+    # XLA would build a concatenation twice, once for each shape that it is read in.
+    tiled_demand = jnp.zeros((starts[-1], types, size), demand.dtype)
+    for start, (_, mass) in zip(starts, levels, strict=False):
+        tiled_demand = jax.lax.dynamic_update_slice_in_dim(tiled_demand, mass.mT, start, axis=0)
+    mass = jnp.concatenate([mass.sum(axis=1) for _, mass in levels])
 
     def bound(nearest: Pairs, tiles: Int[Array, " items"]) -> tuple[Pairs, tuple]:
         costs = jax.vmap(spatial.evaluate, (None, 0))(cost, tiled_data[tiles])

@@ -13,12 +13,13 @@ from stjax.model import validation
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# A solve is hundreds of small kernels, which XLA's older CPU emitters compile in half the time.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# A solve is hundreds of small kernels. XLA's older CPU emitters compile them in half the time, and
+# LLVM's higher levels make them no faster.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`equinox.filter_jit`, with quick compilation where JAX allows it: outside any transform."""
+    """`equinox.filter_jit`, with quick CPU compilation where JAX allows it: outside transforms."""
     plain = eqx.filter_jit(function)
     quick = eqx.filter_jit(function, compiler_options=_OPTIONS)  # pyright: ignore[reportCallIssue]
 
@@ -32,7 +33,7 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
 
 def _allowed() -> bool:
     try:
-        return not validation.is_traced(_probe())
+        return jax.default_backend() == "cpu" and not validation.is_traced(_probe())
     except (ValueError, jax.errors.JaxRuntimeError):  # a transform, or an XLA without the option
         return False
 
