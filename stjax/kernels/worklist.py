@@ -1,7 +1,7 @@
 """Visit only the (tile, type, station) triples that can matter.
 
 A station stays a candidate for a tile and type while its best case over the tile comes within a
-margin of the best worst case among all stations. Each (tile, type) is an item; items are sorted by
+margin of the leader's worst case: see `bounds`. Each (tile, type) is an item; items are sorted by
 their number of candidates and consumed in chunks of fixed shape, so the work follows the data
 while every shape stays static. Indices are unsigned, which spares XLA the code for negative ones.
 """

@@ -40,7 +40,7 @@ def test_a_prediction_is_right_to_first_order():
     assert_allclose(error(1e-3 * direction) / error(1e-4 * direction), 100, rtol=0.05)
 
 
-@pytest.mark.parametrize(("shape", "rehearsed"), [(MANY_POINTS, True), ((150, 3, 7, 4), False)])
+@pytest.mark.parametrize(("shape", "rehearsed"), [(MANY_POINTS, True), ((99, 3, 7, 40), False)])
 def test_only_dear_passes_are_rehearsed(shape, rehearsed, small_tiles):
     problem = random_problem(0, shape=shape)
     count = eqx.filter_eval_shape(lambda: dual_of(problem).rehearsals(0))
