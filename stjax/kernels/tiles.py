@@ -38,7 +38,10 @@ class Tiles(eqx.Module):
 
 def tile_size(points: int, stations: int) -> int:
     """Larger tiles are cheaper to screen, smaller ones straddle fewer cell boundaries."""
-    return 2 ** min(max(round(math.log2(points / stations) / 2 - 0.5), 3), 8)
+    per_cell = points / stations
+    # Screening looks at every station, so among hundreds a tile may fill up to a quarter of a cell.
+    size = max(math.sqrt(per_cell / 2), min(stations / 32, per_cell / 4))
+    return 2 ** min(max(round(math.log2(size)), 3), 8)
 
 
 def build(
