@@ -78,6 +78,8 @@ def _travel(
     cost = np.full((len(areas), len(stations)), np.inf)
     cost[origins, destinations] = values
     forbidden = np.isinf(cost)
+    if forbidden.all():
+        raise InputError(f"{table.label} gives no value for any pair, so nobody could be served.")
     if forbidden.any():
         table.note(
             f"{table.label}: {forbidden.sum():,} of {cost.size:,} pairs of area and station are "

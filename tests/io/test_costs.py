@@ -48,6 +48,11 @@ def test_a_forbidden_pair_survives_a_scale_of_zero(tmp_path):
     assert "joins no station to area '012'" in notes(study)
 
 
+def test_a_travel_table_with_no_values_is_refused(tmp_path):
+    blank = "from_id,to_id,minutes\n007,01,\n012,02,n/a\n"
+    assert "t.csv gives no value for any pair" in refusal(tmp_path, TRAVEL, t_csv=blank)
+
+
 def test_ids_that_differ_only_in_zeros_are_not_confused(tmp_path):
     twins = {"stations_csv": "id,capacity\n01,5\n1,5\n"}
     study = load(tmp_path, TRAVEL, t_csv="area,1,01\n007,9.5,4\n012,6,\n103,0,12\n", **twins)
