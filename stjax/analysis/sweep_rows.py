@@ -173,13 +173,11 @@ def _solve(
         result = method(problem, init=init, throw=False, **options)
         return _solution(result).welfare, result
 
-    if not moving:
-        return welfare({})[1], {}
     paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(case)]
-    plain = case.options.keys().isdisjoint({"budget", "smoothing"})
-    if plain and all(paths[k] in _MARGINALS for k in moving):
-        solution = _solution(welfare({})[1])
-        return solution, {k: _MARGINALS[paths[k]](solution) for k in moving}
+    held = _MARGINALS if case.options.keys().isdisjoint({"budget", "smoothing"}) else {}
+    if all(paths[k] in held for k in moving):
+        _, result = welfare({})
+        return result, {k: held[paths[k]](_solution(result)) for k in moving}
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
     gradient, result = jax.grad(welfare, has_aux=True)(chosen)
     return result, gradient

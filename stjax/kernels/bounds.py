@@ -36,13 +36,13 @@ def fit(
     gram = _product(centred, centred.T) + 1e-3 * jnp.eye(len(unit), dtype=unit.dtype)
     tilt = jnp.stack([(costs * row[None]).sum(axis=1) for row in jnp.linalg.solve(gram, centred)])
     rest = costs - _product(tilt.T, unit)
-    flat = Bounds(costs.min(axis=1), costs.max(axis=1), jnp.zeros_like(tilt))
-    tilted = Bounds(rest.min(axis=1), rest.max(axis=1), tilt)
+    low, high = rest.min(axis=1), rest.max(axis=1)
+    least, most = costs.min(axis=1), costs.max(axis=1)
     # A plane through a forbidding cost would drown the others in its rounding errors.
-    helps = (tilted.high - tilted.low < (flat.high - flat.low) / 2) & (flat.high < ceiling)
+    helps = (high - low < (most - least) / 2) & (most < ceiling)
     return Bounds(
-        low=jnp.where(helps, tilted.low, flat.low),
-        high=jnp.where(helps, tilted.high, flat.high),
+        low=jnp.where(helps, low, least),
+        high=jnp.where(helps, high, most),
         tilt=jnp.where(helps[None], tilt, 0),
     )
 
