@@ -21,6 +21,7 @@ def repeated(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]
     """The last result, and the median time."""
     result, times = None, []
     while len(times) < 5 and sum(times) < (_LONG_SECONDS if len(times) < 3 else REPEAT_SECONDS):
+        result = None  # or this call's peak memory would include the last one's
         result, seconds = timed(function, *arguments)
         times.append(seconds)
     return result, statistics.median(times)

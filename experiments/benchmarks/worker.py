@@ -40,8 +40,8 @@ def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
     # A start that is not finite fails at once, so its first call costs only the compilation more.
     void = partial(call, init=np.full((problem.shape.stations, problem.shape.types), np.nan))
     compiling = timed(void)[1] - timed(void)[1]
-    facts, seconds = repeated(lambda: describe(call()))
-    return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
+    solution, seconds = repeated(call)
+    return describe(solution) | {"first_seconds": compiling + seconds, "seconds": seconds}
 
 
 def gradient(problem: stjax.Problem, tolerance: float, where: Callable | None) -> dict[str, Any]:
