@@ -2,7 +2,6 @@
 
 from stjax import analysis, build, theory
 from stjax.analysis.sensitivity import Sensitivities, sensitivities
-from stjax.analysis.sweep import sweep
 from stjax.model.problem import Problem
 from stjax.model.spatial import Distance, PairCost
 from stjax.solvers.allocate import Allocation, allocate
@@ -11,6 +10,7 @@ from stjax.solvers.newton import Newton
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import objective, solve, welfare
 from stjax.solvers.status import Status
+from stjax.sweeps.sweep import sweep
 
 __all__ = [
     "Allocation",

@@ -9,7 +9,10 @@ import pytest
 
 import stjax
 
-LAYERS = ["model", "kernels", "solvers", "theory", "analysis", "io", "report", "cli"]
+LAYERS = [
+    *("model", "kernels", "solvers", "design", "theory", "analysis", "sweeps", "plot"),
+    *("io", "report", "cli"),
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

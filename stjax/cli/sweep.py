@@ -10,9 +10,6 @@ import jax
 import numpy as np
 from cyclopts import Parameter
 
-from stjax.analysis.sweep_points import Point, list_points, solving_order
-from stjax.analysis.sweep_rows import CONVERGED, Abandon, Row, Walker, tabulate
-from stjax.analysis.sweep_spread import ProcessFailed, gather, spread
 from stjax.cli.progress import display
 from stjax.cli.runtime import Hardware, start
 from stjax.cli.terminal import console, printable
@@ -21,6 +18,9 @@ from stjax.io.sweep_files import FIGURES, TABLE, Checkpoint, fingerprint, open_c
 from stjax.io.sweep_study import build_case, check_keys
 from stjax.report.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
+from stjax.sweeps.parallel import ProcessFailed, gather, spread
+from stjax.sweeps.points import Point, list_points, solving_order
+from stjax.sweeps.rows import CONVERGED, Abandon, Row, Walker, tabulate
 
 
 def sweep(

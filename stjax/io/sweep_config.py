@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from stjax.analysis.sweep_points import MAX_POINTS, count_points
+from stjax.sweeps.points import MAX_POINTS, count_points
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 

@@ -21,11 +21,11 @@ import filelock
 import numpy as np
 import pandas as pd
 
-from stjax.analysis.sweep_rows import Row
 from stjax.io.config import dump_config
 from stjax.io.errors import InputError
 from stjax.io.spreadsheets import write_csv
 from stjax.io.study import Study
+from stjax.sweeps.rows import Row
 
 FORMAT, FORMAT_VERSION = "stjax-sweep", 1
 MANIFEST, JOURNAL, TABLE, CONFIG = "sweep.json", "journal.jsonl", "sweep.csv", "config.toml"

@@ -4,8 +4,6 @@ import contextlib
 
 import jax.numpy as jnp
 
-from stjax.analysis.sweep_points import Point
-from stjax.analysis.sweep_rows import Abandon, Case
 from stjax.io.config import with_values
 from stjax.io.errors import InputError
 from stjax.io.loading import load_study
@@ -13,6 +11,8 @@ from stjax.io.schema import Config
 from stjax.io.study import Study
 from stjax.io.sweep_files import changed_inputs
 from stjax.model.spatial import Distance
+from stjax.sweeps.points import Point
+from stjax.sweeps.rows import Abandon, Case
 
 
 def check_keys(config: Config, points: list[Point]) -> None:

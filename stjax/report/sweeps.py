@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stjax.analysis.sweep_rows import CONVERGED, derivative_column
 from stjax.io.schema import Config
 from stjax.report.style import INK, UNSERVED, plain, type_colours
+from stjax.sweeps.rows import CONVERGED, derivative_column
 
 # Up to this many values of a second key are drawn as lines; more make a heat map.
 _MOST_LINES = 5

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stjax.analysis.sweep_points import list_points
 from stjax.cli import main
 from stjax.io import load_config, load_study, sweep_files, with_values
 from stjax.io.sweep_files import Checkpoint
+from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
 
 STUDY = Path(__file__).parent / "sweep_study"

@@ -5,11 +5,11 @@ import io
 import numpy as np
 import pytest
 
-from stjax.analysis.sweep_points import list_points
-from stjax.analysis.sweep_rows import NUMBERS, tabulate
 from stjax.io import load_config, with_values
 from stjax.report.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
+from stjax.sweeps.points import list_points
+from stjax.sweeps.rows import NUMBERS, tabulate
 
 
 def draw(values, *, mode="grid", failed=(), figure=sweep_figure):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stjax.analysis.sweep_points import Point
 from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
+from stjax.sweeps.points import Point
 
 _WIDEST = 1e30  # the solver lowers this to the ε of a cold start
 _NARROW = 0.4  # the first ε, over the expected error of the guess

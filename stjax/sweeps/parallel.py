@@ -14,10 +14,10 @@ import numpy as np
 import psutil
 from jax.experimental import multihost_utils
 
-from stjax.analysis.sweep_points import Point
-from stjax.analysis.sweep_rows import Row, Walker
 from stjax.model.problem import Problem
 from stjax.solvers.limits import memory_needed
+from stjax.sweeps.points import Point
+from stjax.sweeps.rows import Row, Walker
 
 Path: TypeAlias = Sequence[tuple[int, Point]]
 Numbered: TypeAlias = tuple[int, Row]

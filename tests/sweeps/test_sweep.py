@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import stjax
-from stjax.analysis.sweep_points import list_points, solving_order
-from stjax.analysis.sweep_slopes import slopes
+from stjax.sweeps.points import list_points, solving_order
+from stjax.sweeps.slopes import slopes
 from tests.oracles import primal_lp, random_problem
 
 PROBLEM = random_problem(0)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stjax.analysis.sweep_points import Mode, Point, list_points, solving_order
-from stjax.analysis.sweep_rows import RESERVED, Case, Row, Walker, tabulate
-from stjax.analysis.sweep_spread import spread
 from stjax.model.problem import Problem
 from stjax.model.spatial import Distance, PairCost
+from stjax.sweeps.parallel import spread
+from stjax.sweeps.points import Mode, Point, list_points, solving_order
+from stjax.sweeps.rows import RESERVED, Case, Row, Walker, tabulate
 
 _SOLVE_OPTIONS = ("tolerance", "smoothing", "max_steps", "solver")
 _BUDGET_OPTIONS = ("budget", "unit_cost", "lower", "upper")

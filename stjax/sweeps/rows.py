@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stjax.analysis.sweep_points import Point
-from stjax.analysis.sweep_slopes import Slopes, slopes
-from stjax.analysis.sweep_starts import Predictor
 from stjax.model.problem import Problem
 from stjax.solvers.allocate import Allocation, allocate
 from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 from stjax.solvers.status import Status
+from stjax.sweeps.points import Point
+from stjax.sweeps.slopes import Slopes, slopes
+from stjax.sweeps.warm_starts import Predictor
 
 Row: TypeAlias = dict[str, Any]
 

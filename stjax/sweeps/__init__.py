@@ -1,0 +1,1 @@
+"""Solve a family of problems, and tabulate the results."""
