@@ -13,8 +13,8 @@ from rich.table import Table
 from stjax.cli.runtime import Hardware, start
 from stjax.cli.terminal import console, printable
 from stjax.io.config import load_config
-from stjax.io.loading import load_study
-from stjax.io.study import Study
+from stjax.io.study.loading import load_study
+from stjax.io.study.study import Study
 from stjax.solvers.limits import memory_needed
 
 _LISTED = 30  # rows of a table on the terminal

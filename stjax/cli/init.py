@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from stjax.cli.terminal import console, printable
-from stjax.io.starter import write_starter
+from stjax.io.study.starter import write_starter
 
 
 def init(folder: Path, /) -> None:

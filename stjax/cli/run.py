@@ -17,11 +17,11 @@ from stjax.io import load_study
 from stjax.io.atomic import check_writable, staged_folder
 from stjax.io.config import load_config
 from stjax.io.errors import InputError
-from stjax.io.result_files import summarise, write_data, write_summary
-from stjax.io.result_tables import result_tables
-from stjax.io.results import check_destination
-from stjax.io.solved import SolvedStudy, analyse
-from stjax.io.study import Study
+from stjax.io.results.files import summarise, write_data, write_summary
+from stjax.io.results.folder import check_destination
+from stjax.io.results.solved import SolvedStudy, analyse
+from stjax.io.results.tables import result_tables
+from stjax.io.study.study import Study
 from stjax.report import words
 from stjax.report.figures import save_figures
 from stjax.report.html import render_report

@@ -14,8 +14,8 @@ from stjax.cli.progress import display
 from stjax.cli.runtime import Hardware, start
 from stjax.cli.terminal import console, printable
 from stjax.io import InputError, Study, load_config, load_study
-from stjax.io.sweep_files import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
-from stjax.io.sweep_study import build_case, check_keys
+from stjax.io.results.checkpoint import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
+from stjax.io.study.sweep import build_case, check_keys
 from stjax.report.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
 from stjax.sweeps.parallel import ProcessFailed, gather, spread

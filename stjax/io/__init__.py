@@ -2,9 +2,9 @@
 
 from stjax.io.config import Config, load_config, with_values
 from stjax.io.errors import InputError
-from stjax.io.loading import load_study
-from stjax.io.results import Result, load_result
-from stjax.io.study import Study
+from stjax.io.results.folder import Result, load_result
+from stjax.io.study.loading import load_study
+from stjax.io.study.study import Study
 
 __all__ = [
     "Config",

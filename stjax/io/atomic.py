@@ -1,4 +1,4 @@
-"""Write a folder so that it appears whole or not at all."""
+"""Write a file or a folder so that it appears whole or not at all."""
 
 import os
 import secrets
@@ -29,6 +29,23 @@ def staged_folder(folder: Path, *, guard: Callable[[], None]) -> Iterator[Path]:
             _swap(stage, folder.resolve())
         finally:
             shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def staged_file(path: Path, *, drafts: Path | None = None) -> Iterator[Path]:
+    """Yield a path whose file replaces `path` if the block succeeds, and else is removed.
+
+    The draft has the same name as `path`, in a hidden folder beside it. A caller that holds a lock
+    may name that folder in `drafts`, so that what a killed process left there is cleared next time.
+    """
+    stage = drafts or _make_beside(path)
+    try:
+        stage.mkdir(exist_ok=True)
+        yield stage / path.name
+        _flush(stage)
+        (stage / path.name).replace(path)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
 
 
 @contextmanager

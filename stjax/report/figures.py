@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from stjax.io.solved import SolvedStudy
-from stjax.io.study import Study
+from stjax.io.results.solved import SolvedStudy
+from stjax.io.study.study import Study
 from stjax.report import maps, schedules
 from stjax.report.style import INK, UNSERVED, house_style, plain, station_colours, type_colours
 from stjax.report.words import POLICY_NAMES

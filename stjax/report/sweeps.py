@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stjax.io.schema import Config
+from stjax.io.config.schema import Config
 from stjax.report.style import INK, UNSERVED, plain, type_colours
 from stjax.sweeps.rows import CONVERGED, derivative_column
 

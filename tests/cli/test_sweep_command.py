@@ -17,8 +17,9 @@ import pandas as pd
 import pytest
 
 from stjax.cli import main
-from stjax.io import load_config, load_study, sweep_files, with_values
-from stjax.io.sweep_files import Checkpoint
+from stjax.io import load_config, load_study, with_values
+from stjax.io.results import checkpoint as sweep_files
+from stjax.io.results.checkpoint import Checkpoint
 from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
 

@@ -6,8 +6,8 @@ import hashlib
 import os
 from pathlib import Path
 
+from stjax.io.config.schema import Dataset
 from stjax.io.datasets import city, store, toronto
-from stjax.io.schema import Dataset
 
 
 @dataclasses.dataclass(frozen=True)

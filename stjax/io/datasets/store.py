@@ -6,7 +6,6 @@ import functools
 import hashlib
 import io
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 
 import platformdirs
 
+from stjax.io.atomic import staged_file
 from stjax.io.errors import InputError
 from stjax.io.text import read_bytes
 
@@ -99,12 +99,8 @@ def write_tables(folder: Path, tables: dict[str, str]) -> None:
         path, data = folder / name, text.encode()
         if path.is_file() and path.read_bytes() == data:
             continue
-        partial = folder / f".{secrets.token_hex(4)}.partial"
-        try:
-            partial.write_bytes(data)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with staged_file(path) as draft:
+            draft.write_bytes(data)
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

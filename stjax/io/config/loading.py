@@ -1,0 +1,195 @@
+"""Read, change and write a TOML config."""
+
+import difflib
+import re
+import tomllib
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from stjax.io.config.schema import FORMAT_VERSION, Config
+from stjax.io.errors import InputError
+from stjax.io.text import decode, read_bytes
+from stjax.io.versions import refuse_newer
+
+MAX_CONFIG_BYTES = 4 * 2**20
+DATASET_PREFIX = "dataset:"
+
+
+def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """Read and validate a config. Its file names become absolute, taken from its own folder.
+
+    Each override is `dotted.key=value`. The value is TOML or bare text; none removes the key.
+    """
+    path = Path(path).expanduser()
+    text, _ = decode(read_bytes(path, MAX_CONFIG_BYTES), str(path))
+    values = _parse(text, path)
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {override!r} should have the form key=value.")
+        _assign(values, key.strip(), _literal(value.strip()))
+    _anchor_files(values, path.absolute().parent)
+    return _validate(values, str(path))
+
+
+def with_values(config: Config, values: Mapping[str, Any]) -> Config:
+    """A copy of `config` with each dotted key set to its value, or removed if that is None."""
+    changed = config.model_dump(exclude_none=True, by_alias=True)
+    for key, value in values.items():
+        _assign(changed, key, np.asarray(value).tolist() if hasattr(value, "dtype") else value)
+    return _validate(changed, "The config")
+
+
+def dump_config(config: Config) -> str:
+    """TOML with the defaults filled in, which loads back as an equal config from any folder."""
+    return tomli_w.dumps(config.model_dump(exclude_none=True, by_alias=True))
+
+
+def config_keys(model: type[BaseModel] = Config, prefix: str = "") -> Iterator[str]:
+    """Every dotted key, with `*` standing for a name that the user chooses."""
+    for name, field in model.model_fields.items():
+        key = prefix + (field.alias or name)
+        yield key
+        named = "*." if typing.get_origin(field.annotation) is dict else ""
+        for option in (field.annotation, *typing.get_args(field.annotation)):
+            if isinstance(option, type) and issubclass(option, BaseModel):
+                yield from config_keys(option, f"{key}.{named}")
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        hints = {
+            r"[“”‘’]": "Use straight quotes.",
+            "\u00a0": "Replace the non-breaking space with a plain one.",
+            r"\\": "Write a Windows path with / or inside single quotes.",
+            r"=\s*-?\d+,\d": "Write numbers with a decimal point and no commas.",
+            r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+            r"=\s*\d+[/.]\d+[/.]\d+": "Write a date as 2025-03-31.",
+            r"=\s*[^\W\d]": "Put text inside quotes.",
+        }
+        hint = next((hint for sign, hint in hints.items() if re.search(sign, line)), "")
+        message = f"{path} is not valid TOML: {error}.\n  {line[:200]}\n{hint}"
+        raise InputError(message.strip()) from None
+
+
+def _literal(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text or None
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."]+)', key)] or [key]
+    node: Any = values
+    for depth, part in enumerate(parts):
+        parent, last = ".".join(parts[:depth]), depth == len(parts) - 1
+        if isinstance(node, list):
+            if not part.isdecimal() or int(part) >= len(node):
+                raise InputError(f"Cannot set {key!r}: {parent!r} has items 0 to {len(node) - 1}.")
+            part = int(part)
+        elif not isinstance(node, dict):
+            raise InputError(f"Cannot set {key!r}: {parent!r} is a value, not a section.")
+        elif part not in node:
+            # These sections take any key, so a misspelt one would otherwise pass unnoticed.
+            if (parent == "types" and not last) or re.search(r"\.rows\.\d+$", parent):
+                raise InputError(
+                    f"Cannot set {key!r}: {parent!r} has no {part!r}. "
+                    f"The nearest is {_nearest(part, node)!r}."
+                )
+            if value is None:
+                _require_known(parts)
+                return
+            node[part] = {}
+        if not last:
+            node = node[part]
+        elif value is None:
+            del node[part]
+        else:
+            node[part] = value
+
+
+def _require_known(parts: list[str]) -> None:
+    pattern = ["types", "*", *parts[2:]] if parts[0] == "types" else parts
+    if ".".join(pattern) not in config_keys():
+        raise InputError(_unknown_key(parts))
+
+
+def _anchor_files(section: dict[str, Any], folder: Path) -> None:
+    for key, value in section.items():
+        if isinstance(value, dict) and key != "sweep":
+            _anchor_files(value, folder)
+        elif key == "file" and isinstance(value, str) and not value.startswith(DATASET_PREFIX):
+            if re.match(r"\w\w+://", value):
+                raise InputError(f"{value} is a web address. Download it and name the file.")
+            name = value.strip().replace("\\", "/")
+            section[key] = str(folder / (Path(name).expanduser() if name[:2] == "~/" else name))
+
+
+def _validate(values: dict[str, Any], label: str) -> Config:
+    refuse_newer(label, values.get("format_version"), FORMAT_VERSION)
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        # A value that fits no member of a union is reported once for each: keep the first.
+        faults: dict[str, str] = {}
+        for detail in error.errors():
+            parts = _key_of(detail["loc"], values, missing=detail["type"] == "missing")
+            faults.setdefault(".".join(parts), _describe(parts, detail))
+        separator = "\n  " if len(faults) > 1 else " "
+        raise InputError(separator.join([f"{label}:", *faults.values()])) from None
+
+
+def _key_of(location: tuple[int | str, ...], values: Any, *, missing: bool) -> list[str]:
+    """The user's own key: pydantic's location without the names of union members."""
+    parts = []
+    for part in location:
+        if (isinstance(values, dict) and part in values) or isinstance(part, int):
+            values = values[part]
+        elif not missing:
+            continue
+        parts.append(str(part))
+    return parts
+
+
+def _describe(parts: list[str], detail: Mapping[str, Any]) -> str:
+    key, given = ".".join(parts), detail["input"]
+    if detail["type"] == "extra_forbidden":
+        while isinstance(given, dict) and len(given) == 1:
+            ((inner, given),) = given.items()
+            parts = [*parts, inner]
+        return _unknown_key(parts)
+    if detail["type"] == "missing":
+        return f"{key!r} is required."
+    if detail["type"] in ("model_type", "dict_type"):
+        return f"{key!r} should be a section, written [{key}]."
+    message = detail["msg"].removeprefix("Value error, ").rstrip(".")
+    if key == "reward":
+        message = "Input should be a finite number or 'serve_all'"
+    return f"{key!r}: {message}" + ("." if isinstance(given, dict) else f", not {given!r}.")
+
+
+def _unknown_key(parts: list[str]) -> str:
+    """Offer a near key of the same section, else the same key elsewhere, else the nearest."""
+    own_name = parts[1] if parts[0] == "types" and len(parts) > 2 else "NAME"
+    valid = [key.replace("*", own_name) for key in config_keys()]
+    key, section = ".".join(parts), ".".join(parts[:-1])
+    siblings = [k.rpartition(".")[2] for k in valid if k.rpartition(".")[0] == section]
+    close = difflib.get_close_matches(parts[-1].casefold(), siblings, n=1, cutoff=0.7)
+    moved = [k for k in valid if k.rpartition(".")[2] == parts[-1]]
+    nearest = ".".join([*parts[:-1], *close]) if close else _nearest(key, moved or valid)
+    return f"Unknown key {key!r}. The nearest valid key is {nearest!r}."
+
+
+def _nearest(name: str, valid: Iterable[str]) -> str:
+    return "".join(difflib.get_close_matches(name.casefold(), list(valid), n=1, cutoff=0))

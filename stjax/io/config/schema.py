@@ -1,0 +1,221 @@
+"""The keys of a config. `docs/config.md` says what each one means."""
+
+import datetime as dt
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from stjax.io.config.sweep import SweepConfig
+
+FORMAT_VERSION = 1
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool) or (isinstance(value, float) and math.isnan(value)):
+        raise ValueError("Input should be a number")
+    return value
+
+
+def _moment(value: Any) -> Any:
+    """Settle on a number or a date here, since pydantic would read a number as a timestamp."""
+    if isinstance(value, str):
+        for read in (float, dt.date.fromisoformat, dt.datetime.fromisoformat):
+            try:
+                return _moment(read(value.strip()))
+            except ValueError:
+                continue
+    if isinstance(value, dt.datetime):
+        return value.replace(tzinfo=None)
+    if isinstance(value, dt.date) or (
+        isinstance(value, int | float) and math.isfinite(_not_a_flag(value))
+    ):
+        return value
+    raise ValueError("Input should be a number, a date such as 2025-03-31, or 2025-03-31T08:00:00")
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+_numeric = BeforeValidator(_not_a_flag)
+Number = Annotated[float, Field(allow_inf_nan=False), _numeric]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _numeric]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _numeric]
+Unbounded = Annotated[float, Field(ge=0), _numeric]
+Count = Annotated[int, Field(ge=1), _numeric]
+Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Source(Section):
+    """Where a table is, and how to read it where the file itself does not say."""
+
+    file: str | None = None
+    rows: list[dict[str, Any]] | None = None
+    sheet: Text | None = None
+    layer: Text | None = None
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    header_row: Count | None = None
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        if (self.file is None) == (self.rows is None):
+            raise ValueError("Give either 'file' or 'rows'")
+        return self
+
+
+class Places(Source):
+    """A table with one place in each row."""
+
+    id: Text | None = None
+    name: Text | None = None
+    x: Text | None = None
+    y: Text | None = None
+    crs: Text | None = None
+
+
+class Demand(Places):
+    shapes: Places | None = None
+    spacing: Positive | None = None
+    total: Amount | None = None
+    scale: Amount = 1.0
+
+
+class DemandType(Section):
+    name: Text | None = None
+    column: Text | None = None
+    sensitivity: Amount = 1.0
+    preferred: Moment | None = None
+    reward: Number | None = None
+
+
+class Time(Section):
+    periods: Count
+    start: Moment = 0.0
+    step: Positive = 1.0
+    unit: Literal["minute", "hour", "day", "week"] = "day"
+
+
+class Profile(Source):
+    period: Text | None = None
+    value: Text | None = None
+    smoothing: Amount = 0.0
+
+
+class CapacityTable(Source):
+    station: Text | None = None
+    period: Text | None = None
+    value: Text | None = None
+
+
+class Capacity(Section):
+    per_period: Amount | str | None = None
+    table: CapacityTable | None = None
+    profile: Profile | None = None
+    closed: list[int | dt.date | str] = []
+    closed_column: Text | None = None
+    share_by: Text | None = None
+    shares: dict[str, Amount] | None = None
+    total: Amount | None = None
+    scale: Amount = 1.0
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.per_period is not None and self.table is not None:
+            raise ValueError("Give either 'per_period' or 'table', not both")
+        if (self.share_by is None) != (self.shares is None):
+            raise ValueError("'share_by' and 'shares' go together")
+        if self.shares is not None and not any(self.shares.values()):
+            raise ValueError("At least one of 'shares' must be above zero")
+        return self
+
+
+class TravelTable(Source):
+    area: Text | None = None
+    station: Text | None = None
+    value: Text | None = None
+
+
+class SpatialCost(Section):
+    table: TravelTable | None = None
+    power: Positive = 1.0
+    scale: Amount = 1.0
+
+
+class TemporalTable(Source):
+    type: Text | None = None
+    period: Text | None = None
+    value: Text | None = None
+
+
+class TemporalCost(Section):
+    table: TemporalTable | None = None
+    early: Unbounded = 1.0
+    late: Unbounded = 1.0
+    power: Annotated[Number, Field(ge=1)] = 1.0
+    scale: Amount = 1.0
+
+
+class Budget(Section):
+    total: Amount
+    unit_cost: Positive | str = 1.0
+    lower: Amount | str | None = None
+    upper: Unbounded | str | None = None
+    basis: Literal["scale", "capacity"] = "scale"
+
+
+class Solver(Section):
+    tolerance: Positive | None = None
+    smoothing: Positive | None = None
+    max_steps: Count | None = None
+    precision: Literal["float64", "float32"] = "float64"
+
+
+class Units(Section):
+    mass: Text = "people"
+    cost: Text = "cost units"
+
+
+class Dataset(Section):
+    name: Literal["toronto", "synthetic-city"]
+    seed: Annotated[int, Field(ge=0), _numeric] = 0
+
+
+class Config(Section):
+    """A validated config. Read one with `load_config` and change it with `with_values`."""
+
+    format_version: Count = FORMAT_VERSION
+    name: Text = "Study"
+    description: Text = ""
+    synthetic: bool = False
+    credits: list[str] = []
+    reward: Number | Literal["serve_all"] = "serve_all"
+    compare_policies: bool = False
+    dataset: Dataset | None = None
+    units: Units = Units()
+    time: Time
+    demand: Demand
+    types: Annotated[dict[str, DemandType], Field(min_length=1)]
+    stations: Places
+    capacity: Capacity = Capacity()
+    spatial_cost: SpatialCost = SpatialCost()
+    temporal_cost: TemporalCost = TemporalCost()
+    budget: Budget | None = None
+    solver: Solver = Solver()
+    sweep: SweepConfig | None = None
+
+    @field_validator("types")
+    @classmethod
+    def _names_differ(cls, types: dict[str, DemandType]) -> dict[str, DemandType]:
+        names = [kind.name or key for key, kind in types.items()]
+        if len(set(names)) < len(names):
+            raise ValueError("Two types have the same name")
+        return types

@@ -1,0 +1,1 @@
+"""Places on the ground: coordinates, one common map, and grids of demand points."""

@@ -1,0 +1,1 @@
+"""What is stored after a solve: result folders and the checkpoints of sweeps."""

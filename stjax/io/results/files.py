@@ -1,0 +1,112 @@
+"""Write a plan's summary, tables and arrays into a folder."""
+
+import datetime as dt
+import json
+import math
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.io.config import dump_config
+from stjax.io.results.folder import FORMAT, FORMAT_VERSION, files_in
+from stjax.io.results.service_areas import service_areas
+from stjax.io.results.solved import SolvedStudy
+from stjax.io.results.spreadsheets import write_csv, write_workbook
+
+_SHEETS = ("bookings", "stations", "types", "slots", "unserved", "policies")
+_LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
+_PACKAGES = ("stjax", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "shapely", "pyproj")
+
+
+def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any) -> dict[str, Any]:
+    """The contents of `summary.json`, but for its list of files. `run` describes the hardware."""
+    study, config, solution = plan.study, plan.study.config, plan.solution
+    # With a budget, the bound must cover every way of spending it.
+    certified = plan.allocation or solution
+    summary = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "name": config.name,
+        "synthetic": study.synthetic,
+        "welfare": float(solution.welfare),
+        "upper_bound": float(certified.upper_bound),
+        "gap": float(certified.gap),
+        "converged": bool(certified.converged),
+        "demand": float(plan.demand.sum()),
+        "served": float(solution.served),
+        "capacity": float(plan.capacity.sum()),
+        "spatial_cost": float(solution.spatial_cost),
+        "temporal_cost": float(solution.temporal_cost),
+        "bookings": {
+            "booked": int(plan.bookings.count.sum()),
+            "welfare": plan.bookings.welfare,
+            "loss": max(float(certified.upper_bound) - plan.bookings.welfare, 0.0),
+            "whole_bound": plan.bookings.whole_bound,
+        },
+        "slots": {"envy": float(plan.audit.envy), "shortfall": float(plan.audit.shortfall)},
+        "budget": plan.allocation
+        and config.budget
+        and {"total": config.budget.total, "marginal_value": float(plan.allocation.budget_value)},
+        "shape": {**solution.problem.shape._asdict(), "areas": len(study.area_ids)},
+        "units": {**config.units.model_dump(), "time": config.time.unit},
+        "steps": int(solution.steps),
+        "smoothing": config.solver.smoothing,
+        "precision": config.solver.precision,
+        **run,
+        "created": dt.datetime.now(dt.UTC).isoformat(timespec="seconds"),
+        "notes": [*study.notes, *_notes(plan, tables)],
+        "credits": list(study.credits),
+        "inputs": study.inputs,
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+    }
+    return _finite(summary)
+
+
+def write_data(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+    """Write the config, the tables, the arrays and the service areas."""
+    (folder / "config.toml").write_text(dump_config(plan.study.config), "utf-8")
+    for name, table in tables.items():
+        write_csv(table, folder / f"{name}.csv")
+    sheets = {n: t for n, t in tables.items() if n in _SHEETS and len(t) <= _LONGEST_SHEET}
+    write_workbook(sheets, folder / "plan.xlsx")
+    fields = ("eta", "flow", "schedule", "prices")
+    arrays: dict[str, Any] = {name: np.asarray(getattr(plan.solution, name)) for name in fields}
+    np.savez(folder / "arrays.npz", capacity=plan.capacity, **arrays)
+    if plan.study.point_xy is not None:
+        text = json.dumps(service_areas(plan), ensure_ascii=False, separators=(",", ":"))
+        (folder / "service_areas.geojson").write_text(text, "utf-8")
+
+
+def write_summary(summary: Mapping[str, Any], folder: Path) -> None:
+    """Write `summary.json`. It comes last, as it lists the files that belong to the result."""
+    listed = {**summary, "files": sorted([*files_in(folder), "summary.json"])}
+    text = json.dumps(listed, indent=2, allow_nan=False)
+    (folder / "summary.json").write_text(text + "\n", "utf-8")
+
+
+def _notes(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    notes = [
+        f"{name}.csv is too long for plan.xlsx and is left out of it."
+        for name in _SHEETS
+        if len(tables.get(name, ())) > _LONGEST_SHEET
+    ]
+    served, booked = float(plan.solution.served), int(plan.bookings.count.sum())
+    if served - booked > max(0.05 * served, 1e-6 * plan.demand.sum()):
+        notes.append(
+            f"The booking list holds only {booked / served:.0%} of those served, since each "
+            "area's demand and each period's capacity is rounded down. Larger areas or longer "
+            "periods lose less."
+        )
+    return notes
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN: they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

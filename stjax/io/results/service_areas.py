@@ -1,0 +1,106 @@
+"""The region that each station serves for each type, as GeoJSON."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+from jaxtyping import Float, Int
+
+from stjax.io.results.solved import SolvedStudy
+from stjax.io.study.study import Study
+
+_MOST_POINTS = 200_000  # over all types; beyond this, points are merged into grid cells
+_CELLS_ACROSS = 300
+_DIGITS = 6  # of a degree: about 10 cm
+
+
+def service_areas(plan: SolvedStudy) -> dict[str, Any]:
+    """A feature for each type and station in use; the unserved region has a null station."""
+    study = plan.study
+    flow, unserved = plan.schedule.sum(2), plan.unserved.sum(0)
+    to_globe = study.map_crs and pyproj.Transformer.from_crs(study.map_crs, 4326, always_xy=True)
+    features = []
+    for j, (kind, name) in enumerate(zip(study.type_ids, study.type_names, strict=True)):
+        for i, region in _regions(study, plan.catchments.station_of_point[:, j], plan.demand[:, j]):
+            if to_globe:
+                region = shapely.transform(region, to_globe.transform, interleaved=False)  # pyright: ignore[reportCallIssue, reportArgumentType]
+                region = shapely.set_precision(shapely.make_valid(region), 10.0**-_DIGITS)
+            properties = {
+                "type": kind,
+                "type_name": name,
+                "station": study.station_ids[i] if i >= 0 else None,
+                "station_name": study.station_names[i] if i >= 0 else None,
+                "amount": float(flow[i, j] if i >= 0 else unserved[j]),
+            }
+            region = shapely.orient_polygons(_main_parts(region))
+            if not region.is_empty:
+                geometry = json.loads(shapely.to_geojson(region))
+                features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    # A null "crs" is GeoJSON's way to say that coordinates are not on the globe.
+    return {
+        "type": "FeatureCollection",
+        **({} if to_globe else {"crs": None}),
+        "features": features,
+    }
+
+
+def _regions(
+    study: Study, station: Int[np.ndarray, " points"], demand: Float[np.ndarray, " points"]
+) -> Iterator[tuple[int, Any]]:
+    """Each station's region on the map, from the station of each point."""
+    xy, shapes = study.point_xy, study.area_shapes
+    assert xy is not None
+    if shapes is None and len(xy) * len(study.type_ids) > _MOST_POINTS:
+        spacing = float(np.ptp(xy, axis=0).max()) / _CELLS_ACROSS or 1.0
+        cells = np.floor(xy / spacing).astype(np.int64)
+        # A cell goes with its heaviest point.
+        heaviest = np.argsort(-demand)
+        key = (cells - cells.min(0)) @ [1, 2 * _CELLS_ACROSS]
+        kept = heaviest[np.unique(key[heaviest], return_index=True)[1]]
+        for i, rows in _groups(station[kept]):
+            yield i, _union_of_cells(cells[kept[rows]], spacing)
+        return
+    for i, rows in _groups(station):
+        if shapes is None:
+            yield i, shapely.multipoints(xy[rows])
+            continue
+        areas = study.area_of_point
+        pieces = []
+        points_in_area = np.bincount(areas)
+        for area, inside in _groups(areas[rows]):
+            piece = shapes[area]
+            if study.spacing and len(inside) < points_in_area[area]:
+                cells = np.floor(xy[rows[inside]] / study.spacing).astype(np.int64)
+                piece = _main_parts(piece.intersection(_union_of_cells(cells, study.spacing)))
+            pieces.append(piece)
+        yield i, shapely.union_all(pieces)
+
+
+def _groups(labels: Int[np.ndarray, " rows"]) -> Iterator[tuple[int, np.ndarray]]:
+    """Each label from -1 upwards, with the rows that have it."""
+    order = np.argsort(labels, kind="stable")
+    values, first = np.unique(labels[order], return_index=True)
+    for value, rows in zip(values, np.split(order, first[1:]), strict=True):
+        if value >= -1:
+            yield int(value), rows
+
+
+def _union_of_cells(cells: Int[np.ndarray, "cells 2"], spacing: float) -> Any:
+    """Joins each run of cells in a row into one box first, which leaves far fewer to unite."""
+    x, y = cells[np.lexsort(cells.T)].T
+    first = np.flatnonzero(np.append(True, (np.diff(y) != 0) | (np.diff(x) > 1)))
+    last = np.append(first[1:], len(x)) - 1
+    corners = spacing * np.array([x[first], y[first], x[last] + 1, y[last] + 1])
+    return shapely.union_all(shapely.box(*corners))
+
+
+def _main_parts(region: Any) -> Any:
+    """Without the stray lines and points that cutting a polygon leaves along its edge."""
+    if region.geom_type != "GeometryCollection" or region.is_empty:
+        return region
+    parts = shapely.get_parts(region)
+    dimensions = shapely.get_dimensions(parts)
+    return shapely.union_all(parts[dimensions == dimensions.max()])

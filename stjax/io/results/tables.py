@@ -1,0 +1,192 @@
+"""The tables of a result, in the user's own ids, names and dates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from stjax.analysis.areas import NEGLIGIBLE
+from stjax.io.results.solved import SolvedStudy
+from stjax.io.study.study import Study
+
+_NAMED = ("area", "type", "station")
+TEXT_COLUMNS = (*_NAMED, *(f"{axis}_name" for axis in _NAMED), "period", "policy", "quantity")
+
+
+def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
+    """Every table, by the stem of its file name."""
+    builders = {
+        "bookings": _bookings,
+        "stations": _stations,
+        "types": _types,
+        "slots": _slots,
+        "unserved": _unserved,
+        "flows": _flows,
+        "schedule": _schedule,
+        "prices": _prices,
+        "catchments": _catchments,
+        "sensitivities": _sensitivities,
+    }
+    if plan.policies:
+        builders["policies"] = _policies
+    return {stem: build(plan) for stem, build in builders.items()}
+
+
+def ratio(part: ArrayLike, whole: ArrayLike) -> np.ndarray:
+    """`part / whole`, and NaN (an empty cell) where `whole` is zero."""
+    whole = np.asarray(whole, float)
+    return np.asarray(part) / np.where(whole > 0, whole, np.nan)
+
+
+def _table(study: Study, **columns: Any) -> pd.DataFrame:
+    """Columns named after an axis hold indices, which become ids. Names are added at the end."""
+    labels = {axis: getattr(study, f"{axis}_ids") for axis in _NAMED}
+    labels["period"] = study.period_labels
+    table = {
+        name: np.array(labels[name], object)[values] if name in labels else np.asarray(values)
+        for name, values in columns.items()
+    }
+    for axis in columns:
+        if axis in _NAMED:
+            table[f"{axis}_name"] = np.array(getattr(study, f"{axis}_names"), object)[columns[axis]]
+    return pd.DataFrame(table)
+
+
+def _bookings(plan: SolvedStudy) -> pd.DataFrame:
+    columns = ("area", "type", "station", "period", "count")
+    return _table(plan.study, **{name: getattr(plan.bookings, name) for name in columns})
+
+
+def _stations(plan: SolvedStudy) -> pd.DataFrame:
+    capacity, served = plan.capacity.sum(1), plan.schedule.sum((1, 2))
+    table = _table(
+        plan.study,
+        station=np.arange(len(capacity)),
+        capacity=capacity,
+        served=served,
+        used_share=ratio(served, capacity),
+        booked=np.bincount(plan.bookings.station, plan.bookings.count, len(capacity)).astype(int),
+        capacity_value=plan.marginal.capacity_by_station,
+    )
+    return table.assign(scale=np.asarray(plan.allocation.scale)) if plan.allocation else table
+
+
+def _types(plan: SolvedStudy) -> pd.DataFrame:
+    demand, served = plan.demand.sum(0), plan.schedule.sum((0, 2))
+    problem, types = plan.solution.problem, len(demand)
+    by_period = plan.schedule.sum(0)
+    delay = np.where(by_period > 0, np.asarray(problem.temporal_cost), 0.0) * by_period
+    travel = np.bincount(plan.catchments.type, plan.catchments.spatial_cost, types)
+    return _table(
+        plan.study,
+        type=np.arange(types),
+        demand=demand,
+        served=served,
+        unserved=plan.unserved.sum(0),
+        booked=np.bincount(plan.bookings.type, plan.bookings.count, types).astype(int),
+        reward=np.broadcast_to(np.asarray(problem.reward), types),
+        spatial_cost_per_head=ratio(travel, served),
+        temporal_cost_per_head=ratio(delay.sum(1), served),
+    )
+
+
+def _slots(plan: SolvedStudy) -> pd.DataFrame:
+    slots = plan.slots
+    return _table(
+        plan.study,
+        station=slots.station,
+        type=slots.type,
+        start=_moments(plan.study, slots.start),
+        end=_moments(plan.study, slots.end),
+        volume=slots.volume,
+        price=slots.price,
+    )
+
+
+def _moments(study: Study, times: Float[np.ndarray, " times"]) -> np.ndarray:
+    """Times on the scale of the period edges as dates, to the minute, if the study has dates."""
+    if study.period_dates is None:
+        return times
+    seconds = np.array(study.period_dates, "datetime64[s]").astype(float)
+    minutes = np.rint(np.interp(times, study.period_edges, seconds) / 60).astype(np.int64)
+    return np.datetime_as_string(minutes.astype("datetime64[m]"))
+
+
+def _unserved(plan: SolvedStudy) -> pd.DataFrame:
+    demand, unserved = plan.by_area(plan.demand), plan.by_area(plan.unserved)
+    # A converged plan leaves out traces of everyone, of the order of its gap.
+    trace = max(10 * min(float(plan.solution.gap), 1e-4), 1e-6)
+    area, kind = np.nonzero(unserved > trace * demand)
+    return _table(
+        plan.study, area=area, type=kind, demand=demand[area, kind], unserved=unserved[area, kind]
+    )
+
+
+def _flows(plan: SolvedStudy) -> pd.DataFrame:
+    flow = np.asarray(plan.solution.flow)
+    station, kind = np.indices(flow.shape).reshape(2, -1)
+    return _table(plan.study, station=station, type=kind, served=flow.ravel())
+
+
+def _schedule(plan: SolvedStudy) -> pd.DataFrame:
+    by_period = plan.schedule.transpose(0, 2, 1)
+    i, t, j = np.nonzero(
+        by_period > NEGLIGIBLE * plan.capacity.clip(max=plan.demand.sum())[..., None]
+    )
+    return _table(plan.study, station=i, period=t, type=j, served=by_period[i, t, j])
+
+
+def _prices(plan: SolvedStudy) -> pd.DataFrame:
+    station, period = np.indices(plan.capacity.shape).reshape(2, -1)
+    return _table(
+        plan.study,
+        station=station,
+        period=period,
+        capacity=plan.capacity.ravel(),
+        served=plan.schedule.sum(1).ravel(),
+        price=plan.marginal.capacity.ravel(),
+    )
+
+
+def _catchments(plan: SolvedStudy) -> pd.DataFrame:
+    flows = plan.catchments
+    return _table(
+        plan.study,
+        area=flows.area,
+        type=flows.type,
+        station=flows.station,
+        served=flows.served,
+        spatial_cost_per_head=flows.spatial_cost / flows.served,
+    )
+
+
+def _sensitivities(plan: SolvedStudy) -> pd.DataFrame:
+    study, marginal = plan.study, plan.marginal
+    blocks = [
+        ("reward", "type", [""], marginal.reward),
+        ("reward", "type", study.type_ids, marginal.reward_by_type),
+        ("demand", "type", study.type_ids, marginal.demand_by_type),
+        ("capacity", "station", study.station_ids, marginal.capacity_by_station),
+        ("capacity", "period", study.period_labels, marginal.capacity_by_period),
+    ]
+    if marginal.budget is not None:
+        blocks.append(("budget", "type", [""], marginal.budget))
+    blank = dict.fromkeys(("quantity", "type", "station", "period"), "")
+    return pd.DataFrame(
+        {**blank, "quantity": quantity, axis: label, "marginal_welfare": float(value)}
+        for quantity, axis, labels, values in blocks
+        for label, value in zip(labels, np.atleast_1d(values), strict=True)
+    )
+
+
+def _policies(plan: SolvedStudy) -> pd.DataFrame:
+    fields = ("policy", "spatial_cost", "temporal_cost", "total_cost", "uncovered_share")
+    by_type = [f"uncovered_share_{kind}" for kind in plan.study.type_ids]
+    return pd.DataFrame(
+        {name: getattr(outcome, name) for name in fields}
+        | dict(zip(by_type, outcome.uncovered_by_type, strict=True))
+        | {"served": outcome.served, "welfare": outcome.welfare}
+        for outcome in plan.policies
+    )

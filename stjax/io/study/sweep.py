@@ -1,0 +1,60 @@
+"""The problems of a config's sweep."""
+
+import contextlib
+
+import jax.numpy as jnp
+
+from stjax.io.config import with_values
+from stjax.io.config.schema import Config
+from stjax.io.errors import InputError
+from stjax.io.study.loading import load_study
+from stjax.io.study.study import Study, changed_inputs
+from stjax.model.spatial import Distance
+from stjax.sweeps.points import Point
+from stjax.sweeps.rows import Abandon, Case
+
+
+def check_keys(config: Config, points: list[Point]) -> None:
+    """Refuse a sweep whose keys the config does not take. A bad value only fails its own row."""
+    assert config.sweep is not None
+    if circular := [key for key in points[0] if key.split(".")[0] in ("sweep", "format_version")]:
+        raise InputError(f"{circular[0]!r} cannot be swept.")
+    trials = points[:: 1 + len(points) // 200] + points[-1:]
+    for point in trials:
+        with contextlib.suppress(InputError):
+            with_values(config, point)
+            return
+    try:
+        with_values(config, points[0])
+    except InputError as error:
+        raise InputError(f"[sweep.values] does not fit the config. {error}") from None
+
+
+def build_case(base: Study, point: Point) -> Case:
+    """The study with the point's values set. Stops the sweep if the files have changed."""
+    config = with_values(base.config.model_copy(update={"sweep": None}), point)
+    try:
+        study = load_study(config)
+    except (InputError, OSError):
+        # The fault may lie in a file that has gone or is half saved, rather than in the point.
+        try:
+            _require_same_files(base, load_study(base.config))
+        except (InputError, OSError) as error:
+            raise Abandon(f"The input can no longer be read. {error}") from None
+        raise
+    # A swept seed, say, is meant to bring other files.
+    if config.dataset == base.config.dataset:
+        _require_same_files(base, study)
+
+    problem, cost = study.problem, study.problem.spatial_cost
+    if "spatial_cost.power" in point and isinstance(cost, Distance):
+        power = jnp.asarray(config.spatial_cost.power)  # as a Python number it is compiled in
+        cost = Distance(cost.points, cost.stations, power=power, scale=cost.scale)
+        problem = problem.replace(spatial_cost=cost)
+    options = config.solver.model_dump(exclude={"precision"})
+    return Case(problem, options | (study.allocation or {}))
+
+
+def _require_same_files(base: Study, study: Study) -> None:
+    if changed := changed_inputs(base.inputs, study.inputs):
+        raise Abandon(f"{changed[0]} changed while the sweep was running.")

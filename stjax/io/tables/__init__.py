@@ -1,0 +1,1 @@
+"""From a file in any format to columns of numbers, dates and ids."""
