@@ -5,13 +5,16 @@ CUDA ?= cuda12
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
-.PHONY: run test lint paper bench bench-quick gpu-check test-gpu bench-gpu
+.PHONY: run test stress lint paper bench bench-quick gpu-check test-gpu bench-gpu
 
 run: $(VENV)/.base  ## solve the synthetic city
 	$(BIN)/stjax run configs/city.toml --out out/city --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile $(ARGS)
+
+stress: $(VENV)/.dev  ## the long random tests
+	$(BIN)/pytest -n auto --maxprocesses 8 -m stress $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

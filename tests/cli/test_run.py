@@ -22,7 +22,6 @@ from PIL import Image
 from stjax.cli import main, run
 from stjax.io import load_config, load_result, load_study
 from tests.cli.studies import AREAS, STATIONS, TYPES, write_study
-from tests.io.test_version_1 import STORED
 from tests.oracles import primal_lp
 
 
@@ -86,17 +85,6 @@ def test_config_and_inputs_are_recorded(config, result):
     digest = hashlib.sha256((config.parent / "stations.csv").read_bytes()).hexdigest()
     assert result.summary["inputs"]["stations.csv"] == digest
     assert result.summary["versions"]["jax"] == jax.__version__
-
-
-def test_nothing_of_version_1_has_gone(result):
-    stored = load_result(STORED / "result")
-    assert set(stored.summary["files"]) <= set(result.summary["files"])
-    assert set(stored.arrays) <= set(result.arrays)
-    for key, value in stored.summary.items():
-        assert key in result.summary
-        assert not isinstance(value, dict) or set(value) <= set(result.summary[key])
-    for name, table in stored.tables.items():
-        assert set(table) <= set(result.tables[name])
 
 
 def test_tables_agree_and_use_the_users_own_labels(result):

@@ -11,7 +11,7 @@ import pytest
 
 from stjax.io import load_result
 from tests.cli.studies import write_study
-from tests.io.test_version_1 import STORED
+from tests.release import STORED
 
 # Figures and policies are tested in this process, and would double the time of each run here.
 COMMAND = """

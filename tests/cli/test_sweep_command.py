@@ -22,8 +22,9 @@ from stjax.io.results import checkpoint as sweep_files
 from stjax.io.results.checkpoint import Checkpoint
 from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
+from tests.release import STORED
 
-STUDY = Path(__file__).parent / "sweep_study"
+STUDY = STORED / "sweep"
 CONFIGS = Path(__file__).parents[2] / "configs"
 POINTS = [{"reward": r, "capacity.scale": s} for r in (3, 6, 9) for s in (0.6, 1.1)]
 

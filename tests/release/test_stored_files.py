@@ -1,20 +1,26 @@
-"""Files in the first format, which every later version must still read.
-
-`version_1/result` is a run of the study in `tests/cli/studies.py`, less the files that are only
-for reading: figures, report, workbook and service areas.
-"""
+"""The release's configs and results, which every later version must still read."""
 
 import json
 import shutil
+import typing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from stjax.io import InputError, load_config, load_result, load_study
-from stjax.io.config import config_keys
+from stjax.io import Config, InputError, load_config, load_result, load_study, with_values
+from tests.release import STORED
 
-STORED = Path(__file__).with_name("version_1")
+
+def keys_of(annotation, prefix=""):
+    """The dotted keys below a config section, with `*` for a name that the user chooses."""
+    for name, field in getattr(annotation, "model_fields", {}).items():
+        key = prefix + (field.alias or name)
+        yield key
+        yield from keys_of(field.annotation, f"{key}.")
+    named = "*." if typing.get_origin(annotation) is dict else ""
+    for argument in typing.get_args(annotation):
+        yield from keys_of(argument, prefix + named)
 
 
 @pytest.fixture
@@ -23,7 +29,14 @@ def copy(tmp_path):
 
 
 def test_no_config_key_has_gone():
-    assert set((STORED / "keys.txt").read_text().split()) <= set(config_keys())
+    released = Path(__file__).with_name("config_keys.txt").read_text().split()
+    assert set(released) <= set(keys_of(Config))
+
+
+def test_a_config_takes_overrides_and_values():
+    config = load_config(STORED / "config.toml", ["capacity.scale=2", "budget="])
+    assert (config.capacity.scale, config.budget) == (2, None)
+    assert with_values(config, {"types.old.reward": 8}).types["old"].reward == 8
 
 
 def test_a_config_keeps_its_meaning():
@@ -55,8 +68,8 @@ def test_a_result_loads_without_its_inputs():
 
 def test_a_newer_result_is_refused(copy):
     summary = json.loads((copy / "summary.json").read_text())
-    (copy / "summary.json").write_text(json.dumps(summary | {"format_version": 2}))
-    with pytest.raises(InputError, match=r"format_version 2.*Upgrade"):
+    (copy / "summary.json").write_text(json.dumps(summary | {"format_version": 999}))
+    with pytest.raises(InputError, match=r"format_version 999.*Upgrade"):
         load_result(copy)
 
 
