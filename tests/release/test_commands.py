@@ -115,5 +115,6 @@ def test_a_half_finished_sweep_resumes(tmp_path):
     assert table["reward"].tolist() == [3, 3, 6, 6, 9, 9]
     assert set(table["status"]) == {"converged"}
     for row in finished:  # kept as they were, and so not solved again
-        assert table.loc[row["point"], list(row)].to_dict() == pytest.approx(row, rel=1e-12)
+        numbers = {key: value for key, value in row.items() if key != "status"}
+        assert table.loc[row["point"], list(numbers)].to_dict() == pytest.approx(numbers, rel=1e-12)
     np.testing.assert_allclose(table["welfare"][2], 1009.923525655166, rtol=2e-6)
