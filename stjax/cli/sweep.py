@@ -18,9 +18,11 @@ from stjax.io.results.checkpoint import FIGURES, TABLE, Checkpoint, fingerprint,
 from stjax.io.study.sweep import build_case, check_keys
 from stjax.report.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
-from stjax.sweeps.parallel import ProcessFailed, gather, spread
-from stjax.sweeps.points import Point, list_points, solving_order
-from stjax.sweeps.rows import CONVERGED, Abandon, Row, Walker, tabulate
+from stjax.sweeps.parallel import solve_points
+from stjax.sweeps.points import Point, list_points
+from stjax.sweeps.processes import ProcessFailed, gather
+from stjax.sweeps.rows import StopSweep
+from stjax.sweeps.table import CONVERGED, Row, tabulate
 
 
 def sweep(
@@ -79,13 +81,12 @@ def sweep(
 
         shown.phase(f"Solving {len(points) - len(done)} points (the first also compiles)")
         with _table_on_stop(checkpoint, points, derivatives):
-            spread(
-                [
-                    (index, points[index])
-                    for index in solving_order(axes, mode)
-                    if index not in done
-                ],
-                partial(Walker, partial(build_case, study), axes if derivatives else {}),
+            solve_points(
+                partial(build_case, study),
+                axes,
+                mode,
+                derivatives=derivatives,
+                skip=done,
                 record=record,
                 devices=runtime.devices if len(runtime.devices) > 1 else None,
             )
@@ -115,7 +116,7 @@ def _table_on_stop(
         if checkpoint and checkpoint.rows:
             with contextlib.suppress(OSError):
                 checkpoint.write_table(tabulate(points, checkpoint.rows, derivatives=derivatives))
-        if isinstance(error, Abandon | ProcessFailed):
+        if isinstance(error, StopSweep | ProcessFailed):
             raise InputError(f"{error} Finished points are kept.") from None
         raise
 

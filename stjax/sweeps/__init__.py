@@ -1,1 +1,7 @@
-"""Solve a family of problems, and tabulate the results."""
+"""Solve a family of problems, and tabulate the results.
+
+`sweep.py` is the public function. It lists the points (`points.py`) and shares them among threads,
+devices and processes (`parallel.py`). Each point becomes a row (`rows.py`) of the table
+(`table.py`), with a starting guess from its neighbours (`warm_starts.py`) and a derivative through
+the function that builds its problem (`slopes.py`).
+"""

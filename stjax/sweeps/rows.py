@@ -1,10 +1,9 @@
-"""One row of a sweep: a warm-started solve, its totals and its derivatives."""
+"""One row of a sweep: a warm-started solve, and the derivatives of its welfare."""
 
 import functools
-import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,33 +15,15 @@ from stjax.solvers.allocate import Allocation, allocate
 from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
-from stjax.solvers.status import Status
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes
+from stjax.sweeps.table import Row, derivative_column, failure_row, result_row, solution_of
 from stjax.sweeps.warm_starts import Predictor
 
-Row: TypeAlias = dict[str, Any]
+T = TypeVar("T")
 
-NUMBERS = (
-    "welfare",
-    "upper_bound",
-    "gap",
-    "demand",
-    "served",
-    "coverage",
-    "spatial_cost",
-    "temporal_cost",
-)
-RESERVED = ("point", "status", *NUMBERS, "steps", "message")
-CONVERGED = "converged"
-# These steer the search, not the optimum.
+# These options change how the optimum is found, and not what it is.
 _WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
-# Gradients that a plain solution already holds. `jax.grad` would add milliseconds to each point.
-_MARGINALS: dict[str, Callable[[Solution], Any]] = {
-    ".problem.reward": lambda s: np.asarray(s.flow).sum(axis=0 if s.problem.reward.ndim else None),
-    ".problem.capacity": lambda s: s.prices,
-    ".problem.temporal_cost": lambda s: -np.asarray(s.schedule).sum(axis=0),
-}
 
 
 class Case(NamedTuple):
@@ -52,69 +33,47 @@ class Case(NamedTuple):
     options: dict[str, Any]
 
 
-class Abandon(BaseException):
-    """Raised by a builder to stop the whole sweep; any `Exception` only marks its own row."""
+class StopSweep(BaseException):
+    """Raised by a builder to stop the whole sweep, where an `Exception` would fail one row."""
 
 
-def derivative_column(name: str) -> str:
-    return f"d_welfare/d_{name}"
+class RowSolver:
+    """Solves points one after another, starting each from those before it that converged.
 
-
-class Walker:
-    """Solves points one after another, starting each from those before it that converged."""
+    Args:
+        build: The function that gives the arguments of the solve at a point.
+        differentiated: The values of each name in which welfare is to be differentiated.
+        device: Where to solve, or None for JAX's default device.
+    """
 
     def __init__(
         self,
         build: Callable[[Point], Case],
-        derivatives: Mapping[str, Sequence[float]],
+        differentiated: Mapping[str, Sequence[float]],
         device: Any = None,
     ) -> None:
-        self._build, self._derivatives, self._device = build, derivatives, device
+        self._build, self._differentiated, self.device = build, differentiated, device
         self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
-        # Every leaf seen to move is differentiated from then on, which keeps to one compilation.
-        self._moving: defaultdict[Any, set[int]] = defaultdict(set)
-        self.latest: Problem | None = None
-        """The last problem that was built."""
+        # A leaf that has moved once stays differentiated, so that all points share one program.
+        self._moving_leaves: defaultdict[Any, set[int]] = defaultdict(set)
+        self.last_problem: Problem | None = None
 
     def prepare(self, point: Point) -> Callable[[], Row]:
-        """Build the point now, and return its solve, which may run in another thread."""
-        try:
-            case = self._case(point)
-            moves = {name: self._slopes(point, name, case) for name in self._derivatives}
-        except Exception as error:
-            return functools.partial(dict, _failure(error))
-        self.latest = case.problem
+        """Build the point's problem now, and return its solve, which may run in another thread."""
+        case = _attempt(self._case, point)
+        if isinstance(case, Exception):
+            return functools.partial(failure_row, case)
+        self.last_problem = case.problem
+        found = {name: self._slopes(point, name, case) for name in self._differentiated}
+        known = {name: each for name, each in found.items() if each is not None}
 
         def row() -> Row:
-            try:
-                return self._row(point, case, moves)
-            except Exception as error:
-                return _failure(error)
+            result = _attempt(self._row, point, case, known)
+            if isinstance(result, Exception) and any(known.values()):
+                # A cost that JAX cannot differentiate leaves the derivatives empty.
+                result = _attempt(self._row, point, case, {})
+            return failure_row(result) if isinstance(result, Exception) else result
 
-        return row
-
-    def _row(self, point: Point, case: Case, moves: Mapping[str, Slopes | None]) -> Row:
-        moving = self._moving[jax.tree.structure(case)]
-        moving.update(position for move in moves.values() for position in move or ())
-        if self._device is not None:
-            arrays, rest = eqx.partition(case, eqx.is_array)
-            case = eqx.combine(jax.device_put(arrays, self._device), rest)
-
-        predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
-        start, wasted = predictor.start(point), 0
-        result, gradient = _solve(case, start, moving)
-        # A row must not fail on its neighbour's account.
-        if start is not None and not result.converged:
-            wasted = int(_solution(result).steps)
-            result, gradient = _solve(case, None, moving)
-        row = _totals(result)
-        row["steps"] += wasted
-        if row["status"] == CONVERGED:
-            predictor.learn(point, _solution(result))
-            for name, move in moves.items():
-                if move is not None:
-                    terms = (np.vdot(gradient[position], slope) for position, slope in move.items())
-                    row[derivative_column(name)] = float(sum(terms))
         return row
 
     def _case(self, point: Point) -> Case:
@@ -126,39 +85,51 @@ class Walker:
     def _slopes(self, point: Point, name: str, case: Case) -> Slopes | None:
         if name.removeprefix("solver.") in _WITHOUT_DERIVATIVE:
             return None
-        return slopes(
-            lambda value: self._case(point | {name: value}),
-            point[name],
-            case,
-            self._derivatives[name],
-            eps=float(jnp.finfo(case.problem.demand.dtype).eps),
-        )
+
+        def nearby(value: float) -> Case | None:
+            other = _attempt(self._case, point | {name: value})
+            return None if isinstance(other, Exception) else other
+
+        eps = float(jnp.finfo(case.problem.demand.dtype).eps)
+        found = _attempt(slopes, nearby, point[name], case, self._differentiated[name], eps)
+        return None if isinstance(found, Exception) else found
+
+    def _row(self, point: Point, case: Case, by_name: Mapping[str, Slopes]) -> Row:
+        moving = self._moving_leaves[jax.tree.structure(case)] if by_name else set()
+        moving.update(*by_name.values())
+        if self.device is not None:
+            arrays, rest = eqx.partition(case, eqx.is_array)
+            case = eqx.combine(jax.device_put(arrays, self.device), rest)
+
+        predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
+        start, earlier_steps = predictor.start(point), 0
+        result, gradient = _solve(case, start, moving)
+        if start is not None and not result.converged:  # the warm start may be to blame
+            earlier_steps = int(solution_of(result).steps)
+            result, gradient = _solve(case, None, moving)
+        row = result_row(result)
+        row["steps"] += earlier_steps
+        if result.converged:
+            predictor.update(point, solution_of(result))
+            for name, by_leaf in by_name.items():
+                terms = (np.vdot(gradient[leaf], slope) for leaf, slope in by_leaf.items())
+                row[derivative_column(name)] = float(sum(terms))
+        return row
 
 
-def tabulate(
-    points: Sequence[Point], rows: Mapping[int, Row], *, derivatives: bool
-) -> dict[str, np.ndarray]:
-    """The rows as columns, in the order of their points. A number that a row lacks is NaN."""
-    order, names = sorted(rows), list(points[0])
+def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:
+    """The function's result, or the error that it raised.
 
-    def column(key: str, default: Any) -> np.ndarray:
-        return np.array([rows[index].get(key, default) for index in order], type(default))
-
-    numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
-    return {
-        "point": np.array(order, int),
-        **{name: np.array([points[index][name] for index in order]) for name in names},
-        "status": column("status", ""),
-        **{key: column(key, math.nan) for key in numbers},
-        "steps": column("steps", 0),
-        "message": column("message", ""),
-    }
-
-
-def _failure(error: Exception) -> Row:
-    if isinstance(error, ValueError):
-        return {"status": Status.INVALID_INPUT.name.lower(), "message": str(error)}
-    return {"status": "error", "message": f"{type(error).__name__}: {error}"}
+    Running out of memory is the machine's failure and not the point's. It stops the sweep, so that
+    no row is recorded and the point is solved when the sweep resumes.
+    """
+    try:
+        return function(*arguments)
+    except Exception as error:
+        from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+        if isinstance(error, MemoryError) or (from_xla and "RESOURCE_EXHAUSTED" in str(error)):
+            raise
+        return error
 
 
 def _solve(
@@ -171,39 +142,10 @@ def _solve(
         problem, options = structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves))
         method = allocate if "budget" in options else solve
         result = method(problem, init=init, throw=False, **options)
-        return _solution(result).welfare, result
+        return solution_of(result).welfare, result
 
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(case)]
-    held = _MARGINALS if case.options.keys().isdisjoint({"budget", "smoothing"}) else {}
-    if all(paths[k] in held for k in moving):
-        _, result = welfare({})
-        return result, {k: held[paths[k]](_solution(result)) for k in moving}
+    if not moving:
+        return welfare({})[1], {}
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
     gradient, result = jax.grad(welfare, has_aux=True)(chosen)
     return result, gradient
-
-
-def _solution(result: Solution | Allocation) -> Solution:
-    return result.solution if isinstance(result, Allocation) else result
-
-
-def _totals(result: Solution | Allocation) -> Row:
-    solution = _solution(result)
-    status = Status(int(solution.status))
-    row: Row = {"status": status.name.lower(), "steps": int(solution.steps)}
-    if status != Status.CONVERGED:
-        row["message"] = solution.message
-    if status == Status.INVALID_INPUT:
-        return row
-    demand, served = float(np.sum(solution.problem.demand, dtype=float)), float(solution.served)
-    return row | {
-        "welfare": float(solution.welfare),
-        # With a budget, the bound covers every way of spending it.
-        "upper_bound": float(result.upper_bound),
-        "gap": float(result.gap),
-        "demand": demand,
-        "served": served,
-        "coverage": served / demand if demand else math.nan,
-        "spatial_cost": float(solution.spatial_cost),
-        "temporal_cost": float(solution.temporal_cost),
-    }

@@ -1,7 +1,8 @@
 """How the arrays of a problem move with a swept value.
 
 A sweep builds its problems from files or from any Python code, which JAX cannot trace. So the
-builder alone is differenced, and the chain rule joins that to the solver's exact gradient.
+builder alone is differentiated by central differences, and the chain rule joins that derivative to
+the solver's exact gradient.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 Slopes: TypeAlias = dict[int, np.ndarray]
-"""By the position of each leaf that moves."""
+"""The derivative of each leaf that moves, by its position among the leaves."""
 
 
 def slopes(
@@ -25,8 +26,13 @@ def slopes(
 ) -> Slopes | None:
     """The derivative of `build` at `value`, or None where it jumps or changes shape.
 
-    `centre` is `build(value)`, `axis` sets the scale at zero, and `eps` is the arrays' precision.
-    At the edge of the values that `build` accepts, the derivative is one-sided.
+    Args:
+        build: Gives the arrays at a value, or None if it refuses that value. If it refuses the
+            values on one side only, the difference is one-sided.
+        value: Where to differentiate.
+        centre: `build(value)`.
+        axis: All the swept values, which set the size of the step when `value` is zero.
+        eps: The rounding unit of the arrays.
     """
     size = abs(value) or min((abs(other) for other in axis if 0 < abs(other) < np.inf), default=1)
     step = size * eps ** (1 / 3)
@@ -54,10 +60,8 @@ def _secant(
     build: Callable[[float], PyTree], value: float, centre: PyTree, step: float
 ) -> Slopes | None:
     def nearby(place: float) -> tuple[float, PyTree]:
-        try:
-            return place, build(place)
-        except (ValueError, TypeError, LookupError, ArithmeticError):
-            return value, centre
+        built = build(place)
+        return (value, centre) if built is None else (place, built)
 
     (low, below), (high, above) = nearby(value - step), nearby(value + step)
     if low == high or not (_same_shape(below, centre) and _same_shape(above, centre)):

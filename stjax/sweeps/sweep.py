@@ -1,21 +1,19 @@
-"""Solve a family of problems and tabulate the results."""
+"""`sweep`: solve a problem at many values of its parameters."""
 
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
-from stjax.model.spatial import Distance, PairCost
-from stjax.sweeps.parallel import spread
-from stjax.sweeps.points import Mode, Point, list_points, solving_order
-from stjax.sweeps.rows import RESERVED, Case, Row, Walker, tabulate
+from stjax.sweeps.parallel import solve_points
+from stjax.sweeps.points import Mode, Point, list_points
+from stjax.sweeps.rows import Case
+from stjax.sweeps.scaling import vary
+from stjax.sweeps.table import COLUMNS, Row, tabulate
 
 _SOLVE_OPTIONS = ("tolerance", "smoothing", "max_steps", "solver")
 _BUDGET_OPTIONS = ("budget", "unit_cost", "lower", "upper")
@@ -31,34 +29,42 @@ def sweep(
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> dict[str, np.ndarray]:
-    """Solve at each point of a grid or list of values, each starting from its neighbours' answers.
+    """Solve a problem at each point of a grid or list of values, and return a table.
+
+    Each solve starts from the solutions of its neighbours. This function runs on the host: under
+    `jit` or `grad`, use `jax.vmap` over `solve` instead.
 
     Args:
-        problem: A function from swept names to a `Problem`; it gets plain numbers, so it may use
-            NumPy or change shapes. Or a `Problem`, whose names are `reward`, `demand_scale`,
-            `capacity_scale`, `spatial_cost_scale` and `temporal_cost_scale`.
-        values: The numbers to try for each name. `budget`, `smoothing`, `tolerance` and
+        problem: A function that takes the swept names and returns a `Problem`. It is given plain
+            numbers, so it may use NumPy, read files or change shapes. A `Problem` may stand in its
+            place, and the names are then `reward`, `demand_scale`, `capacity_scale`,
+            `spatial_cost_scale` and `temporal_cost_scale`.
+        values: The numbers to try for each name. The names `budget`, `smoothing`, `tolerance` and
             `max_steps` go to the solver instead of to `problem`.
         mode: `"grid"` for every combination, or `"list"` to take the lists side by side.
         derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name.
         devices: Devices that each take a share of the points. If they belong to several
             `jax.distributed` processes, each process makes the same call and gets the whole table.
-            By default a CPU's cores share them.
-        **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With
-            `budget` here or in `values`, each point runs `allocate`, and takes its options too.
+            By default the cores of a CPU share the points.
+        **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With a
+            `budget`, here or in `values`, each point runs `allocate`, and `unit_cost`, `lower` and
+            `upper` are accepted too.
 
     Returns:
-        Columns with one entry per point, ready for `pandas.DataFrame`. A point that fails raises
-        nothing: its `status` and `message` say why, and the other rows are unaffected.
+        NumPy columns with one entry for each point, ready for `pandas.DataFrame`. A point that
+        fails raises no error: its `status` and `message` say why, and the other rows stand. Only
+        running out of memory stops the sweep.
 
-    >>> problem = Problem([[2.0]], [[1.0, 2.0]], [[1.0]], [[0.0, 2.0]], reward=0.0)
-    >>> table = sweep(problem, {"reward": [2, 5]})
-    >>> table["welfare"].round(2).tolist(), table["d_welfare/d_reward"].round(2).tolist()
-    ([1.0, 6.0], [1.0, 2.0])
+    Examples:
+        >>> import stjax
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> table = stjax.sweep(problem, {"reward": [1.5, 5.0]})
+        >>> print(table["welfare"].round(2), table["d_welfare/d_reward"].round(2))
+        [ 1. 11.] [2. 3.]
     """
     axes = {name: _axis(name, numbers) for name, numbers in values.items()}
     points = list_points(axes, mode)
-    build = functools.partial(_vary, problem) if isinstance(problem, Problem) else problem
+    build = functools.partial(vary, problem) if isinstance(problem, Problem) else problem
     _check_names(build, list(axes), options)
 
     def case(point: Point) -> Case:
@@ -67,11 +73,8 @@ def sweep(
         return Case(build(**own), options | swept)
 
     rows: dict[int, Row] = {}
-    spread(
-        [(index, points[index]) for index in solving_order(axes, mode)],
-        functools.partial(Walker, case, axes if derivatives else {}),
-        record=rows.__setitem__,
-        devices=devices,
+    solve_points(
+        case, axes, mode, derivatives=derivatives, record=rows.__setitem__, devices=devices
     )
     return tabulate(points, rows, derivatives=derivatives)
 
@@ -98,53 +101,5 @@ def _check_names(build: Callable[..., Problem], names: list[str], options: dict[
     except TypeError as error:
         takes = ", ".join([*signature.parameters, *_SWEPT_OPTIONS])
         raise ValueError(f"The names in values do not fit ({error}). Sweepable: {takes}.") from None
-    if clash := [name for name in names if name in RESERVED]:
+    if clash := [name for name in names if name in COLUMNS]:
         raise ValueError(f"{clash[0]!r} is a column of the result; give the value another name.")
-
-
-def _vary(
-    problem: Problem,
-    /,
-    *,
-    reward: float | None = None,
-    demand_scale: float | None = None,
-    capacity_scale: float | None = None,
-    spatial_cost_scale: float | None = None,
-    temporal_cost_scale: float | None = None,
-) -> Problem:
-    scales = {
-        "demand": demand_scale,
-        "capacity": capacity_scale,
-        "spatial_cost": spatial_cost_scale,
-        "temporal_cost": temporal_cost_scale,
-    }
-    changes = {
-        field: _scaled(getattr(problem, field), np.asarray(scale, problem.demand.dtype))
-        for field, scale in scales.items()
-        if scale is not None
-    }
-    if reward is not None:
-        changes["reward"] = np.asarray(reward, problem.demand.dtype)
-    return problem.replace(**changes)
-
-
-def _scaled(value: Any, scale: np.ndarray) -> Any:
-    if isinstance(value, Distance):
-        return eqx.tree_at(lambda cost: cost.scale, value, value.scale * scale)
-    if isinstance(value, PairCost):
-        return PairCost(_ScaledPairs(value, scale), value.points, value.stations)
-    return _times(value, scale)
-
-
-class _ScaledPairs(eqx.Module):
-    cost: PairCost
-    scale: ArrayLike
-
-    def __call__(self, point: jax.Array, station: jax.Array) -> jax.Array:
-        return _times(self.cost.between(point, station), self.scale)
-
-
-def _times(value: jax.Array, scale: Any) -> jax.Array:
-    """What is forbidden stays forbidden, even at a scale of zero."""
-    forbidden = jnp.isposinf(value)
-    return jnp.where(forbidden, jnp.inf, jnp.where(forbidden, 0, value) * scale)

@@ -1,7 +1,8 @@
-"""Where each solve of a sweep starts: a guess at η, and a smoothing in step with its likely error.
+"""Where each solve of a sweep starts: the predictor of a continuation method.
 
-The neighbour's solution as it stands is a poor start. Its ε is far smaller than the distance that
-η has to move, and Newton's model holds only within a few ε.
+A neighbour's solution as it stands is a poor start. Its smoothing ε is far smaller than the
+distance that η has to move, and Newton's model is accurate only within a few ε. So η is
+extrapolated from the last two points, and ε is set from the error of earlier extrapolations.
 """
 
 from collections import deque
@@ -13,59 +14,64 @@ from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 from stjax.sweeps.points import Point
 
-_WIDEST = 1e30  # the solver lowers this to the ε of a cold start
-_NARROW = 0.4  # the first ε, over the expected error of the guess
-_FURTHEST = 2.0  # extrapolation, in lengths of the last step
+_UNKNOWN_ERROR = 1e30  # the solver lowers such an ε to that of a cold start
+_SMOOTHING_PER_ERROR = 0.4  # the first ε, over the expected error of the prediction
+_LONGEST_EXTRAPOLATION = 2.0  # in lengths of the last step
 
 
-class _Visit(NamedTuple):
-    place: np.ndarray
+class _Solved(NamedTuple):
+    values: np.ndarray
     eta: np.ndarray
     smoothing: float
 
 
-class _Guess(NamedTuple):
-    eta: np.ndarray
-    kind: tuple[bool, ...]  # guesses of one kind miss by about as much
+class _Move(NamedTuple):
+    """A kind of step along the path. Predictions for steps of one kind have similar errors."""
+
+    changed: tuple[bool, ...]  # for each swept name
+    extrapolated: bool
 
 
 class Predictor:
-    """Extrapolates along a path through problems of one shape, and learns how far it misses."""
+    """Predicts η along a path through problems of one shape, and tracks its own error."""
 
     def __init__(self) -> None:
-        self._visits: deque[_Visit] = deque(maxlen=2)
-        self._misses: dict[tuple[bool, ...], float] = {}
+        self._solved: deque[_Solved] = deque(maxlen=2)
+        self._errors: dict[_Move, float] = {}
 
     def start(self, point: Point) -> Start | None:
-        if not self._visits:
+        """The warm start for a point, or None if no point has been solved yet."""
+        if not self._solved:
             return None
-        eta, kind = self._guess(point)
-        miss = self._misses.get(kind, self._misses.get((False, *kind[1:]), _WIDEST))
-        smoothing = max(_NARROW * miss, self._visits[-1].smoothing)
-        return Start(eta, smoothing)  # pyright: ignore[reportArgumentType]
+        eta, move = self._predict(point)
+        fallback = self._errors.get(move._replace(extrapolated=False), _UNKNOWN_ERROR)
+        smoothing = _SMOOTHING_PER_ERROR * self._errors.get(move, fallback)
+        return Start(eta, max(smoothing, self._solved[-1].smoothing))  # pyright: ignore[reportArgumentType]
 
-    def learn(self, point: Point, solution: Solution) -> None:
-        """Take note of a solve that converged."""
+    def update(self, point: Point, solution: Solution) -> None:
+        """Add a solve that converged."""
         eta, smoothing = map(np.asarray, solution._start())
         flow = np.asarray(solution.flow)
-        if self._visits and flow.sum() > 0:
-            guess, kind = self._guess(point)
-            miss = float(np.average(abs(guess - eta), weights=flow))
-            # Too narrow a start costs far more steps than too wide a one, so forget slowly.
-            self._misses[kind] = max(miss, self._misses.get(kind, 0) / 2)
-        self._visits.append(_Visit(_place(point), eta, float(smoothing)))
+        if self._solved and flow.sum() > 0:
+            predicted, move = self._predict(point)
+            error = float(np.average(abs(predicted - eta), weights=flow))
+            # Too small an ε costs far more steps than too large a one, so let it fall slowly.
+            self._errors[move] = max(error, self._errors.get(move, 0) / 2)
+        self._solved.append(_Solved(_values(point), eta, float(smoothing)))
 
-    def _guess(self, point: Point) -> _Guess:
-        before, last = self._visits[0], self._visits[-1]
+    def _predict(self, point: Point) -> tuple[np.ndarray, _Move]:
+        """The secant through the last two points if the path goes straight on, or else the last."""
+        before, last = self._solved[0], self._solved[-1]
         with np.errstate(invalid="ignore"):  # a value may be infinite
-            step, previous = _place(point) - last.place, last.place - before.place
-        moving = step != 0
-        onward = np.array_equal(moving, previous != 0) and np.isfinite([step, previous]).all()
-        if not (onward and moving.any()):
-            return _Guess(last.eta, (False, *moving.tolist()))
-        ratio = np.clip(np.median(step[moving] / previous[moving]), -1, _FURTHEST)
-        return _Guess(last.eta + ratio * (last.eta - before.eta), (True, *moving.tolist()))
+            step, previous = _values(point) - last.values, last.values - before.values
+        changed = step != 0
+        straight = np.array_equal(changed, previous != 0) and np.isfinite([step, previous]).all()
+        move = _Move(tuple(changed.tolist()), extrapolated=bool(straight and changed.any()))
+        if not move.extrapolated:
+            return last.eta, move
+        ratio = np.clip(np.median(step[changed] / previous[changed]), -1, _LONGEST_EXTRAPOLATION)
+        return last.eta + ratio * (last.eta - before.eta), move
 
 
-def _place(point: Point) -> np.ndarray:
+def _values(point: Point) -> np.ndarray:
     return np.array(list(point.values()), float)

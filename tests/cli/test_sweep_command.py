@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import filelock
 import jax
@@ -229,6 +230,15 @@ def test_a_full_disk_is_reported_and_the_sweep_resumes(study, paused, optima, ca
     assert_whole(study, optima)
 
 
+@pytest.mark.parametrize("error", [MemoryError()])
+def test_a_point_that_ran_out_of_memory_is_solved_on_resuming(study, paused, optima, error):
+    with mock.patch("stjax.sweeps.rows.solve", side_effect=error):
+        assert main(arguments(study)) == 3
+    assert [row["status"] for row in journal(study)] == ["converged"] * 3
+    assert main(arguments(study)) == 0
+    assert_whole(study, optima)
+
+
 def test_an_interrupted_sweep_leaves_a_table_of_its_finished_points(study, paused, monkeypatch):
     after_each_row(monkeypatch, lambda: signal.default_int_handler(signal.SIGINT, None))
     try:
@@ -287,8 +297,8 @@ def launch_two(study, prelude="", **environment):
 
 def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, optima):
     prelude = (
-        "from stjax.analysis import sweep_rows as rows\ntotals = rows._totals\n"
-        "rows._totals = lambda s: totals(s) | {'message': f'on {s.welfare.device.id}'}"
+        "from stjax.sweeps import rows\ntotals = rows.result_row\n"
+        "rows.result_row = lambda s: totals(s) | {'message': f'on {s.welfare.device.id}'}"
     )
     results = launch_two(study, prelude, JAX_NUM_CPU_DEVICES="2")
     assert [code for _, code in results] == [0, 0], results
@@ -298,8 +308,8 @@ def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, 
 
 def test_a_full_disk_in_the_writing_process_stops_the_other(study, paused):
     prelude = (
-        "from stjax.cli import sweep\n"
-        "sweep.Walker.prepare = lambda *_: lambda: {'status': 'converged'}\n"
+        "from stjax.cli import sweep\nfrom stjax.sweeps.rows import RowSolver\n"
+        "RowSolver.prepare = lambda *_: lambda: {'status': 'converged'}\n"
         "def full(*_): raise OSError(28, 'No space left on device')\n"
         "sweep.Checkpoint.record = full"
     )

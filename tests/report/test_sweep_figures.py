@@ -9,7 +9,7 @@ from stjax.io import load_config, with_values
 from stjax.report.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
 from stjax.sweeps.points import list_points
-from stjax.sweeps.rows import NUMBERS, tabulate
+from stjax.sweeps.table import NUMBERS, tabulate
 
 
 def draw(values, *, mode="grid", failed=(), figure=sweep_figure):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from unittest import mock
 
 import jax
 import numpy as np
@@ -70,12 +71,88 @@ def test_a_failed_point_marks_only_its_row():
         assert table["d_welfare/d_bonus"][k] == pytest.approx(-best.plan.sum() / bonus**2, rel=1e-3)
 
 
-def test_further_points_compile_nothing_and_start_warm(caplog):
+def test_a_builder_that_accepts_only_the_swept_values_keeps_its_rows(tmp_path):
+    for scale in (1, 2):
+        np.save(tmp_path / f"{scale}.npy", scale * PROBLEM.capacity)
+
+    def from_file(scale):
+        return PROBLEM.replace(reward=6.0, capacity=np.load(tmp_path / f"{scale}.npy"))
+
+    def with_assertion(scale):
+        assert scale in (1, 2)
+        return from_file(scale)
+
+    for build in (
+        from_file,
+        with_assertion,
+        lambda scale: from_file(scale) if scale % 1 == 0 else 0,
+    ):
+        table = stjax.sweep(build, {"scale": [1, 2]})
+        expected = [optimum(6.0, scale).welfare for scale in (1, 2)]
+        np.testing.assert_allclose(table["welfare"], expected, rtol=1e-6)
+        assert np.isnan(table["d_welfare/d_scale"]).all()
+
+
+def test_a_gradient_that_fails_leaves_only_the_derivative_empty():
+    with mock.patch("jax.grad", side_effect=NotImplementedError("no differentiation rule")):
+        table = stjax.sweep(PROBLEM, {"reward": [6.0]})
+    assert table["welfare"] == pytest.approx(optimum(6.0).welfare, rel=1e-6)
+    assert np.isnan(table["d_welfare/d_reward"]).all()
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+)
+@pytest.mark.parametrize("place", ["builder", "difference", "solve"])
+def test_running_out_of_memory_stops_the_sweep(error, place):
+    def build(reward):
+        if place == "builder" or (place == "difference" and reward != 6):
+            raise error
+        return PROBLEM.replace(reward=reward)
+
+    failure = error if place == "solve" else AssertionError
+    with mock.patch("stjax.sweeps.rows.solve", side_effect=failure), pytest.raises(type(error)):
+        stjax.sweep(build, {"reward": [6]})
+
+
+def test_other_errors_of_xla_fail_one_row():
+    error = jax.errors.JaxRuntimeError("INTERNAL: no such kernel")
+    with mock.patch("stjax.sweeps.rows.solve", side_effect=error):
+        assert list(stjax.sweep(PROBLEM, {"reward": [6]})["status"]) == ["error"]
+
+
+@pytest.fixture
+def compilations():
+    """The programs that any thread lowers. `jax.log_compiles` would see this thread's only."""
+    seen = []
+
+    def listen(event, _, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_compilation_in_a_sweeps_thread_is_seen(compilations):
+    def compiling_solve(*arguments, **options):
+        jax.jit(lambda: 0)()
+        return stjax.solve(*arguments, **options)
+
     stjax.sweep(PROBLEM, {"reward": [5.0]})
+    compilations.clear()
+    with mock.patch("stjax.sweeps.rows.solve", compiling_solve):
+        stjax.sweep(PROBLEM, {"reward": [5.0]})
+    assert compilations
+
+
+def test_further_points_compile_nothing_and_start_warm(compilations):
+    stjax.sweep(PROBLEM, {"reward": [5.0]})
+    compilations.clear()
     rewards = np.linspace(5, 6, 8)
-    with jax.log_compiles():
-        table = stjax.sweep(PROBLEM, {"reward": rewards})
-    assert not [record for record in caplog.messages if "Compiling" in record]
+    table = stjax.sweep(PROBLEM, {"reward": rewards})
+    assert not compilations
     cold = [int(stjax.solve(PROBLEM.replace(reward=reward)).steps) for reward in rewards]
     assert table["steps"][1:].sum() < 0.75 * sum(cold[1:])
 
@@ -133,11 +210,11 @@ def test_the_derivative_in_smoothing_is_that_of_the_welfare_column():
     [
         (lambda v: np.array([v**3, np.inf, 1.0]), 2.0, [12, 0, 0]),
         (lambda v: np.array([np.log(v)]), 1e-9, [1e9]),
-        (lambda v: np.array([2 * math.sqrt(v) ** 2]), 0.0, [2]),
+        (lambda v: np.array([2 * math.sqrt(v) ** 2]) if v >= 0 else None, 0.0, [2]),
         (lambda v: np.array([abs(v - 1), v]), 1.0, [0, 1]),
         (lambda v: np.array([float(int(v))]), 3, None),
         (lambda v: np.zeros(int(v)), 3, None),
-        (lambda v: np.zeros(v), 3, None),
+        (lambda v: np.zeros(3) if v == 3 else None, 3, None),
         (lambda v: np.array([np.inf if v > 1 else v]), 1.0, None),
     ],
     ids=["inf", "tiny", "edge", "kink", "jump", "shape", "whole", "forbids"],

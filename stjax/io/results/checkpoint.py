@@ -26,7 +26,7 @@ from stjax.io.errors import InputError
 from stjax.io.results.spreadsheets import write_csv
 from stjax.io.study.study import Study, changed_inputs
 from stjax.io.versions import refuse_newer
-from stjax.sweeps.rows import Row
+from stjax.sweeps.table import Row
 
 FORMAT, FORMAT_VERSION = "stjax-sweep", 1
 MANIFEST, JOURNAL, TABLE, CONFIG = "sweep.json", "journal.jsonl", "sweep.csv", "config.toml"

@@ -11,7 +11,7 @@ from stjax.io.study.loading import load_study
 from stjax.io.study.study import Study, changed_inputs
 from stjax.model.spatial import Distance
 from stjax.sweeps.points import Point
-from stjax.sweeps.rows import Abandon, Case
+from stjax.sweeps.rows import Case, StopSweep
 
 
 def check_keys(config: Config, points: list[Point]) -> None:
@@ -40,7 +40,7 @@ def build_case(base: Study, point: Point) -> Case:
         try:
             _require_same_files(base, load_study(base.config))
         except (InputError, OSError) as error:
-            raise Abandon(f"The input can no longer be read. {error}") from None
+            raise StopSweep(f"The input can no longer be read. {error}") from None
         raise
     # A swept seed, say, is meant to bring other files.
     if config.dataset == base.config.dataset:
@@ -57,4 +57,4 @@ def build_case(base: Study, point: Point) -> Case:
 
 def _require_same_files(base: Study, study: Study) -> None:
     if changed := changed_inputs(base.inputs, study.inputs):
-        raise Abandon(f"{changed[0]} changed while the sweep was running.")
+        raise StopSweep(f"{changed[0]} changed while the sweep was running.")

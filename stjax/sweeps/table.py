@@ -1,0 +1,85 @@
+"""The table of a sweep: its columns, and the row of a result or of a failure."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from stjax.solvers.allocate import Allocation
+from stjax.solvers.solution import Solution
+from stjax.solvers.status import Status
+from stjax.sweeps.points import Point
+
+Row: TypeAlias = dict[str, Any]
+
+NUMBERS = (
+    "welfare",
+    "upper_bound",
+    "gap",
+    "demand",
+    "served",
+    "coverage",
+    "spatial_cost",
+    "temporal_cost",
+)
+COLUMNS = ("point", "status", *NUMBERS, "steps", "message")
+CONVERGED = "converged"
+
+
+def derivative_column(name: str) -> str:
+    return f"d_welfare/d_{name}"
+
+
+def solution_of(result: Solution | Allocation) -> Solution:
+    return result.solution if isinstance(result, Allocation) else result
+
+
+def result_row(result: Solution | Allocation) -> Row:
+    """The status, certificate and totals of a solve."""
+    solution = solution_of(result)
+    status = Status(int(solution.status))
+    row: Row = {"status": status.name.lower(), "steps": int(solution.steps)}
+    if status != Status.CONVERGED:
+        row["message"] = solution.message
+    if status == Status.INVALID_INPUT:
+        return row
+    demand, served = float(np.sum(solution.problem.demand, dtype=float)), float(solution.served)
+    return row | {
+        "welfare": float(solution.welfare),
+        # With a budget, the bound covers every way of spending it.
+        "upper_bound": float(result.upper_bound),
+        "gap": float(result.gap),
+        "demand": demand,
+        "served": served,
+        "coverage": served / demand if demand else math.nan,
+        "spatial_cost": float(solution.spatial_cost),
+        "temporal_cost": float(solution.temporal_cost),
+    }
+
+
+def failure_row(error: Exception) -> Row:
+    """The row of a point whose problem could not be built or solved."""
+    if isinstance(error, ValueError):
+        return {"status": Status.INVALID_INPUT.name.lower(), "message": str(error)}
+    return {"status": "error", "message": f"{type(error).__name__}: {error}"}
+
+
+def tabulate(
+    points: Sequence[Point], rows: Mapping[int, Row], *, derivatives: bool
+) -> dict[str, np.ndarray]:
+    """The rows as columns, in the order of their points. A number that a row lacks is NaN."""
+    order, names = sorted(rows), list(points[0])
+
+    def column(key: str, default: Any) -> np.ndarray:
+        return np.array([rows[index].get(key, default) for index in order], type(default))
+
+    numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
+    return {
+        "point": np.array(order, int),
+        **{name: np.array([points[index][name] for index in order]) for name in names},
+        "status": column("status", ""),
+        **{key: column(key, math.nan) for key in numbers},
+        "steps": column("steps", 0),
+        "message": column("message", ""),
+    }
