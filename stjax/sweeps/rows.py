@@ -126,7 +126,8 @@ def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:
     try:
         return function(*arguments)
     except Exception as error:
-        from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+        # Some of JAX's paths pass on XLA's status as a ValueError.
+        from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
         if isinstance(error, MemoryError) or (from_xla and "RESOURCE_EXHAUSTED" in str(error)):
             raise
         return error

@@ -15,6 +15,7 @@ from tests.oracles import primal_lp, random_problem
 
 PROBLEM = random_problem(0)
 EPS = np.finfo(float).eps
+EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory allocating 400000000000000 bytes."
 
 
 def optimum(reward, scale=1.0):
@@ -101,7 +102,7 @@ def test_a_gradient_that_fails_leaves_only_the_derivative_empty():
 
 
 @pytest.mark.parametrize(
-    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+    "error", [MemoryError(), jax.errors.JaxRuntimeError(EXHAUSTED), ValueError(EXHAUSTED)]
 )
 @pytest.mark.parametrize("place", ["builder", "difference", "solve"])
 def test_running_out_of_memory_stops_the_sweep(error, place):
