@@ -1,4 +1,24 @@
-"""What to do with a solved problem: price it, check it, compare it and book whole people."""
+"""What can be read off a solved problem: prices, checks, comparisons and whole bookings.
+
+The checks, the audits, `slot_menu`, `compare_policies` and `whole_bookings` work on concrete
+values, outside `jit` and `grad`.
+
+Examples:
+    The examples of this module share one problem. It has two points with a station beside each,
+    an urgent and a routine type, and two periods.
+
+    >>> from stjax import analysis
+    >>> problem = stjax.Problem(
+    ...     demand=[[1, 3], [1, 0]],
+    ...     capacity=[[2, 3], [3, 3]],
+    ...     spatial_cost=[[0, 2], [2, 0]],
+    ...     temporal_cost=[[0, 3], [0, 1]],
+    ...     reward=5,
+    ... )
+    >>> solution = stjax.solve(problem)
+    >>> print(f"{solution.welfare:.2f}")
+    23.00
+"""
 
 from stjax.analysis.barycenter import (
     Potentials,

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from stjax.solvers.solution import Solution
 
-# A plan has mass on every allowed pair; a share below this is the smoothing's trace.
+# A plan has mass on every allowed pair; a share below this is only due to smoothing.
 NEGLIGIBLE = 1e-9
 
 

@@ -14,19 +14,30 @@ from stjax.solvers.solve import solve
 
 
 class Closure(eqx.Module):
-    """The best plans with a station open, `before`, and closed, `after`."""
+    """The best plans with a station open and with it closed.
+
+    Attributes:
+        before: The solution of the problem as it was given.
+        after: The solution once the station's capacity has moved.
+
+    Examples:
+        >>> closure = analysis.close_station(problem, 0, into=1)
+        >>> print(closure.after.flow.round(2))
+        [[0. 0.]
+         [2. 3.]]
+    """
 
     before: Solution
     after: Solution
 
     @property
     def gain(self) -> Float[Array, ""]:
-        """The welfare gained by closing it."""
+        """The welfare gained by closing the station, which is negative if closing it does harm."""
         return self.after.welfare - self.before.welfare
 
     @property
     def bounds(self) -> Float[Array, "2"]:
-        """Certified lower and upper bounds on the true gain. If they share a sign, it decides."""
+        """Certified lower and upper bounds on the true gain."""
         before, after = self.before, self.after
         return jnp.stack([after.welfare - before.upper_bound, after.upper_bound - before.welfare])
 
@@ -34,16 +45,22 @@ class Closure(eqx.Module):
 def close_station(
     problem: Problem, station: int, *, into: int | Numbers, bonus: Numbers = 0.0, **options: Any
 ) -> Closure:
-    """Compare a problem with the one in which a station's capacity has moved, period by period.
+    """Compare a problem with the one in which a station's capacity has moved to other stations.
+
+    In each period t, station i gains `share[i] * (capacity[station, t] + bonus[t])`.
 
     Args:
         problem: Any problem.
         station: The index of the station to close.
-        into: The index of the station that receives its capacity, or one share per station. Shares
-            may sum to less than 1, and the rest is then lost.
-        bonus: Capacity gained by the merger, which is shared likewise: mass per period, as one
-            number or one for each period.
-        options: Passed to `solve`.
+        into: The index of the station that receives its capacity, or one share for each station.
+            If the shares sum to less than 1, the rest is lost.
+        bonus: Extra capacity that the merger brings, as one number for every period or one for
+            each.
+        **options: The options of `solve`.
+
+    Examples:
+        >>> print(f"{analysis.close_station(problem, 0, into=1).gain:.2f}")
+        -6.00
     """
     _, _, stations, periods = problem.shape
     station = _index("station", station, stations)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from stjax.analysis import host
 from stjax.model.problem import Problem
 
 _SLACK = 1e-5  # of the mass served: room for a plan stored in float32
@@ -14,12 +15,26 @@ _SLACK = 1e-5  # of the mass served: room for a plan stored in float32
 
 @dataclass(frozen=True, eq=False, init=False)
 class Plan:
-    """A feasible plan of one's own, such as current practice.
+    """A feasible plan of your own, such as current practice, to pass to the checks.
+
+    A plan that exceeds a demand or a capacity, or that uses a forbidden pair, raises `ValueError`.
 
     Args:
-        problem: The problem it is a plan for.
-        assignment: Mass by (points, types, stations).
-        schedule: Mass by (stations, types, periods), with the same flows.
+        problem: The problem that it is a plan for.
+        assignment: The mass served, by point, type and station.
+        schedule: The mass served, by station, type and period. It must have the same flows.
+
+    Examples:
+        Here routine demand fills the first period at station 0, so the urgent type has to wait.
+
+        >>> plan = analysis.Plan(
+        ...     problem,
+        ...     assignment=[[[1, 0], [3, 0]], [[0, 1], [0, 0]]],
+        ...     schedule=[[[0, 1], [2, 1]], [[1, 0], [0, 0]]],
+        ... )
+        >>> check = analysis.check_priority(plan, sensitivity=[3, 1], times=[0, 1])
+        >>> check.holds, check.where
+        (False, 'station 0')
     """
 
     problem: Problem
@@ -30,12 +45,12 @@ class Plan:
         points, types, stations, periods = problem.shape
         assignment = _masses("assignment", assignment, (points, types, stations))
         schedule = _masses("schedule", schedule, (stations, types, periods))
-        far = np.isinf(problem.spatial_rows(slice(None)))[:, None, :]
+        forbidden = np.isinf(host.spatial_costs(problem, slice(None)))[:, None, :]
         excesses = {
             "assignment exceeds the demand": assignment.sum(-1) - np.asarray(problem.demand),
             "schedule exceeds the capacity": schedule.sum(1) - np.asarray(problem.capacity),
             "assignment and schedule differ in flow": abs(assignment.sum(0).T - schedule.sum(-1)),
-            "assignment uses a forbidden pair": np.where(far & (assignment > 0), np.inf, 0),
+            "assignment uses a forbidden pair": np.where(forbidden & (assignment > 0), np.inf, 0),
             "schedule uses a forbidden period": np.where(
                 np.isinf(problem.temporal_cost) & (schedule > 0), np.inf, 0
             ),

@@ -11,12 +11,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from stjax.analysis import host
 from stjax.analysis.slots import SlotMenu
 from stjax.solvers.solution import Solution
 
 
 class Subsidies(NamedTuple):
-    """What is paid to a unit served at each station and period, and to a unit left unserved."""
+    """Payments that lead people to the same choices as the envy-free prices do.
+
+    Attributes:
+        booked: What is paid to a unit that is served at each station and period.
+        unserved: What is paid to a unit that is not served.
+
+    Examples:
+        >>> print(f"{analysis.subsidies(solution).unserved:.2f}")
+        1.00
+    """
 
     booked: Float[Array, "stations periods"]
     unserved: Float[Array, ""]
@@ -24,13 +34,20 @@ class Subsidies(NamedTuple):
 
 @dataclass(frozen=True)
 class Audit:
-    """How far a plan is from what people would choose, in cost units per unit of demand.
+    """How far a plan is from what people would choose themselves, in cost per unit of demand.
 
     Attributes:
-        envy: The most that anyone, served or not, gains by taking another offer.
-        shortfall: The most that anyone served loses by taking part: the worst breach of
+        envy: The most that anyone, served or not, would gain by taking another offer.
+        shortfall: The most that anyone served loses by taking part. This is the worst breach of
             individual rationality.
-        mean_regret: What the average unit gains by its best choice, opting out included.
+        mean_regret: What the average unit would gain by its best choice, which may be to opt out.
+
+    Examples:
+        Without prices, two of the five people would each gain 1 by coming a period earlier.
+
+        >>> audit = analysis.audit_prices(solution, np.zeros((2, 2)))
+        >>> print(f"{audit.envy:.2f} {audit.shortfall:.2f} {audit.mean_regret:.2f}")
+        1.00 0.00 0.40
     """
 
     envy: float
@@ -39,9 +56,18 @@ class Audit:
 
 
 def subsidies(solution: Solution) -> Subsidies:
-    """The envy-free prices, all lowered by the highest, so that nobody pays.
+    """Turn the envy-free prices into subsidies, so that nobody has to pay.
 
-    Choices stay the same only if the price of opting out falls too, so the unserved get the most.
+    The subsidy at station i in period t is max(p) − p[i,t]. Choices stay the same only if opting
+    out is subsidised too, so the unserved receive the most, which is max(p).
+
+    Args:
+        solution: A solved problem, whose `prices` are p.
+
+    Examples:
+        >>> print(analysis.subsidies(solution).booked.round(2))
+        [[0. 1.]
+         [1. 1.]]
     """
     opened = solution.problem.capacity > 0
     level = jnp.max(solution.prices, where=opened, initial=0)
@@ -51,13 +77,22 @@ def subsidies(solution: Solution) -> Subsidies:
 def audit_prices(
     solution: Solution, prices: ArrayLike | None = None, *, negligible: float = 1e-3
 ) -> Audit:
-    """Audit a solution's plan under posted prices, which are its own by default.
+    """Measure whether anyone would rather deviate from a plan, given posted prices.
+
+    A unit of type j at point x values an offer at r[j] − δ[x,i] − ℓ[j,t] − p[i,t], and opting out
+    at 0.
 
     Args:
-        solution: A solved problem, outside any JAX transform.
-        prices: A (stations, periods) table. Periods without capacity are not on offer.
-        negligible: The plan has a trace of mass on every option. The worst cases leave out shares
-            below this, of a point's demand or a period's capacity; `mean_regret` counts them all.
+        solution: A solved problem.
+        prices: The prices p by station and period, which are the solution's own by default.
+            Periods without capacity are not on offer.
+        negligible: A computed plan has a trace of mass on every option. `envy` and `shortfall`
+            ignore shares of a point's demand or a period's capacity that are below this number.
+            `mean_regret` counts them all.
+
+    Examples:
+        >>> print(f"{analysis.audit_prices(solution).envy:.2f}")
+        0.00
     """
     capacity = np.asarray(solution.problem.capacity, float)
     prices = np.asarray(solution.prices if prices is None else prices, float)
@@ -66,17 +101,28 @@ def audit_prices(
     station, period = np.nonzero(capacity)
     if not np.isfinite(prices[station, period]).all():
         raise ValueError("prices must be finite wherever there is capacity.")
-    outlay = np.asarray(solution.problem.temporal_cost, float).T[period]
-    outlay += prices[station, period, None]
+    full_cost = np.asarray(solution.problem.temporal_cost, float).T[period]
+    full_cost += prices[station, period, None]
     taken = np.asarray(solution.schedule, float)[station, :, period]
-    used = _appreciable(taken, capacity[station, period, None], negligible)
-    return _audit(solution, station, outlay, taken, used, negligible)
+    offered = capacity[station, period, None]
+    used = taken > negligible * np.maximum(offered, offered.mean() if offered.size else 0)
+    return _audit(solution, station, full_cost, taken, used, negligible)
 
 
 def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3) -> Audit:
-    """Audit a slot menu in expectation, before the time within each slot is drawn.
+    """Measure whether anyone would rather buy another slot of a menu.
 
-    Once it is drawn, some buyers do envy others. `negligible` is as in `audit_prices`.
+    The audit is in expectation, before the time within each slot is drawn. Once that time is known,
+    some buyers do envy others.
+
+    Args:
+        solution: A solved problem.
+        menu: The result of `slot_menu` for that solution, or a copy with other prices.
+        negligible: As in `audit_prices`.
+
+    Examples:
+        >>> print(f"{analysis.audit_slots(solution, analysis.slot_menu(solution)).envy:.2f}")
+        0.00
     """
     _, types, stations, _ = solution.problem.shape
     if menu.temporal_cost.shape != (len(menu), types) or np.any(menu.station >= stations):
@@ -84,23 +130,26 @@ def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3)
     if not np.isfinite(menu.price).all():
         raise ValueError("The menu's prices must be finite.")
     used = menu.type[:, None] == np.arange(types)
-    outlay = menu.temporal_cost + menu.price[:, None]
-    return _audit(solution, menu.station, outlay, used * menu.volume[:, None], used, negligible)
+    full_cost = menu.temporal_cost + menu.price[:, None]
+    return _audit(solution, menu.station, full_cost, used * menu.volume[:, None], used, negligible)
 
 
 def _audit(
     solution: Solution,
     station: Int[np.ndarray, " offers"],
-    outlay: Float[np.ndarray, "offers types"],
+    full_cost: Float[np.ndarray, "offers types"],
     taken: Float[np.ndarray, "offers types"],
     used: Bool[np.ndarray, "offers types"],
     negligible: float,
 ) -> Audit:
-    """Audit offers, each a station with what every type would pay there in price and time."""
+    """Audit a list of offers. Each is at one station, and has a price plus temporal cost by type.
+
+    `taken` is the mass that the plan sends to each offer, and `used` marks where that is
+    appreciable.
+    """
     if not 0 <= negligible < 1:
         raise ValueError(f"negligible must be a share from 0 to below 1, not {negligible}.")
-    if not np.isfinite(solution.welfare):
-        raise ValueError(f"The solution has no plan to audit. {solution.message}")
+    host.require_plan(solution, "audit")
     problem = solution.problem
 
     def by_station(reduce: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
@@ -109,31 +158,29 @@ def _audit(
         return table.T
 
     # Travel does not depend on the time, so a station's offers reduce to three numbers per type.
-    cheapest = by_station(np.minimum, outlay, np.inf)
-    dearest = by_station(np.maximum, np.where(used, outlay, -np.inf), -np.inf)
+    cheapest = by_station(np.minimum, full_cost, np.inf)
+    dearest = by_station(np.maximum, np.where(used, full_cost, -np.inf), -np.inf)
     volume = by_station(np.add, taken, 0.0)
-    spent = by_station(np.add, taken * np.where(taken > 0, outlay, 0), 0.0)
-    usual = spent / np.where(volume > 0, volume, 1)
+    spent = by_station(np.add, taken * np.where(taken > 0, full_cost, 0), 0.0)
+    mean_cost = host.ratio(spent, volume)
 
     demand = np.asarray(problem.demand, float)
-    reward = np.asarray(problem.reward, float).reshape(1, -1, 1)
+    reward = host.rewards(problem)[None, :, None]
     typical = demand.mean()
     envy = shortfall = regret = 0.0
     for rows, chunk in solution.assignment_chunks():
         # Mass sent where nothing is on offer to it counts as unserved.
         mass = np.where(volume > 0, np.asarray(chunk, float), 0)
-        gross = reward - np.asarray(problem.spatial_rows(rows), float)[:, None, :]
-        best = (gross - cheapest).max(-1)
-        gross = np.where(mass > 0, gross, 0)
-        left = np.maximum(demand[rows] - mass.sum(-1), 0)
-        enough = negligible * np.maximum(demand[rows], typical)
-        worst = np.where(mass > enough[..., None], gross - dearest, np.inf).min(-1)
-        envy = max(envy, (best - worst).max(), best.max(where=left > enough, initial=0))
+        net_reward = reward - host.spatial_costs(problem, rows)[:, None, :]
+        best = (net_reward - cheapest).max(-1)
+        net_reward = np.where(mass > 0, net_reward, 0)
+        unserved = np.maximum(demand[rows] - mass.sum(-1), 0)
+        threshold = negligible * np.maximum(demand[rows], typical)
+        worst = np.where(mass > threshold[..., None], net_reward - dearest, np.inf).min(-1)
+        envy = max(envy, (best - worst).max(), best.max(where=unserved > threshold, initial=0))
         shortfall = max(shortfall, -worst.min())
-        wanted = np.maximum(best, 0)
-        regret += (left * wanted).sum() + (mass * (wanted[..., None] - (gross - usual))).sum()
+        best_surplus = np.maximum(best, 0)
+        regret += (unserved * best_surplus).sum() + (
+            mass * (best_surplus[..., None] - (net_reward - mean_cost))
+        ).sum()
     return Audit(float(envy), float(shortfall), float(max(regret, 0) / (demand.sum() or 1)))
-
-
-def _appreciable(mass: np.ndarray, whole: np.ndarray, negligible: float) -> np.ndarray:
-    return mass > negligible * np.maximum(whole, whole.mean() if whole.size else 0)

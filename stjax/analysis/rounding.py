@@ -1,8 +1,8 @@
-"""A plan in whole people.
+"""Round a plan to whole people.
 
-Demand and capacity are rounded down and the problem is solved again, from the first answer.
-A flow problem with whole data has a whole optimum, and the new plan differs from one only
-where it splits a tie. Those few fractions are rounded and the flow rebalanced at least cost.
+Demand and capacity are rounded down, and the problem is solved again from the first answer. A flow
+problem with whole data has a whole optimum, and the new plan differs from one only where it splits
+a tie. Those few fractions are rounded, and a minimum-cost flow restores the balance.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, by_area
-from stjax.analysis.rounding_arcs import IN_USE, Side, space_side, time_side
+from stjax.analysis.rounding_network import IN_USE, Side, space_side, time_side
 from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
@@ -20,10 +21,23 @@ from stjax.solvers.solve import solve
 
 @dataclass(frozen=True)
 class Bookings:
-    """Whole people by (area, type, station, period), sorted in that order.
+    """A booking list in whole people, sorted by area, type, station and period.
 
-    `welfare` is what the list achieves: exactly if each area is one point, and otherwise at
-    least. `upper_bound` holds for any plan, and `whole_bound` for any list in whole people.
+    Attributes:
+        area: The area of each booking.
+        type: Its type.
+        station: Its station.
+        period: Its period.
+        count: The number of people that it books.
+        welfare: What the list achieves. This is exact if each area is one point, and is otherwise a
+            lower bound.
+        upper_bound: No plan does better, even one that splits people.
+        whole_bound: No list in whole people does better.
+
+    Examples:
+        >>> bookings = analysis.whole_bookings(solution)
+        >>> print(f"{bookings.count.sum()} {bookings.welfare:.2f} {bookings.loss:.2f}")
+        5 23.00 0.00
     """
 
     area: Int[np.ndarray, " bookings"]
@@ -37,7 +51,7 @@ class Bookings:
 
     @property
     def loss(self) -> float:
-        """Welfare given up against the bound on all plans, fractional ones included."""
+        """The welfare that rounding may have given up: `upper_bound` less `welfare`."""
         return max(self.upper_bound - self.welfare, 0.0)
 
 
@@ -46,9 +60,25 @@ def whole_bookings(
 ) -> Bookings:
     """Book whole people, within every capacity and every area's demand, at the least loss.
 
-    `areas` numbers each point's area from 0; by default each point is its own. `options`
-    go to `stjax.solve`.
+    Where each area is one point, the list is the best one in whole people, to the solver's
+    tolerance.
+
+    Args:
+        solution: A solved problem.
+        areas: The number of each point's area, from 0. Demand is rounded down over a whole area, so
+            a fine grid loses nothing. By default each point is an area of its own.
+        **options: The options of `solve`, for the problem with whole demand and capacity.
+
+    Examples:
+        >>> bookings = analysis.whole_bookings(solution)
+        >>> booked = bookings.area, bookings.type, bookings.station, bookings.period
+        >>> print(np.column_stack([*booked, bookings.count]))
+        [[0 0 0 0 1]
+         [0 1 0 0 1]
+         [0 1 0 1 2]
+         [1 0 1 0 1]]
     """
+    host.require_plan(solution, "round")
     problem = solution.problem
     points, types, _, periods = problem.shape
     areas = _area_numbers(areas, points)
@@ -60,46 +90,53 @@ def whole_bookings(
         none = np.zeros(0, np.int64)
         return Bookings(none, none, none, none, none, 0.0, upper_bound, 0.0)
 
-    kept = np.divide(people, totals, out=np.zeros_like(totals), where=totals > 0)
+    kept = host.ratio(people, totals)
     is_whole = np.allclose(people, totals, 1e-9, 0) and np.allclose(places, capacity, 1e-9, 0)
     if solution.smoothing is not None or not is_whole:
         whole = problem.replace(
             demand=(demand * kept[areas]).astype(demand.dtype),
             capacity=places.astype(capacity.dtype),
         )
-        # Any plan can be repaired; an unconverged one only shows in a larger loss.
+        # Any plan can be rounded. If the solve does not converge, the loss is only larger.
         options = {"init": solution, "throw": False, **options}
         solution = solve(whole, **options)
 
     prices, time = time_side(solution, places.clip(max=people.sum()).astype(np.int64))
     surplus, mean_cost, worst_cost, space = space_side(solution, areas, people.astype(np.int64))
-    travel, visit, count = _pair(space, time, solution.eta.size)
+    travel, visit, count = _decompose(space, time, solution.eta.size)
 
-    area, kind = np.divmod(space.end[travel], types)
-    station, period = np.divmod(time.end[visit], periods)
-    reward = np.broadcast_to(np.asarray(problem.reward, float), types)
-    gain = count @ (reward[kind] - np.asarray(problem.temporal_cost, float)[kind, period])
-    # People added to an arc by rounding may live anywhere in the area: charge them its worst cost.
-    booked = np.bincount(travel, count, len(space.end))
-    planned = np.minimum(booked, space.mass)
-    added = booked - planned > NEGLIGIBLE * booked
-    spent = booked[~added] @ mean_cost[~added] + planned[added] @ mean_cost[added]
-    spent += (booked - planned)[added] @ worst_cost[added]
+    area, type_ = np.divmod(space.terminal[travel], types)
+    station, period = np.divmod(time.terminal[visit], periods)
+    reward = host.rewards(problem)
+    gain = count @ (reward[type_] - np.asarray(problem.temporal_cost, float)[type_, period])
+    booked = np.bincount(travel, count, len(space.terminal))
+    spent = _spatial_cost(booked, space.mass, mean_cost, worst_cost)
     # Weak duality, where each area's fraction of a person is left out at its least surplus.
-    left_out = (totals - people).ravel() @ np.where(people.ravel() > 0, space.value, 0.0)
+    left_out = (totals - people).ravel() @ np.where(people.ravel() > 0, space.dual, 0.0)
     bound = np.vdot(places, prices) + np.vdot(demand * (kept > 0)[areas], surplus) - left_out
 
-    order = np.lexsort((period, station, kind, area))
+    order = np.lexsort((period, station, type_, area))
     return Bookings(
         area=area[order],
-        type=kind[order],
+        type=type_[order],
         station=station[order],
         period=period[order],
         count=count[order],
-        welfare=float(gain - spent),
+        welfare=float(gain) - spent,
         upper_bound=upper_bound,
         whole_bound=min(float(bound), upper_bound),
     )
+
+
+def _spatial_cost(
+    booked: np.ndarray, planned: np.ndarray, mean_cost: np.ndarray, worst_cost: np.ndarray
+) -> float:
+    """An upper bound on the cost of the trips, from the people and the costs on each arc.
+
+    People whom rounding adds to an arc may live anywhere in its area, so they pay its worst cost.
+    """
+    added = np.where(booked - planned > NEGLIGIBLE * booked, booked - planned, 0)
+    return float((booked - added) @ mean_cost + added[added > 0] @ worst_cost[added > 0])
 
 
 def _area_numbers(areas: Int[Array | np.ndarray, " points"] | None, points: int) -> np.ndarray:
@@ -120,65 +157,75 @@ def _round_down(mass: np.ndarray, precision: np.dtype) -> np.ndarray:
 def _rebalance(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarray]:
     """Whole flows on the arcs of both sides that meet at every hub.
 
-    The nodes are the hubs, a root that takes unserved people and fills idle places, and the ends.
+    The nodes are the hubs, a root that takes unserved people and fills idle places, and the
+    terminals of both sides.
     """
     root, first_slot = hubs, hubs + 1 + len(space.size)
-    tie = max(side.loss[side.mass > IN_USE].max(initial=0.0) for side in (space, time))
-    scale = max(side.value[side.size > 0].max(initial=0.0) for side in (space, time))
-    # Most groups go whole to one station, far from any other choice, and can stay there.
-    travel = _nearest(space)
-    settled = (np.bincount(space.end, minlength=len(space.size)) == 1) & (
-        space.value > space.cutoff
+    zero_cost = max(
+        side.reduced_cost[side.mass > IN_USE].max(initial=0.0) for side in (space, time)
     )
-    settled &= np.bincount(space.end, travel, len(space.size)) == space.size
-    moves = ~settled[space.end]
+    scale = max(side.dual[side.size > 0].max(initial=0.0) for side in (space, time))
+    # Most (area, type) groups have one arc and no close second choice. Their flow is fixed.
+    travel = _rounded_flow(space)
+    fixed = (np.bincount(space.terminal, minlength=len(space.size)) == 1) & (
+        space.dual > space.cutoff
+    )
+    fixed &= np.bincount(space.terminal, travel, len(space.size)) == space.size
+    moves = ~fixed[space.terminal]
 
-    supply = np.concatenate([np.zeros(hubs + 1, np.int64), space.size * ~settled, -time.size])
+    supply = np.concatenate([np.zeros(hubs + 1, np.int64), space.size * ~fixed, -time.size])
     np.add.at(supply, space.hub[~moves], travel[~moves])
     supply[root] = -supply.sum()
-    outward = _arcs(space, ~settled, root, hubs + 1, tie, scale)
-    inward = _arcs(time, time.size > 0, root, first_slot, tie, scale)
-    # The last resort, should settled groups overfill a hub, is to turn people away there.
-    worst = 1 + 2 * (outward.cost.max(initial=0.0) + inward.cost.max(initial=0.0))
-    away = Arcs(
+    outward = _side_arcs(space, ~fixed, root, hubs + 1, zero_cost, scale)
+    inward = _side_arcs(time, time.size > 0, root, first_slot, zero_cost, scale)
+    # The last resort, should fixed groups overfill a hub, is to turn people away there.
+    penalty = 1 + 2 * (outward.cost.max(initial=0.0) + inward.cost.max(initial=0.0))
+    rejections = Arcs(
         tail=np.arange(hubs),
         head=np.full(hubs, root),
-        cost=np.full(hubs, worst),
+        cost=np.full(hubs, penalty),
         limit=np.full(hubs, UNLIMITED),
         flow=np.zeros(hubs, np.int64),
     )
     inward = inward._replace(tail=inward.head, head=inward.tail)
-    flow = balance(Arcs(*map(np.concatenate, zip(outward, inward, away, strict=True))), supply)
+    flow = balance(
+        Arcs(*map(np.concatenate, zip(outward, inward, rejections, strict=True))), supply
+    )
     travel[moves] = flow[: moves.sum()]
-    return travel, flow[len(outward.tail) :][: len(time.end)]
+    return travel, flow[len(outward.tail) :][: len(time.terminal)]
 
 
-def _nearest(side: Side) -> Int[np.ndarray, " arcs"]:
+def _rounded_flow(side: Side) -> Int[np.ndarray, " arcs"]:
     return np.minimum(np.rint(side.mass).astype(np.int64), side.limit)
 
 
-def _arcs(
-    side: Side, ends: Bool[np.ndarray, " ends"], root: int, first: int, tie: float, scale: float
+def _side_arcs(
+    side: Side,
+    marked: Bool[np.ndarray, " terminals"],
+    root: int,
+    first: int,
+    zero_cost: float,
+    scale: float,
 ) -> Arcs:
-    """Arcs from the chosen ends, numbered from `first`, to their hubs and then to the root."""
-    chosen, rest = ends[side.end], np.flatnonzero(ends & (side.size > 0))
-    left = (side.size - np.bincount(side.end, side.mass, len(ends)))[rest]
-    # At an optimum an end has mass left over or a value, never both. Where the plan has both,
-    # the relatively smaller of the two is only the solver's tolerance.
-    worthless = side.value[rest] <= np.maximum(tie, scale * left / side.size[rest])
-    left = np.where(worthless, left.clip(min=0), 0.0)
+    """Arcs from the marked terminals, numbered from `first`, to their hubs and to the root."""
+    chosen, rest = marked[side.terminal], np.flatnonzero(marked & (side.size > 0))
+    left = (side.size - np.bincount(side.terminal, side.mass, len(marked)))[rest]
+    # By complementary slackness a terminal has mass left over or a positive dual, never both.
+    # Where the plan has both, the relatively smaller one is an error within the tolerance.
+    has_slack = side.dual[rest] <= np.maximum(zero_cost, scale * left / side.size[rest])
+    left = np.where(has_slack, left.clip(min=0), 0.0)
     in_use = np.concatenate([side.mass[chosen], left]) > IN_USE
     return Arcs(
-        tail=first + np.concatenate([side.end[chosen], rest]),
+        tail=first + np.concatenate([side.terminal[chosen], rest]),
         head=np.concatenate([side.hub[chosen], np.full(len(rest), root)]),
-        cost=np.where(in_use, 0.0, np.concatenate([side.loss[chosen], side.value[rest]])),
+        cost=np.where(in_use, 0.0, np.concatenate([side.reduced_cost[chosen], side.dual[rest]])),
         limit=np.concatenate([side.limit[chosen], np.full(len(rest), UNLIMITED)]),
-        flow=np.concatenate([_nearest(side)[chosen], np.rint(left).astype(np.int64)]),
+        flow=np.concatenate([_rounded_flow(side)[chosen], np.rint(left).astype(np.int64)]),
     )
 
 
-def _pair(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The space arc, time arc and head count of each booking.
+def _decompose(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Decompose the whole flow into paths: the space arc, time arc and count of each booking.
 
     Any pairing within a hub is worth the same. This one fills periods with one area after
     another, which gives the shortest list.

@@ -14,23 +14,30 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from stjax.analysis import host
 from stjax.solvers.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
 class SlotMenu:
-    """One entry per slot, sorted by station and then by time.
+    """A menu of time slots, with one entry for each slot, sorted by station and then by time.
 
-    A buyer of a slot is served at a random time in it, with density proportional to capacity.
+    The buyer of a slot is served at a random time within it, with a density that is proportional to
+    the capacity. `len(menu)` is the number of slots.
 
     Attributes:
-        station: Where the slot is.
-        type: Whom it is meant for.
-        start: When it opens.
-        end: When it closes.
-        volume: The mass it holds.
+        station: The station of each slot.
+        type: The type that the slot is meant for.
+        start: The time at which it opens.
+        end: The time at which it closes.
+        volume: The mass that it holds.
         price: The mean of the envy-free price over the slot.
-        temporal_cost: What each type would expect to lose by taking it.
+        temporal_cost: The expected temporal cost of the slot to each type.
+
+    Examples:
+        >>> menu = analysis.slot_menu(solution)
+        >>> print(menu.station, menu.type, menu.volume.round(2))
+        [0 0 1] [0 1 0] [1. 3. 1.]
     """
 
     station: Int[np.ndarray, " slots"]
@@ -55,12 +62,22 @@ class _Layout(NamedTuple):
 
 
 def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu:
-    """The slots that implement a solution, with a period shared by types split between them.
+    """Find a menu of priced time slots that implements a solution (the paper's Proposition 7).
+
+    A slot for type j at station i has the price η[i,j] − E ℓ[j,t], where the mean is taken over the
+    slot. A period that several types share is split between their slots.
 
     Args:
-        solution: A solved problem, outside any JAX transform.
-        edges: The times at which the periods start and the last one ends. By default times are
-            counted in periods, so 2.25 is a quarter of the way through the period of index 2.
+        solution: A solved problem.
+        edges: The times at which the periods start, and the time at which the last one ends. By
+            default time is counted in periods, so 2.25 is a quarter of the way through period 2.
+
+    Examples:
+        >>> menu = analysis.slot_menu(solution, edges=[9, 10, 11])
+        >>> for slot in np.flatnonzero(menu.station == 0):
+        ...     print(f"{menu.start[slot]:.2f} to {menu.end[slot]:.2f} at {menu.price[slot]:.2f}")
+        9.00 to 9.50 at 1.00
+        9.50 to 10.67 at 0.33
     """
     problem = solution.problem
     _, types, stations, periods = problem.shape
@@ -70,8 +87,7 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
     capacity, schedule, eta = (
         np.asarray(array, float) for array in (problem.capacity, solution.schedule, solution.eta)
     )
-    if not np.isfinite(schedule).all():
-        raise ValueError(f"The solution has no plan to make slots from. {solution.message}")
+    host.require_plan(solution, "make slots from")
     cost = np.vstack([np.asarray(problem.temporal_cost, float), np.zeros(periods)])
     precision = max(1e-6, 100 * float(np.finfo(solution.flow.dtype).eps))
     negligible = precision * min(float(problem.demand.sum()), capacity.sum()) / stations
@@ -79,22 +95,24 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
     whole, real = np.zeros(0, int), np.zeros(0)
     parts: list[tuple[np.ndarray, ...]] = [(whole, whole, real, real, real, np.zeros((0, types)))]
     for i in np.flatnonzero(schedule.sum((1, 2)) > negligible):
-        kind, period, offset, mass = _unmix(schedule[i], capacity[i], cost, negligible, precision)
-        first = np.flatnonzero(np.diff(kind, prepend=-1))
-        last = np.append(first[1:], len(kind)) - 1
+        type_, period, offset, mass = _coarsest_layout(
+            schedule[i], capacity[i], cost, negligible, precision
+        )
+        first = np.flatnonzero(np.diff(type_, prepend=-1))
+        last = np.append(first[1:], len(type_)) - 1
         fractions = np.clip(np.stack([offset, offset + mass]) / capacity[i, period], 0, 1)
         start, end = np.interp(period + fractions, np.arange(periods + 1), edges)
         volume = np.add.reduceat(mass, first)
         expected = (np.add.reduceat(cost[:types, period] * mass, first, axis=1) / volume).T
-        part = np.full(len(first), i), kind[first], start[first], end[last], volume, expected
-        parts.append(tuple(column[kind[first] < types] for column in part))
+        part = np.full(len(first), i), type_[first], start[first], end[last], volume, expected
+        parts.append(tuple(column[type_[first] < types] for column in part))
 
-    station, kind, start, end, volume, expected = map(np.concatenate, zip(*parts, strict=True))
-    price = np.maximum(eta[station, kind] - expected[np.arange(len(kind)), kind], 0)
-    return SlotMenu(station, kind, start, end, volume, price, expected)
+    station, type_, start, end, volume, expected = map(np.concatenate, zip(*parts, strict=True))
+    price = np.maximum(eta[station, type_] - expected[np.arange(len(type_)), type_], 0)
+    return SlotMenu(station, type_, start, end, volume, price, expected)
 
 
-def _unmix(
+def _coarsest_layout(
     schedule: Float[np.ndarray, "types periods"],
     capacity: Float[np.ndarray, " periods"],
     cost: Float[np.ndarray, "types+1 periods"],
@@ -126,15 +144,15 @@ def _coarse_cuts(
     share: Float[np.ndarray, "types+1 periods"], cost: Float[np.ndarray, "types+1 periods"]
 ) -> Iterator[Bool[np.ndarray, "types+1 periods"]]:
     """Ways to cut a schedule, coarsest first. A cut marks the first period of a piece."""
-    # Each hump of a type's share is a piece. Steps of 5% keep noise from making humps.
+    # Each mode of a type's share over time is a piece. Rounding to 5% keeps noise from adding any.
     slope = np.sign(np.diff(np.round(20 * np.log(np.maximum(share, 1e-6))), prepend=-np.inf))
     latest = np.maximum.accumulate(np.where(slope != 0, np.arange(share.shape[1]), 0), axis=1)
     falling = np.take_along_axis(slope, latest, axis=1) < 0
-    humps = (slope > 0) & np.pad(falling[:, :-1], ((0, 0), (1, 0)), constant_values=True)
-    yield humps
-    # A type that lies on both sides of a thin, more urgent one can show a single hump.
+    modes = (slope > 0) & np.pad(falling[:, :-1], ((0, 0), (1, 0)), constant_values=True)
+    yield modes
+    # A type that lies on both sides of a thin, more urgent one can show a single mode.
     after_best = np.arange(share.shape[1]) == cost.argmin(axis=1)[:, None] + 1
-    yield humps | after_best
+    yield modes | after_best
 
 
 def _lay_out(
@@ -148,19 +166,22 @@ def _lay_out(
     # Within a period, a type that carries on from the last comes first, and one that stays last.
     share = np.pad(mass / capacity, ((0, 0), (1, 1)))
     time = np.arange(periods) + (share[:, 2:] - share[:, :-2]) / 4
-    heads = np.flatnonzero(cuts)
-    volume = np.add.reduceat(mass.ravel(), heads)
-    centre = np.add.reduceat((mass * time).ravel(), heads) / np.where(volume > 0, volume, 1)
+    firsts = np.flatnonzero(cuts)
+    volume = np.add.reduceat(mass.ravel(), firsts)
+    centre = host.ratio(np.add.reduceat((mass * time).ravel(), firsts), volume)
     order = np.argsort(centre, kind="stable")
-    kind, volume = heads[order] // periods, volume[order]
+    type_, volume = firsts[order] // periods, volume[order]
 
     piece_ends, period_ends = np.cumsum(volume), np.cumsum(capacity)
-    marks = np.unique(np.concatenate([[0], piece_ends, period_ends]))
-    marks = marks[marks <= min(piece_ends[-1], period_ends[-1])]
-    piece, period = (np.searchsorted(ends, marks[1:]) for ends in (piece_ends, period_ends))
+    breakpoints = np.unique(np.concatenate([[0], piece_ends, period_ends]))
+    breakpoints = breakpoints[breakpoints <= min(piece_ends[-1], period_ends[-1])]
+    piece, period = (np.searchsorted(ends, breakpoints[1:]) for ends in (piece_ends, period_ends))
     laid = _Layout(
-        kind[piece], period, marks[:-1] - (period_ends - capacity)[period], np.diff(marks)
+        type_[piece],
+        period,
+        breakpoints[:-1] - (period_ends - capacity)[period],
+        np.diff(breakpoints),
     )
     # Smoothing leaves a trace of every type everywhere, which is no slot.
-    sliver = laid.mass < np.minimum(negligible, 1e-3 * capacity[period])
-    return _Layout(*(column[(volume[piece] >= negligible) & ~sliver] for column in laid))
+    trace = laid.mass < np.minimum(negligible, 1e-3 * capacity[period])
+    return _Layout(*(column[(volume[piece] >= negligible) & ~trace] for column in laid))

@@ -1,8 +1,4 @@
-"""Checks of the structure that an optimal plan has.
-
-A computed plan keeps a trace of mass in the wrong places, so no check counts single entries. Each
-weighs the mass that breaks its rule by how badly it does, and compares that with a tolerance.
-"""
+"""Checks of the structure that the paper proves for optimal plans."""
 
 from dataclasses import dataclass
 
@@ -10,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from stjax.analysis import host
 from stjax.analysis.barycenter import ot_space
 from stjax.analysis.plan import Plan
 from stjax.solvers.solution import Solution
@@ -17,12 +14,21 @@ from stjax.solvers.solution import Solution
 
 @dataclass(frozen=True)
 class Check:
-    """The verdict of a check. It is true if the rule holds.
+    """The verdict of a check, which counts as true if the rule holds.
+
+    A computed plan keeps a trace of mass in the wrong places, so a check does not count single
+    entries. It weighs the mass that breaks its rule by how badly that mass does so.
 
     Attributes:
         holds: Whether `breach` is within the tolerance.
-        breach: A number without units: 0 if the rule is exact, and near 0.1 or more if ignored.
-        where: The type or station that contributes most.
+        breach: A number without units. It is 0 if the rule holds exactly, and about 0.1 or more if
+            the plan ignores the rule.
+        where: The type or station that contributes most to the breach.
+
+    Examples:
+        >>> check = analysis.check_order(solution, preferred=[1, 0])
+        >>> bool(check), check.where
+        (False, 'station 0')
     """
 
     holds: bool
@@ -34,14 +40,24 @@ class Check:
 
 
 def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
-    """Whether each type's service regions are generalised Laguerre cells.
+    """Check that each type's service regions are Laguerre cells (the paper's Proposition 2).
 
-    The breach is what demand would gain by moving to its own cell, over the plan's total cost.
-    A solution's cells are those of its `eta`. For a `Plan`, one solve finds the best weights.
+    The cell of station i for type j holds the points at which δ[x,i] + η[i,j] is least, and below
+    the reward. The breach is what demand would gain by moving to its own cell, divided by the
+    plan's total cost.
+
+    Args:
+        plan: A solution, whose weights are its `eta`, or a `Plan`, for which one solve finds the
+            best weights.
+        tolerance: The largest breach that passes.
+
+    Examples:
+        >>> analysis.check_laguerre(solution).holds
+        True
     """
     problem = plan.problem
     demand, schedule = np.asarray(problem.demand, float), _schedule(plan)
-    reward = np.broadcast_to(np.asarray(problem.reward, float), problem.shape.types)
+    reward = host.rewards(problem)
     flow = schedule.sum(-1)
     travel = _travel_by_type(plan)
     if isinstance(plan, Plan):
@@ -52,7 +68,7 @@ def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
         attained = (flow * (reward - eta)).sum(0) - travel
         loss = (demand * np.asarray(plan.surplus())).sum(0) - attained
         loss -= 100 * np.finfo(plan.flow.dtype).eps * abs(reward) * demand.sum(0)
-    waiting = schedule * np.where(schedule > 0, np.asarray(problem.temporal_cost), 0)
+    waiting = schedule * host.payable(problem.temporal_cost)
     scale = abs(travel).sum() + abs(waiting).sum()
     return _verdict(np.maximum(loss, 0), scale, tolerance, "type")
 
@@ -60,46 +76,71 @@ def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
 def check_priority(
     plan: Solution | Plan, *, sensitivity: ArrayLike, times: ArrayLike, tolerance: float = 1e-4
 ) -> Check:
-    """Whether, at each station and on each side of time 0, the more sensitive are nearer to it.
+    """Check that more sensitive types are served nearer to time 0 (the paper's Proposition 3).
 
-    This is optimal if all types prefer time 0 and a higher sensitivity means a steeper cost.
+    The rule applies within each station and on each side of time 0. An optimal plan obeys it if all
+    types prefer time 0 and a higher sensitivity means a steeper cost.
 
     Args:
         plan: A solution or a `Plan`.
-        sensitivity: One number per type.
+        sensitivity: One number for each type.
         times: The middle of each period, less the preferred time.
         tolerance: The largest breach that passes.
+
+    Examples:
+        >>> analysis.check_priority(solution, sensitivity=[3, 1], times=[0, 1]).holds
+        True
     """
-    rank = -_spread_over_unit("sensitivity", sensitivity, plan.problem.shape.types)
+    rank = -_normalised("sensitivity", sensitivity, plan.problem.shape.types)
     times = _vector("times", times, plan.problem.shape.periods)
     schedule = _schedule(plan)
     sides = (times <= 0, times >= 0)
-    disorder = sum(_disorder(schedule[..., side], rank, abs(times[side])) for side in sides)
-    return _verdict(np.asarray(disorder), _duration(schedule, times), tolerance, "station")
+    inversions = sum(_inversions(schedule[..., side], rank, abs(times[side])) for side in sides)
+    return _verdict(np.asarray(inversions), _duration(schedule, times), tolerance, "station")
 
 
 def check_order(plan: Solution | Plan, *, preferred: ArrayLike, tolerance: float = 1e-4) -> Check:
-    """Whether each station serves the types in order of their `preferred` times.
+    """Check that each station serves types in order of preferred time (the paper's Proposition 5).
 
-    This is optimal if their costs are one strictly convex function, shifted. With a cost such as
-    |t − τ| some optimal plans keep the order and others do not.
+    An optimal plan obeys the rule if the types' costs are shifts of one strictly convex function.
+    With a cost such as |t − τ|, some optimal plans keep the order and others do not.
+
+    Args:
+        plan: A solution or a `Plan`.
+        preferred: The preferred time of each type.
+        tolerance: The largest breach that passes.
+
+    Examples:
+        >>> analysis.check_order(solution, preferred=[0, 1]).holds
+        True
     """
-    rank = _spread_over_unit("preferred", preferred, plan.problem.shape.types)
+    rank = _normalised("preferred", preferred, plan.problem.shape.types)
     times = np.arange(float(plan.problem.shape.periods))
     schedule = _schedule(plan)
-    disorder = _disorder(schedule, rank, times)
-    return _verdict(disorder, _duration(schedule, times), tolerance, "station")
+    inversions = _inversions(schedule, rank, times)
+    return _verdict(inversions, _duration(schedule, times), tolerance, "station")
 
 
 def check_coverage(
     plan: Solution | Plan, *, sensitivity: ArrayLike, tolerance: float = 1e-4
 ) -> Check:
-    """Whether, wherever a type is served, all less sensitive demand there is served too.
+    """Check that less sensitive types are covered more widely (the paper's Proposition 4).
 
-    This is optimal if the types share one reward and cost rises with sensitivity. It holds for all
-    stations together: one station's regions need not be nested.
+    Wherever a type is served, all the less sensitive demand there should be served too.
+
+    An optimal plan obeys the rule if the types share one reward and cost rises with sensitivity.
+    The rule is about all stations together, as the regions of a single station need not be nested.
+
+    Args:
+        plan: A solution or a `Plan`.
+        sensitivity: One number for each type.
+        tolerance: The largest breach that passes.
+
+    Examples:
+        >>> analysis.check_coverage(solution, sensitivity=[3, 1]).holds
+        True
     """
-    rank = _spread_over_unit("sensitivity", sensitivity, plan.problem.shape.types)
+    rank = _normalised("sensitivity", sensitivity, plan.problem.shape.types)
     above = np.maximum(rank[:, None] - rank[None, :], 0)
     demand = np.asarray(plan.problem.demand, float)
     served = _schedule(plan).sum()
@@ -107,13 +148,13 @@ def check_coverage(
     for rows, chunk in plan.assignment_chunks():
         mass = np.asarray(chunk, float).sum(-1)
         total = demand[rows].sum(-1, keepdims=True)
-        left = np.maximum(demand[rows] - mass, 0) / np.where(total > 0, total, 1)
+        left = host.ratio(np.maximum(demand[rows] - mass, 0), total)
         skipped += (mass @ above * left).sum(0)
     # A plan that serves only a trace of the demand breaks nothing.
     return _verdict(skipped, max(served, tolerance * demand.sum()), tolerance, "type")
 
 
-def _disorder(
+def _inversions(
     schedule: Float[np.ndarray, "stations types periods"],
     rank: Float[np.ndarray, " types"],
     times: Float[np.ndarray, " periods"],
@@ -126,7 +167,7 @@ def _disorder(
     pairs = schedule[..., 1:] @ lead.swapaxes(1, 2)
     volume = schedule.sum((1, 2))
     overtaken = np.maximum(rank[None, :] - rank[:, None], 0)
-    return (pairs * overtaken).sum((1, 2)) / np.where(volume > 0, volume, 1)
+    return host.ratio((pairs * overtaken).sum((1, 2)), volume)
 
 
 def _duration(
@@ -143,8 +184,8 @@ def _duration(
 def _travel_by_type(plan: Solution | Plan) -> Float[np.ndarray, " types"]:
     travel = np.zeros(plan.problem.shape.types)
     for rows, chunk in plan.assignment_chunks():
-        cost = np.asarray(plan.problem.spatial_rows(rows), float)
-        travel += np.einsum("xji,xi->j", np.asarray(chunk), np.where(np.isinf(cost), 0, cost))
+        cost = host.payable(plan.problem.spatial_rows(rows))
+        travel += np.einsum("xji,xi->j", np.asarray(chunk), cost)
     return travel
 
 
@@ -157,10 +198,9 @@ def _verdict(parts: np.ndarray, scale: float, tolerance: float, axis: str) -> Ch
 
 
 def _schedule(plan: Solution | Plan) -> Float[np.ndarray, "stations types periods"]:
-    schedule = np.asarray(plan.schedule, float)
-    if not np.isfinite(schedule).all():
-        raise ValueError("The solution has no plan to check: its solve failed.")
-    return schedule
+    if isinstance(plan, Solution):
+        host.require_plan(plan, "check")
+    return np.asarray(plan.schedule, float)
 
 
 def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
@@ -170,6 +210,7 @@ def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
     return array
 
 
-def _spread_over_unit(name: str, value: ArrayLike, size: int) -> np.ndarray:
+def _normalised(name: str, value: ArrayLike, size: int) -> np.ndarray:
+    """The values, shifted and scaled to run from 0 to 1."""
     array = _vector(name, value, size)
     return (array - array.min()) / (np.ptp(array) or 1.0)

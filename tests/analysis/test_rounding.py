@@ -4,7 +4,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import stjax
-from stjax.analysis import rounding_arcs
+from stjax.analysis import host, rounding_network
 from stjax.analysis.areas import catchments
 from stjax.analysis.rounding import whole_bookings
 from tests.oracles import KINDS, arrays, primal_lp, random_problem
@@ -113,7 +113,7 @@ def test_people_spread_over_points_are_not_lost_to_rounding_error():
 @pytest.mark.parametrize("spare", [0, 200_000])
 @pytest.mark.parametrize("kind", ["scarce", "balanced", "forbidden"])
 def test_a_rough_solve_still_gives_a_feasible_list(kind, spare, options, monkeypatch):
-    monkeypatch.setattr(rounding_arcs, "_SPARE_ARCS", spare)
+    monkeypatch.setattr(rounding_network, "_SPARE_ARCS", spare)
     problem = crowd(3, kind)
     bookings = whole_bookings(stjax.solve(problem, throw=False, **options), **options)
     counts = as_array(bookings, problem, np.arange(24))
@@ -123,8 +123,8 @@ def test_a_rough_solve_still_gives_a_feasible_list(kind, spare, options, monkeyp
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_pruning_the_network_as_for_a_large_input_keeps_the_optimum(kind, monkeypatch):
-    monkeypatch.setattr(rounding_arcs, "_SPARE_ARCS", 10)
-    monkeypatch.setattr(rounding_arcs, "_CHUNK", 64)
+    monkeypatch.setattr(rounding_network, "_SPARE_ARCS", 10)
+    monkeypatch.setattr(host, "CHUNK", 64)
     problem = crowd(4, kind)
     bookings = whole_bookings(stjax.solve(problem))
     counts = as_array(bookings, problem, np.arange(24))
