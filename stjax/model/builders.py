@@ -15,20 +15,48 @@ _NODES = 8
 
 
 class Grid(NamedTuple):
-    """A quadrature rule: the integral of `f` is about `sum(weights * f(points))`."""
+    """A quadrature rule: the integral of `f` is about `sum(weights * f(points))`.
+
+    Attributes:
+        points: The centre of each cell.
+        weights: The length, area or volume of each cell.
+
+    Examples:
+        >>> grid = stjax.build.continuum(0, 1, 100)
+        >>> print(f"{(grid.weights * grid.points**2).sum():.4f}")
+        0.3333
+    """
 
     points: Float[Array, "cells ..."]
     weights: Float[Array, " cells"]
 
 
 def periods(start: ArrayLike, stop: ArrayLike, count: int) -> Float[Array, " periods+1"]:
-    """The edges of `count` equal periods from `start` to `stop`."""
+    """The edges of equal periods.
+
+    Args:
+        start: The time at which the first period starts.
+        stop: The time at which the last period ends.
+        count: The number of periods.
+
+    Examples:
+        >>> print(stjax.build.periods(0, 3, 3))
+        [0. 1. 2. 3.]
+    """
     start, stop = _interval(start, stop, "start", "stop")
     return jnp.linspace(start, stop, positive_count("count", count) + 1)
 
 
 def midpoints(edges: Numbers) -> Float[Array, " periods"]:
-    """The middle of each period: the times at which to tabulate a temporal cost."""
+    """The middle of each period, which is the time at which to tabulate a temporal cost.
+
+    Args:
+        edges: The increasing times at which the periods start, and at which the last one ends.
+
+    Examples:
+        >>> print(stjax.build.midpoints([0, 1, 3]))
+        [0.5 2. ]
+    """
     edges = _edges(edges)
     return (edges[:-1] + edges[1:]) / 2
 
@@ -36,13 +64,18 @@ def midpoints(edges: Numbers) -> Float[Array, " periods"]:
 def capacity(
     rate: Numbers | Callable[[Float[Array, ""]], ArrayLike], edges: Numbers
 ) -> Float[Array, "stations periods"]:
-    """The mass each station can serve in each period, from its rate per unit of time.
+    """The mass that each station can serve in each period: the integral of its rate.
 
-    `rate` is one constant per station, or a function of `t` that returns one rate per station.
-    The function should be smooth within a period: put its jumps, such as closing times, on edges.
+    Args:
+        rate: One constant for each station, or a function of `t` that returns one rate for each
+            station. The function should be smooth within a period, so put its jumps, such as
+            closing times, on the edges.
+        edges: The edges of the periods.
 
-    >>> capacity([2.0, 1.0], [0.0, 1.0, 3.0]).tolist()
-    [[2.0, 4.0], [1.0, 2.0]]
+    Examples:
+        >>> print(stjax.build.capacity([2.0, 1.0], [0, 1, 3]))
+        [[2. 4.]
+         [1. 2.]]
     """
     edges = _edges(edges)
     lengths = jnp.diff(edges)
@@ -58,7 +91,17 @@ def capacity(
 
 
 def continuum(lower: ArrayLike, upper: ArrayLike, count: int) -> Grid:
-    """`count` types that stand for equal slices of the type parameters from `lower` to `upper`."""
+    """Types that stand for equal slices of an interval of type parameters, by the midpoint rule.
+
+    Args:
+        lower: The least parameter.
+        upper: The greatest parameter.
+        count: The number of types.
+
+    Examples:
+        >>> print(*stjax.build.continuum(0, 1, 2))
+        [0.25 0.75] [0.5 0.5]
+    """
     edges = periods(*_interval(lower, upper, "lower", "upper"), count)
     return Grid(midpoints(edges), jnp.diff(edges))
 
@@ -66,8 +109,17 @@ def continuum(lower: ArrayLike, upper: ArrayLike, count: int) -> Grid:
 def box(lower: Numbers, upper: Numbers, counts: int | Sequence[int]) -> Grid:
     """The centres and volumes of equal cells that fill a box, in any dimension.
 
-    `counts` is the number of cells along each axis, or one number for all. Points have shape
-    (cells, dimension), and the last axis varies fastest.
+    The points have the shape (cells, dimension), and the last coordinate varies fastest.
+
+    Args:
+        lower: The corner with the least coordinates.
+        upper: The opposite corner.
+        counts: The number of cells along each axis, or one number for all axes.
+
+    Examples:
+        >>> grid = stjax.build.box([0, 0], [4, 2], [2, 1])
+        >>> print(grid.points.tolist(), grid.weights)
+        [[1.0, 1.0], [3.0, 1.0]] [4. 4.]
     """
     lower, upper = vector("lower", lower), vector("upper", upper)
     if lower.shape != upper.shape:
@@ -79,10 +131,18 @@ def box(lower: Numbers, upper: Numbers, counts: int | Sequence[int]) -> Grid:
 
 
 def polygon(vertices: Numbers, counts: int | Sequence[int]) -> Grid:
-    """Cells of a polygon's bounding box, each cut to the polygon: exact areas and centroids.
+    """The cells of a polygon's bounding box, cut to the polygon, with exact areas and centroids.
 
-    `vertices` run round a polygon that does not cross itself, in either direction. Cells outside
-    it stay in the grid with weight zero, so the shape does not depend on the vertices.
+    Cells outside the polygon stay in the grid with weight zero, so that the shape of the result
+    does not depend on the vertices.
+
+    Args:
+        vertices: The (x, y) corners of a polygon that does not cross itself, in either direction.
+        counts: The number of cells along each axis, or one number for both axes.
+
+    Examples:
+        >>> print(stjax.build.polygon([[0, 0], [2, 0], [0, 2]], 2).weights)
+        [1.  0.5 0.5 0. ]
     """
     vertices = floats("vertices", vertices)
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
@@ -114,10 +174,19 @@ def demand(
     space: Grid,
     types: Grid | Numbers,
 ) -> Float[Array, "points types"]:
-    """The mass of each type in each cell of `space`, from `density(x, type_parameter)`.
+    """The mass of each type in each cell: the density times the weights of cell and type.
 
-    With a `continuum` of types the density is per unit of space and of the type parameter. With
-    an array, which has one entry or row of parameters per type, it is per unit of space.
+    Args:
+        density: A function of one point and one type's parameter, which returns a number.
+        space: The cells, such as the result of `box` or `polygon`.
+        types: An array with one entry or one row of parameters for each type, in which case the
+            density is per unit of space. With a `continuum`, it is also per unit of the parameter.
+
+    Examples:
+        >>> line = stjax.build.box([0], [4], 2)
+        >>> print(stjax.build.demand(lambda x, share: share * x[0], line, [1.0, 0.5]))
+        [[2. 1.]
+         [6. 3.]]
     """
     if not isinstance(space, Grid):
         raise ValueError("space must be a Grid, such as the result of box or polygon.")

@@ -17,13 +17,24 @@ def linear_cost(
     late: Numbers = 1.0,
     preferred: Numbers = 0.0,
 ) -> Float[Array, "types periods"]:
-    """The two-piece cost `sensitivity · (early · (preferred − t)⁺ + late · (t − preferred)⁺)`.
+    """A temporal cost that is linear on each side of a preferred time.
 
-    Every argument after `times` is a scalar or has one entry per type. An infinite slope forbids
-    that side of the preferred time, whatever the sensitivity.
+        ℓ(t) = sensitivity · (early · (preferred − t)⁺ + late · (t − preferred)⁺)
 
-    >>> linear_cost([-1.0, 0.0, 2.0], [1.0, 3.0], early=jnp.inf).tolist()
-    [[inf, 0.0, 2.0], [inf, 0.0, 6.0]]
+    Every argument after `times` is one number, or one for each type. An infinite slope forbids that
+    side of the preferred time, whatever the sensitivity.
+
+    Args:
+        times: The time of each period, such as its midpoint.
+        sensitivity: The factor by which a type's whole cost is multiplied.
+        early: The cost of each unit of time before the preferred time.
+        late: The cost of each unit of time after it.
+        preferred: The time at which service costs nothing.
+
+    Examples:
+        >>> print(stjax.build.linear_cost([-1, 0, 2], [1, 3], early=np.inf))
+        [[inf  0.  2.]
+         [inf  0.  6.]]
     """
     times = _finite_vector("times", times)
     given = {"sensitivity": sensitivity, "early": early, "late": late, "preferred": preferred}
@@ -51,9 +62,19 @@ def preferred_time_cost(
     *,
     cost: Callable[[Float[Array, ""]], ArrayLike] = jnp.square,
 ) -> Float[Array, "types periods"]:
-    """One cost of delay, shifted to each type's preferred time: `cost(t − preferred)`.
+    """One cost of delay, shifted to each type's preferred time: ℓ(t) = cost(t − preferred).
 
     With a strictly convex `cost`, each station serves the types in order of preferred time.
+
+    Args:
+        times: The time of each period.
+        preferred: The preferred time of each type.
+        cost: A function of the delay, which is negative for service that is early.
+
+    Examples:
+        >>> print(stjax.build.preferred_time_cost([0, 1, 2], preferred=[0, 2]))
+        [[0. 1. 4.]
+         [4. 1. 0.]]
     """
     cost = scalar_valued("cost", cost)
     return time_cost(lambda t, best: cost(t - best), times, _finite_vector("preferred", preferred))
@@ -64,9 +85,19 @@ def time_cost(
     times: Numbers,
     types: Numbers,
 ) -> Float[Array, "types periods"]:
-    """Tabulate `function(t, type_parameter)`, which may be an Equinox module.
+    """Tabulate any temporal cost for each type and period.
 
-    `types` has one entry, or one row of parameters, per type.
+    Args:
+        function: A function of one time and one type's parameter. It may be an Equinox module.
+        times: The time of each period.
+        types: One entry, or one row of parameters, for each type.
+
+    Examples:
+        >>> def deadline(t, last):
+        ...     return jnp.where(t <= last, t, jnp.inf)
+        >>> print(stjax.build.time_cost(deadline, [0, 1, 2], types=[1, 2]))
+        [[ 0.  1. inf]
+         [ 0.  1.  2.]]
     """
     over_times = jax.vmap(scalar_valued("function", function), in_axes=(0, None))
     over_types = jax.vmap(over_times, in_axes=(None, 0))

@@ -1,8 +1,4 @@
-"""Dispersion against concentration: two stations, or all their capacity at the first.
-
-Both results take one demand type, constant rates, linear costs and a reward that serves everyone.
-`stjax.analysis.close_station` answers the same question for any problem.
-"""
+"""Dispersion against concentration: two stations, or all their capacity at the first."""
 
 from typing import NamedTuple
 
@@ -10,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from stjax.model.arguments import Numbers, floats
-from stjax.theory._scalar import Scalar, parameter
-from stjax.theory.linear_city import city_parameters, hotelling
+from stjax.theory.linear_city import hotelling
+from stjax.theory.parameters import Scalar, city_parameters, parameter
 
 
 class Conditions(NamedTuple):
@@ -30,14 +26,25 @@ class Consolidation(NamedTuple):
 
 
 def consolidation_conditions(eta: Numbers, *, rate: Numbers, spread: ArrayLike) -> Conditions:
-    """Decide from the dispersed optimum alone whether station 1 should merge into station 0.
+    """Decide whether station 1 should merge into station 0 (the paper's Proposition EC.1).
 
-    Dispersion wins if η_1 ≥ η_0, and concentration if 2·D·η_1·(c_0 + c_1) ≤ c_0·(η_0 − η_1)².
+    Keeping both is at least as good if η₁ ≥ η₀. Merging them is at least as good if
+    2·D·η₁·(c₀ + c₁) ≤ c₀·(η₀ − η₁)². The result is for one demand type, constant rates, linear
+    costs and a reward that serves everyone. `stjax.analysis.close_station` takes any problem.
 
     Args:
-        eta: That of `solve_linear` with both stations open, of shape (2,) or (2, 1).
-        rate: The two stations' service rates.
-        spread: D, a bound on how much the travel costs to the two stations differ at any point.
+        eta: The `eta` of `solve_linear` with both stations open, of shape (2,) or (2, 1).
+        rate: The service rates c₀ and c₁ of the two stations.
+        spread: D, a bound on how much the spatial costs to the two stations differ at any point.
+
+    Returns:
+        A named pair of truth values, `dispersion` and `concentration`. Both conditions are only
+        sufficient, so both may be false.
+
+    Examples:
+        >>> eta = theory.hotelling(**city, reward=5).eta
+        >>> print(theory.consolidation_conditions(eta, rate=city["rate"], spread=1).dispersion)
+        True
     """
     eta = floats("eta", eta)
     eta = eta[:, 0] if eta.shape == (2, 1) else eta
@@ -53,20 +60,33 @@ def consolidation_conditions(eta: Numbers, *, rate: Numbers, spread: ArrayLike) 
 def hotelling_consolidation(
     *, rate: Numbers, waiting_cost: ArrayLike, bonus: ArrayLike = 0.0
 ) -> Consolidation:
-    """Compare the linear city with one station at 0 that has both rates and a `bonus` on top.
+    """Compare the linear city with one merged station at 0 (the paper's Proposition EC.2).
 
-    The threshold is c_0·c_1·(c_0 + c_1 + 2w)/(w² − c_0·c_1), and inf if c_0·c_1 ≥ w².
+    Everyone is served, and the merged station has the rate c₀ + c₁ + `bonus`. It is cheaper if the
+    bonus exceeds c₀·c₁·(c₀ + c₁ + 2w)/(w² − c₀·c₁), and never if c₀·c₁ ≥ w².
 
-    >>> float(hotelling_consolidation(rate=(1, 2), waiting_cost=2).threshold)
-    7.0
+    Args:
+        rate: The service rates c₀ and c₁ of the two stations.
+        waiting_cost: w, the cost of one unit of time.
+        bonus: The extra rate that the merger brings.
+
+    Returns:
+        A named triple of `dispersion_cost`, `concentration_cost` and the `threshold` on the bonus.
+
+    Examples:
+        >>> merger = theory.hotelling_consolidation(**city, bonus=0.9)
+        >>> print(" ".join(f"{number:.3f}" for number in merger))
+        1.554 1.520 0.742
     """
     rate, waiting_cost = city_parameters(rate, waiting_cost)
     bonus = parameter("bonus", bonus)
-    room = waiting_cost**2 - rate.prod()
-    threshold = rate.prod() * (rate.sum() + 2 * waiting_cost) / jnp.where(room <= 0, 1, room)
+    denominator = waiting_cost**2 - rate.prod()
+    threshold = (
+        rate.prod() * (rate.sum() + 2 * waiting_cost) / jnp.where(denominator <= 0, 1, denominator)
+    )
     dispersed = hotelling(rate=rate, waiting_cost=waiting_cost, reward=0.0)
     return Consolidation(
         dispersion_cost=dispersed.complete_reward / 2,
         concentration_cost=(1 + waiting_cost / (rate.sum() + bonus)) / 2,
-        threshold=jnp.where(room <= 0, jnp.inf, threshold),
+        threshold=jnp.where(denominator <= 0, jnp.inf, threshold),
     )

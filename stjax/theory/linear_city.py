@@ -1,8 +1,4 @@
-"""The linear city with one demand type.
-
-Demand has density 1 on [0, 1]. Station 0 stands at 0 and station 1 at 1, each serving at a constant
-rate from time 0. Travel costs the distance, and being served at time t costs `waiting_cost`·t.
-"""
+"""The linear city with one demand type."""
 
 import equinox as eqx
 import jax
@@ -10,19 +6,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from stjax.model.arguments import Numbers
-from stjax.theory._scalar import Pair, Scalar, parameter
+from stjax.theory.parameters import Pair, Scalar, city_parameters, parameter
 
 
 class HotellingSolution(eqx.Module):
     """The best plan for the linear city with one demand type.
 
     Attributes:
-        welfare: Reward less travel and waiting costs.
-        reach: How far from itself each station serves, which is also its volume.
+        welfare: The total reward less the costs of travel and waiting.
+        reach: How far from itself each station serves, which is also the mass that it serves.
         duration: The time at which each station finishes.
         eta: The waiting cost of each station's last customer.
         complete_reward: The least reward at which everyone is served.
         complete: Whether everyone is served.
+
+    Examples:
+        >>> plan = theory.hotelling(**city, reward=2)
+        >>> print(plan.complete, f"{plan.complete_reward:.3f}")
+        False 3.109
     """
 
     welfare: Scalar
@@ -33,18 +34,20 @@ class HotellingSolution(eqx.Module):
     complete: Bool[Array, ""]
 
 
-def city_parameters(rate: Numbers, waiting_cost: ArrayLike) -> tuple[Pair, Scalar]:
-    """The checked parameters that all linear cities share."""
-    return parameter("rate", rate, (2,), positive=True), parameter("waiting_cost", waiting_cost)
-
-
 def hotelling(*, rate: Numbers, waiting_cost: ArrayLike, reward: ArrayLike) -> HotellingSolution:
-    """Solve the linear city with one demand type in closed form.
+    """Solve the linear city with one demand type in closed form (the paper's Proposition 10).
 
-    Station i reaches min(r, r_c)·c_i/(c_i + w), where r_c is the reward at which the two meet.
+    Station i serves up to the distance min(r, r_c)·cᵢ/(cᵢ + w), where r_c is the reward at which
+    the two regions meet.
 
-    >>> float(hotelling(rate=(1, 1), waiting_cost=3, reward=1).welfare)
-    0.25
+    Args:
+        rate: The service rates c₀ and c₁ of the two stations.
+        waiting_cost: w, the cost of one unit of time.
+        reward: r, the reward for each unit served.
+
+    Examples:
+        >>> print(theory.hotelling(**city, reward=5).reach.round(3))
+        [0.717 0.283]
     """
     return _solve(*city_parameters(rate, waiting_cost), parameter("reward", reward))
 
@@ -55,10 +58,10 @@ def _solve(rate: Pair, waiting_cost: Scalar, reward: Scalar) -> HotellingSolutio
     complete_reward = 1 / reach_per_reward.sum()
     complete = reward >= complete_reward
     # What the farthest customer of either station spends on travel and waiting together.
-    outlay = jnp.where(complete, complete_reward, reward)
-    reach = outlay * reach_per_reward
+    farthest_cost = jnp.where(complete, complete_reward, reward)
+    reach = farthest_cost * reach_per_reward
     return HotellingSolution(
-        welfare=(reward - outlay / 2) * reach.sum(),
+        welfare=(reward - farthest_cost / 2) * reach.sum(),
         reach=reach,
         duration=reach / rate,
         eta=waiting_cost * reach / rate,

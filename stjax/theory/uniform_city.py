@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from stjax.model.arguments import Numbers
-from stjax.theory._scalar import Pair, Scalar, hyperbolic, parameter, root
-from stjax.theory.linear_city import city_parameters
+from stjax.theory.numerics import hyperbolic, root
+from stjax.theory.parameters import Pair, Scalar, city_parameters, parameter
 
 _SIGNS = np.array([1, -1], np.int8)  # what one station's reach gains, the other's loses
 
@@ -25,15 +25,16 @@ class _Regions(eqx.Module):
     """The two service regions, given the sensitivity α̂ at which they part.
 
     Up to α̂ the boundary is f_0 = share + g, where g'' = λ²·g and g(0) = 1/2 − share. It meets the
-    free parts smoothly if g' = push − pull·g at α̂.
+    free parts smoothly if g' = intercept − feedback·g at α̂.
     """
 
     steepness: Pair  # w/c_i, whose mean is λ²
     shares: Pair  # c_i/(c_0 + c_1)
     contact: Scalar
-    start: Scalar  # g(0), push and g(0)·pull, each over 1 + pull·tanh(λα̂)/λ
-    push: Scalar
-    pull: Scalar
+    # The next three are g(0), intercept and g(0)·feedback, each over 1 + feedback·tanh(λα̂)/λ.
+    start: Scalar
+    intercept: Scalar
+    feedback: Scalar
     split: Pair  # the reaches at α̂
     below: Pair  # the volumes below α̂
     above: Pair
@@ -50,10 +51,10 @@ class _Regions(eqx.Module):
         slopes = self.steepness * tail
         scale = 1 + slopes.mean() * whole
         self.start = (0.5 - self.shares[0]) / scale
-        self.push = -(_SIGNS * slopes * self.shares).sum() / (2 * scale)
-        self.pull = self.start * slopes.mean()
-        self.split = self.shares + _SIGNS * (self.start * sech + self.push * whole)
-        offset = whole * (self.start + (self.pull + self.push) * half)
+        self.intercept = -(_SIGNS * slopes * self.shares).sum() / (2 * scale)
+        self.feedback = self.start * slopes.mean()
+        self.split = self.shares + _SIGNS * (self.start * sech + self.intercept * whole)
+        offset = whole * (self.start + (self.feedback + self.intercept) * half)
         self.below, self.above = self.shares * contact + _SIGNS * offset, self.split * tail
 
     def reach(self, sensitivity: Scalar) -> Pair:
@@ -68,32 +69,41 @@ class _Regions(eqx.Module):
             jnp.array([1 - outer, 1 - outer, contact - inner, inner]),
             jnp.array([1 - contact, 1 - contact, contact, contact]),
         )
-        offset = self.start * cosh[2] + self.pull * sinh[2] + self.push * sinh[3]
+        offset = self.start * cosh[2] + self.feedback * sinh[2] + self.intercept * sinh[3]
         return (self.shares + _SIGNS * offset) * cosh[:2]
 
     def reward(self) -> Scalar:
-        """The reward that makes these regions optimal: the outlay of the customer at (κ, α̂)."""
-        return self._outlay(self.split, self.contact * (self.above.sum() + self.contact / 2))
+        """The reward that makes these regions optimal: the generalised cost at (κ, α̂)."""
+        return self._generalised_cost(
+            self.split, self.contact * (self.above.sum() + self.contact / 2)
+        )
 
-    def boundary_outlay(self) -> Scalar:
-        """The outlay of the customers on the common boundary, integrated up to α̂."""
-        return self._outlay(self.below, self.contact**2 * (self.above.sum() / 2 + self.contact / 3))
+    def boundary_cost(self) -> Scalar:
+        """The generalised cost on the common boundary, integrated up to α̂."""
+        return self._generalised_cost(
+            self.below, self.contact**2 * (self.above.sum() / 2 + self.contact / 3)
+        )
 
-    def _outlay(self, travel: Pair, queue: Scalar) -> Scalar:
+    def _generalised_cost(self, travel: Pair, queue: Scalar) -> Scalar:
         """Travel plus η. Both stations give the same, and their mean by rate has a closed form."""
         return (self.shares * travel).sum() + self.steepness[0] * self.shares[0] * queue
 
 
 class UniformHotellingSolution(eqx.Module):
-    """The best plan for the linear city with uniform sensitivity.
+    """The best plan for the linear city with uniformly distributed sensitivity.
 
     Attributes:
-        welfare: Reward less travel and waiting costs.
-        case: 1 if the regions are apart, 2 if they touch in part, 3 if everyone is served.
+        welfare: The total reward less the costs of travel and waiting.
+        case: 1 if the two regions are apart, 2 if they touch in part, and 3 if everyone is served.
         volume: The mass that each station serves.
         complete_reward: r_c, the least reward at which everyone is served.
-        contact: α̂, the sensitivity up to which the regions touch; 0 in case 1 and 1 in case 3.
+        contact: α̂, the sensitivity up to which the regions touch, from 0 (case 1) to 1 (case 3).
         split: κ, the reach of station 0 at α̂.
+
+    Examples:
+        >>> plan = theory.hotelling_uniform(**city, reward=0.65)
+        >>> print(plan.reach(0.0).round(3), plan.station([0.1, 0.6, 0.95], sensitivity=0.5))
+        [0.5 0.5] [ 0 -1  1]
     """
 
     welfare: Scalar
@@ -103,15 +113,15 @@ class UniformHotellingSolution(eqx.Module):
     contact: Scalar
     split: Scalar
     _regions: _Regions
-    _height: Scalar
+    _scale: Scalar
 
     def reach(self, sensitivity: Numbers) -> Float[Array, "*shape 2"]:
-        """How far from itself each station serves this sensitivity: the paper's f_1 and f_2."""
+        """How far from itself each station serves a sensitivity: the paper's f₁(α) and f₂(α)."""
         sensitivity = parameter("sensitivity", sensitivity, None, most=1)
-        return self._height * _reach(self._regions, sensitivity)
+        return self._scale * _reach(self._regions, sensitivity)
 
     def station(self, position: Numbers, sensitivity: Numbers) -> Int[Array, "*shape"]:
-        """The station, 0 or 1, that serves each customer, or −1. The arguments broadcast."""
+        """The station that serves each customer, or −1 for none. The arguments broadcast."""
         position = parameter("position", position, None, most=1)
         position, sensitivity = jnp.broadcast_arrays(position, jnp.asarray(sensitivity))
         reach = self.reach(sensitivity)
@@ -129,10 +139,21 @@ class Switch(NamedTuple):
 def hotelling_uniform(
     *, rate: Numbers, waiting_cost: ArrayLike, reward: ArrayLike
 ) -> UniformHotellingSolution:
-    """Solve the linear city with uniform sensitivity, in whichever of its three cases applies.
+    """Solve the linear city with a continuum of types in closed form (the paper's Proposition 11).
 
-    >>> int(hotelling_uniform(rate=(3, 1), waiting_cost=10, reward=0.65).case)
-    2
+    The sensitivity α is uniform on [0, 1], and being served at time t costs α·w·t. Station i serves
+    sensitivity α up to a distance fᵢ(α). The two regions touch for α up to α̂. Above it they are
+    apart, and fᵢ'' = (w/cᵢ)·fᵢ.
+
+    Args:
+        rate: The service rates c₀ and c₁ of the two stations.
+        waiting_cost: w, the cost of one unit of time.
+        reward: r, the reward for each unit served.
+
+    Examples:
+        >>> plan = theory.hotelling_uniform(**city, reward=0.65)
+        >>> print(plan.case, f"{plan.welfare:.4f} {plan.contact:.4f} {plan.split:.4f}")
+        2 0.1756 0.1104 0.5388
     """
     return _solve(*city_parameters(rate, waiting_cost), parameter("reward", reward))
 
@@ -140,10 +161,23 @@ def hotelling_uniform(
 def switching_region(
     sensitivity: Numbers, *, rate: Numbers, waiting_cost: ArrayLike
 ) -> Float[Array, "*shape 2"]:
-    """The lower and upper end of the positions that change station as the reward grows.
+    """The positions in `hotelling_uniform` whose customers change station as the reward grows.
 
-    They lie between the place where the two regions first meet at this sensitivity and the
-    boundary under complete service, and move from the slower station to the faster.
+    They lie between the place where the two regions first meet at this sensitivity and the boundary
+    under complete service. They move from the slower station to the faster one.
+
+    Args:
+        sensitivity: α, as one number or an array.
+        rate: The service rates c₀ and c₁ of the two stations.
+        waiting_cost: w, the cost of one unit of time.
+
+    Returns:
+        The lower and the upper end of the interval, along the last axis.
+
+    Examples:
+        >>> lower, upper = theory.switching_region(0.1, **city)
+        >>> print(lower < 0.545 < upper)
+        True
     """
     sensitivity = parameter("sensitivity", sensitivity, None, most=1)
     return _switching_region(sensitivity, *city_parameters(rate, waiting_cost))
@@ -152,7 +186,23 @@ def switching_region(
 def switching_rewards(
     position: Numbers, sensitivity: Numbers, *, rate: Numbers, waiting_cost: ArrayLike
 ) -> Switch:
-    """The rewards at which customers are first served and change station. Both broadcast."""
+    """The rewards at which a customer of `hotelling_uniform` is first served and changes station.
+
+    Args:
+        position: The customer's place on [0, 1].
+        sensitivity: The customer's α. It broadcasts against `position`.
+        rate: The service rates c₀ and c₁ of the two stations.
+        waiting_cost: w, the cost of one unit of time.
+
+    Returns:
+        A named pair of rewards, `served` and `switched`. The second is inf for a customer who never
+        changes station.
+
+    Examples:
+        >>> rewards = theory.switching_rewards(0.545, 0.1, **city)
+        >>> print(f"{rewards.served:.4f} {rewards.switched:.4f}")
+        0.6217 0.9324
+    """
     position, sensitivity = jnp.broadcast_arrays(
         parameter("position", position, None, most=1),
         parameter("sensitivity", sensitivity, None, most=1),
@@ -172,14 +222,14 @@ def _solve(rate: Pair, waiting_cost: Scalar, reward: Scalar) -> UniformHotelling
     contact = jnp.where(case == 1, 0, jnp.where(case == 3, 1, contact))
     regions = _Regions(rate, waiting_cost, contact)
     # Until they touch, at r = 1/2, the regions keep their shape and grow in proportion to r.
-    height = jnp.where(case == 1, 2 * reward, 1)
-    volume = height * (regions.below + regions.above)
+    scale = jnp.where(case == 1, 2 * reward, 1)
+    volume = scale * (regions.below + regions.above)
     # The objective is quadratic, so its optimum is half of r·volume plus half of the multipliers
     # of f_0 + f_1 ≤ 1, each of which is the surplus of a customer on the common boundary.
-    welfare = (reward * (volume.sum() + contact) - regions.boundary_outlay()) / 2
-    split = height * regions.split[0]
+    welfare = (reward * (volume.sum() + contact) - regions.boundary_cost()) / 2
+    split = scale * regions.split[0]
     return UniformHotellingSolution(
-        welfare, case, volume, complete_reward, contact, split, regions, height
+        welfare, case, volume, complete_reward, contact, split, regions, scale
     )
 
 

@@ -9,22 +9,27 @@ from jaxtyping import Array, ArrayLike, Float
 from stjax.model import spatial
 from stjax.model.arguments import require
 from stjax.model.problem import Market
-from stjax.theory._scalar import parameter
+from stjax.theory.parameters import parameter
 
 
 def voronoi_capacity(
     *, demand: Any, spatial_cost: Any, budget: ArrayLike
 ) -> Float[Array, " stations"]:
-    """Split a total service rate in proportion to the demand nearest to each station.
+    """Split a service rate in proportion to the demand nearest to each station (Proposition 9).
 
     This is optimal for one type with a two-piece linear cost, constant rates of equal unit cost and
-    a reward that serves everyone. Stations then finish together, with η = s·β·demand/(2·budget).
-    Ties are split evenly, and demand that can reach no station is left out. For any other problem,
-    use `stjax.allocate`.
+    a reward that serves everyone. All stations then finish together. Ties are split evenly, and
+    demand that can reach no station is left out. For any other problem, use `stjax.allocate`.
 
-    >>> costs = [[0.0, 1.0], [1.0, 0.0]]
-    >>> voronoi_capacity(demand=[[3.0], [1.0]], spatial_cost=costs, budget=8.0).tolist()
-    [6.0, 2.0]
+    Args:
+        demand: The mass at each point, of shape (points, 1).
+        spatial_cost: A matrix, a `Distance` or a `PairCost`, as in `Problem`.
+        budget: The total rate to share.
+
+    Examples:
+        >>> costs = [[0.0, 1.0], [1.0, 0.0]]
+        >>> print(theory.voronoi_capacity(demand=[[3.0], [1.0]], spatial_cost=costs, budget=8.0))
+        [6. 2.]
     """
     market = Market.of(demand, spatial_cost, 0.0)
     if market.demand.shape[1] != 1:

@@ -1,42 +1,12 @@
-"""Scalar numerics for the closed forms: checked parameters, hyperbolic ratios and roots."""
+"""Hyperbolic ratios and roots that stay accurate and differentiable in the limiting cases."""
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from stjax.model.arguments import Numbers, floats
-from stjax.model.validation import is_traced
-
-Scalar = Float[Array, ""]
-Pair = Float[Array, "2"]
-
-
-def parameter(
-    name: str,
-    value: Numbers,
-    shape: tuple[int, ...] | None = (),
-    *,
-    positive: bool = False,
-    most: float = math.inf,
-) -> Array:
-    """`value` as floats. Out of range, it raises if concrete and turns to NaN if traced."""
-    array = floats(name, value)
-    if shape is not None and array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
-    traced = is_traced(array)
-    seen = array if traced else np.asarray(array)
-    valid = (seen > 0 if positive else seen >= 0) & (seen <= most) & (seen < math.inf)
-    if traced:
-        return array * jnp.where(valid, 1, jnp.nan)
-    if not valid.all():
-        rule = "positive" if positive else "at least 0"
-        rule += " and finite" if most == math.inf else f" and at most {most:g}"
-        raise ValueError(f"{name} must be {rule}, not {seen[~valid][0]:g}.")
-    return array
+from stjax.theory.parameters import Scalar
 
 
 @jax.jit
