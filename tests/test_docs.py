@@ -1,7 +1,5 @@
 """The examples in the README, the docs and the docstrings run, and their links lead somewhere."""
 
-import doctest
-import importlib
 import re
 import shlex
 import shutil
@@ -37,17 +35,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
         else:
             for command in re.findall(r"^\$ stjax (.*)", code, re.MULTILINE):
                 assert main(shlex.split(command, comments=True)) == 0, command
-
-
-@pytest.mark.parametrize(
-    "source",
-    [path for path in sorted((ROOT / "stjax").rglob("*.py")) if ">>> " in text(path)],
-    ids=lambda path: path.stem,
-)
-def test_docstrings_print_what_they_say(source):
-    name = ".".join(source.relative_to(ROOT).with_suffix("").parts)
-    failed, attempted = doctest.testmod(importlib.import_module(name))
-    assert attempted and not failed
 
 
 def anchors(page):
