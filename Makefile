@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 CUDA ?= cuda12
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
 .PHONY: run test stress lint paper bench bench-quick gpu-check test-gpu bench-gpu
 
@@ -47,10 +47,12 @@ bench-gpu: $(VENV)/.$(CUDA)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/uv
 	$(INSTALL) -e .
+	$(BIN)/python -m compileall -q stjax
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/uv
 	$(INSTALL) -e ".[dev]"
+	$(BIN)/python -m compileall -q stjax
 	touch $@
 
 $(VENV)/.$(CUDA): $(VENV)/.dev

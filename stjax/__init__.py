@@ -1,16 +1,23 @@
-"""Capacitated spatiotemporal matching in JAX."""
+"""Capacitated spatiotemporal matching in JAX.
 
-from stjax import analysis, build, theory
-from stjax.analysis.sensitivity import Sensitivities, sensitivities
-from stjax.model.problem import Problem
-from stjax.model.spatial import Distance, PairCost
-from stjax.solvers.allocate import Allocation, allocate
-from stjax.solvers.driver import SolveError
-from stjax.solvers.newton import Newton
-from stjax.solvers.solution import Solution
-from stjax.solvers.solve import objective, solve, welfare
-from stjax.solvers.status import Status
-from stjax.sweeps.sweep import sweep
+Each name is imported on first use, so that a program or a command loads only what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from stjax import analysis, build, theory
+    from stjax.analysis.sensitivity import Sensitivities, sensitivities
+    from stjax.model.problem import Problem
+    from stjax.model.spatial import Distance, PairCost
+    from stjax.solvers.allocate import Allocation, allocate
+    from stjax.solvers.driver import SolveError
+    from stjax.solvers.newton import Newton
+    from stjax.solvers.solution import Solution
+    from stjax.solvers.solve import objective, solve, welfare
+    from stjax.solvers.status import Status
+    from stjax.sweeps.sweep import sweep
 
 __all__ = [
     "Allocation",
@@ -32,3 +39,35 @@ __all__ = [
     "theory",
     "welfare",
 ]
+
+# The module that defines each name, as imported above. The rest of `__all__` are submodules.
+_MODULES = {
+    "Allocation": "stjax.solvers.allocate",
+    "Distance": "stjax.model.spatial",
+    "Newton": "stjax.solvers.newton",
+    "PairCost": "stjax.model.spatial",
+    "Problem": "stjax.model.problem",
+    "Sensitivities": "stjax.analysis.sensitivity",
+    "Solution": "stjax.solvers.solution",
+    "SolveError": "stjax.solvers.driver",
+    "Status": "stjax.solvers.status",
+    "allocate": "stjax.solvers.allocate",
+    "objective": "stjax.solvers.solve",
+    "sensitivities": "stjax.analysis.sensitivity",
+    "solve": "stjax.solvers.solve",
+    "sweep": "stjax.sweeps.sweep",
+    "welfare": "stjax.solvers.solve",
+}
+
+if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            globals()[name] = getattr(importlib.import_module(_MODULES[name]), name)
+            return globals()[name]
+        if name in __all__:
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,6 +1,7 @@
 """Each layer imports only from those above it, and `import stjax` stays light."""
 
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -26,11 +27,34 @@ def test_a_layer_imports_only_earlier_ones(layer):
                 assert not found & later, f"{path} imports {found & later}"
 
 
+def test_the_package_and_the_commands_help_load_no_numerical_library():
+    script = """
+import sys, stjax
+from stjax.cli import main
+for command in ([], ["run"], ["sweep"]):
+    assert main([*command, "--help"]) == 0
+assert not {"jax", "numpy", "pydantic"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
+
+
+def test_type_checkers_see_the_names_that_the_package_loads():
+    source = ast.parse(Path(stjax.__file__).read_text(encoding="utf-8"))
+    declared = {
+        alias.name: getattr(importlib.import_module(node.module), alias.name)
+        for node in ast.walk(source)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("stjax")
+        for alias in node.names
+    }
+    assert declared == {name: getattr(stjax, name) for name in stjax.__all__}
+    assert not hasattr(stjax, "no_such_name")
+
+
 def test_import_loads_no_heavy_library_and_changes_no_setting():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import stjax
+from stjax import *
 assert not {"pandas", "matplotlib", "pyogrio", "shapely", "pydantic"} & sys.modules.keys()
 assert before.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started

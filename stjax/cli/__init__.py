@@ -1,25 +1,20 @@
-"""The `stjax` command."""
+"""The `stjax` command. Nothing heavy is imported until a command needs it."""
 
+import gc
+import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
-from cyclopts import App, CycloptsError
+from cyclopts import CycloptsError
 
-from stjax.cli.terminal import console, printable
-from stjax.io.errors import InputError
+from stjax.cli.app import app
+from stjax.cli.terminal import console, escape_unencodable, printable
 
 __all__ = ["main"]
 
-app = App(
-    name="stjax",
-    help="Match demand to stations and times under capacity limits.",
-    version=version("stjax"),
-    result_action="return_value",
+_OUT_OF_MEMORY = (
+    "Out of memory. `stjax check` shows how much the study needs. A coarser demand grid, "
+    "float32 precision or more devices need less of each device."
 )
-app.command("stjax.cli.init:init", name="init", sort_key=0)
-app.command("stjax.cli.check:check", name="check", sort_key=1)
-app.command("stjax.cli.run:run", name="run", sort_key=2)
-app.command("stjax.cli.sweep:sweep", name="sweep", sort_key=3)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,20 +22,41 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     0 is success, 1 a solve that missed its tolerance, 2 a mistake in the command or its
     input, 3 a refusal by the system (a full disk, say) and 130 an interruption.
+
+    Args:
+        arguments: The words after `stjax`. By default, those of the command line.
     """
+    escape_unencodable()
+    if arguments is not None:
+        return _run(arguments)
+    # The process is ours. Importing and tracing make many objects and little garbage, so the
+    # collector's searches are mostly wasted, and so is its last one at exit.
+    gc.set_threshold(200_000, 50, 1000)
+    code = _run(sys.argv[1:])
+    gc.freeze()
+    return code
+
+
+def _run(arguments: Sequence[str]) -> int:
     try:
         return app(arguments, exit_on_error=False) or 0
     except CycloptsError:
         return 2  # cyclopts has printed it
-    except InputError as error:
-        return _fail(error, 2)
+    except KeyboardInterrupt:
+        console(stderr=True).print("Interrupted.")
+        return 130
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         return _fail(f"{place}{error.strerror or error}", 3)
-    except MemoryError:
-        return _fail("Out of memory. `stjax check` shows how much the study needs.", 3)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+    except Exception as error:
+        from stjax.io import InputError
+        from stjax.solvers.out_of_memory import ran_out_of_memory
+
+        if ran_out_of_memory(error):
+            return _fail(_OUT_OF_MEMORY, 3)
+        if isinstance(error, InputError):
+            return _fail(error, 2)
+        raise
 
 
 def _fail(message: object, code: int) -> int:

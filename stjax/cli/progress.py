@@ -36,6 +36,7 @@ def display(*, visible: bool) -> Iterator[Display]:
     """A display that clears itself at the end of the block."""
     screen = console(stderr=True)
     live = screen.is_interactive
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    spinner = SpinnerColumn("line" if screen.options.ascii_only else "dots")
+    columns = spinner, TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=screen, transient=True, disable=not (visible and live)) as bar:
         yield Display(bar, log=visible and not live)

@@ -4,14 +4,14 @@ import time
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import jax
-from cyclopts import Parameter
 
-from stjax import SolveError, allocate, solve
+from stjax import Allocation, Solution, SolveError, allocate, solve
+from stjax.cli.options import Options
 from stjax.cli.progress import Display, display
-from stjax.cli.runtime import Hardware, Runtime, start
+from stjax.cli.runtime import Runtime, start
 from stjax.cli.terminal import console, printable
 from stjax.io import load_study
 from stjax.io.atomic import check_writable, staged_folder
@@ -23,40 +23,20 @@ from stjax.io.results.solved import SolvedStudy, analyse
 from stjax.io.results.tables import result_tables
 from stjax.io.study.study import Study
 from stjax.report import words
-from stjax.report.figures import save_figures
 from stjax.report.html import render_report
-from stjax.solvers.allocate import Allocation
-from stjax.solvers.solution import Solution
+from stjax.report.scene import Scene
+from stjax.report.unserved import explain, find_reasons
+from stjax.report.workers import FigureWorkers
 
 
-def run(
-    config: Path,
-    /,
-    *,
-    out: Path,
-    overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
-    hardware: Hardware = Hardware(),  # noqa: B008 (frozen)
-) -> int:
-    """Solve a study and write its plan, tables, figures and report.
-
-    Parameters
-    ----------
-    config
-        The study's TOML file.
-    out
-        The folder to write. It appears only once it is complete.
-    overrides
-        Change a config value, as in --set capacity.scale=1.2. May be repeated.
-    overwrite
-        Replace an earlier result in that folder.
-    """
-    settings = load_config(config, overrides or ())
-    out = out.expanduser()
-    guard = partial(check_destination, out, overwrite=overwrite)
-    options = settings.solver.model_dump(include={"tolerance", "max_steps"})
+def run_study(config: Path, options: Options, workers: FigureWorkers) -> int:
+    """Solve the study in `config`, write its result folder, and return the exit code."""
+    settings = load_config(config, options.overrides or ())
+    out = options.out.expanduser()
+    guard = partial(check_destination, out, overwrite=options.overwrite)
+    limits = settings.solver.model_dump(include={"tolerance", "max_steps"})
     with (
-        start(hardware, precision=settings.solver.precision) as runtime,
+        start(options.hardware, precision=settings.solver.precision) as runtime,
         display(visible=runtime.writes) as shown,
     ):
         with runtime.together():
@@ -68,7 +48,7 @@ def run(
 
         shown.phase("Solving (the first run of a size also compiles)")
         began = time.perf_counter()
-        result = _solve(study, runtime, shown, options)
+        result = _solve(study, runtime, shown, limits)
         about = {"seconds": round(time.perf_counter() - began, 3), **runtime.description}
         mesh = runtime.mesh if jax.process_count() == 1 else None
         # What follows is one process's work, and can outlast the others' patience.
@@ -81,17 +61,18 @@ def run(
         shown.phase("Working out slots, bookings and marginal values")
         try:
             # Watched like the first solve, the solve for the bookings reuses its compiled program.
-            plan = analyse(study, result, mesh=mesh, progress=lambda _: None, **options)
+            plan = analyse(study, result, mesh=mesh, progress=lambda _: None, **limits)
         except SolveError as error:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:
-            summary = _write(plan, folder, shown, about)
-    console().print(printable(_describe(summary, out)))
+            shown.phase("Writing tables and drawing figures")
+            description = _write(plan, folder, workers, about, out)
+    console().print(printable(description))
     return 0
 
 
 def _solve(
-    study: Study, runtime: Runtime, shown: Display, options: Mapping[str, Any]
+    study: Study, runtime: Runtime, shown: Display, limits: Mapping[str, Any]
 ) -> Solution | Allocation:
     method = partial(allocate, **study.allocation) if study.allocation else solve
     try:
@@ -101,7 +82,7 @@ def _solve(
             throw=False,
             mesh=runtime.mesh,
             progress=shown.solving,
-            **options,
+            **limits,
         )
     except ValueError as error:
         raise InputError(str(error)) from error
@@ -109,18 +90,26 @@ def _solve(
 
 
 def _write(
-    plan: SolvedStudy, folder: Path, shown: Display, about: Mapping[str, Any]
-) -> dict[str, Any]:
-    shown.phase("Writing tables")
-    tables = result_tables(plan)
-    summary = summarise(plan, tables, **about)
-    write_data(plan, tables, folder)
-    shown.phase("Drawing figures")
-    pictures = save_figures(plan, folder / "figures")
-    report = render_report(plan.study.config, summary, tables, pictures)
+    plan: SolvedStudy, folder: Path, workers: FigureWorkers, about: Mapping[str, Any], out: Path
+) -> str:
+    """Fill `folder`, which is to become `out`, and return the summary for the terminal."""
+    config, figures = plan.study.config, folder / "figures"
+    with workers.drawing(Scene.of(plan), figures) as pictures:
+        tables = result_tables(plan)
+        summary = summarise(plan, tables, **about)
+        write_data(plan, tables, folder)
+        why_unserved = explain(
+            find_reasons(plan.solution.problem, plan.unserved),
+            demand=summary["demand"],
+            unit=config.units.mass,
+            smoothed=config.solver.smoothing is not None,
+        )
+    report = render_report(
+        config, summary, tables, pictures, figures=figures, why_unserved=why_unserved
+    )
     (folder / "report.html").write_text(report, "utf-8")
     write_summary(summary, folder)
-    return summary
+    return _describe(summary, out, why_unserved)
 
 
 def _report_failure(result: Solution | Allocation, what: str = "The solve") -> int:
@@ -134,7 +123,7 @@ def _report_failure(result: Solution | Allocation, what: str = "The solve") -> i
     return 1
 
 
-def _describe(summary: Mapping[str, Any], out: Path) -> str:
+def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
     served, demand, units = summary["served"], summary["demand"], summary["units"]
     spatial, temporal = (
         words.per_head(summary[f"{side}_cost"], served) for side in ("spatial", "temporal")
@@ -158,6 +147,7 @@ def _describe(summary: Mapping[str, Any], out: Path) -> str:
         [
             summary["name"] + (" (synthetic data)" if summary["synthetic"] else ""),
             *(f"  {label:<9} {text}" for label, text in rows.items() if text),
+            why_unserved,
             *(f"Note: {note}" for note in summary["notes"]),
         ]
     )

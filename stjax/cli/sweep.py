@@ -4,14 +4,13 @@ import contextlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Annotated
 
 import jax
 import numpy as np
-from cyclopts import Parameter
 
+from stjax.cli.options import Options
 from stjax.cli.progress import display
-from stjax.cli.runtime import Hardware, start
+from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
 from stjax.io import InputError, Study, load_config, load_study
 from stjax.io.results.checkpoint import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
@@ -25,29 +24,9 @@ from stjax.sweeps.rows import StopSweep
 from stjax.sweeps.table import CONVERGED, Row, tabulate
 
 
-def sweep(
-    config: Path,
-    /,
-    *,
-    out: Path,
-    overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
-    overwrite: Annotated[bool, Parameter(negative=())] = False,
-    hardware: Hardware = Hardware(),  # noqa: B008 (frozen)
-) -> int:
-    """Solve a study at each point of its sweep, and write a table and figures.
-
-    Parameters
-    ----------
-    config
-        The study's TOML file, with a sweep.values section.
-    out
-        The folder to write. If it holds part of the same sweep, the sweep resumes.
-    overrides
-        Change a config value, as in --set capacity.scale=1.2. May be repeated.
-    overwrite
-        Discard the sweep in that folder and start afresh.
-    """
-    settings = load_config(config, overrides or ())
+def sweep_study(config: Path, options: Options) -> int:
+    """Solve the study in `config` at each point of its sweep, and return the exit code."""
+    settings = load_config(config, options.overrides or ())
     if settings.sweep is None:
         raise InputError(
             f"{config} sweeps nothing. Add, say:\n[sweep.values]\nreward = [10, 20, 30]"
@@ -57,7 +36,7 @@ def sweep(
     check_keys(settings, points)
 
     with (
-        start(hardware, precision=settings.solver.precision) as runtime,
+        start(options.hardware, precision=settings.solver.precision) as runtime,
         display(visible=runtime.writes) as shown,
         contextlib.ExitStack() as stack,
     ):
@@ -68,7 +47,8 @@ def sweep(
         _require_one_study(study)
         with runtime.together():
             if runtime.writes:
-                opened = open_checkpoint(out.expanduser(), study, len(points), overwrite=overwrite)
+                out = options.out.expanduser()
+                opened = open_checkpoint(out, study, len(points), overwrite=options.overwrite)
                 checkpoint = stack.enter_context(opened)
         done = list(checkpoint.rows) if checkpoint else []
         done = set(gather(done)[0] if jax.process_count() > 1 else done)

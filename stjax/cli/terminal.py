@@ -1,6 +1,16 @@
 """What the commands print. Text from user files is never read as markup or control codes."""
 
+import io
+import sys
+
 from rich.console import Console
+
+
+def escape_unencodable() -> None:
+    """Make the standard streams escape a character that their encoding lacks, rather than raise."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def console(*, stderr: bool = False) -> Console:

@@ -11,7 +11,7 @@ from PIL import Image
 
 from stjax.io.config import Config
 from stjax.report import words
-from stjax.report.figures import Picture
+from stjax.report.scene import Picture
 
 # Past these the page gets slow to open, and it points to the files instead.
 _MOST_PICTURES = 120
@@ -24,8 +24,14 @@ def render_report(
     summary: Mapping[str, Any],
     tables: Mapping[str, pd.DataFrame],
     pictures: Sequence[Picture],
+    *,
+    figures: Path,
+    why_unserved: str,
 ) -> str:
-    """The report's HTML. All text is escaped by the template engine."""
+    """The report's HTML, with `pictures` read from the folder `figures`.
+
+    All text is escaped by the template engine.
+    """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("stjax.report"),
         autoescape=True,
@@ -44,7 +50,7 @@ def render_report(
         "gap": words.gap,
         "moment": lambda t: t.replace("T", " ") if isinstance(t, str) else words.number(t),
         "rows": lambda table: table.to_dict("records"),
-        "embedded": _embedded,
+        "embedded": lambda picture: _embedded(figures / picture.file),
     }
     stations = tables["stations"].assign(number=lambda table: table.index + 1)
     prices, marginal = tables["prices"], tables["sensitivities"]
@@ -58,6 +64,7 @@ def render_report(
         dearest=prices.loc[prices["price"] > 1e-9 * prices["price"].max()].nlargest(5, "price"),
         demand_value=marginal[marginal["quantity"] == "demand"]["marginal_welfare"].tolist(),
         worst_served=tables["unserved"].nlargest(15, "unserved"),
+        why_unserved=why_unserved,
         policy_names=words.POLICY_NAMES,
         most_pictures=_MOST_PICTURES,
         most_slots=_MOST_SLOTS,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -89,7 +89,7 @@ class Basemap:
 
 
 def draw_service_map(
-    ax: Axes, basemap: Basemap, cells: Int[Array | np.ndarray, " points"], colours: Sequence[str]
+    ax: Axes, basemap: Basemap, cells: Int[np.ndarray, " points"], colours: Sequence[str]
 ) -> None:
     """Colour each point as its station in `cells`: grey for -1 (unserved), blank for -2."""
     cells = np.asarray(cells)
@@ -101,7 +101,7 @@ def draw_service_map(
 def draw_value_map(
     ax: Axes,
     basemap: Basemap,
-    values: Float[Array | np.ndarray, " points"],
+    values: Float[np.ndarray, " points"],
     *,
     limits: tuple[float, float],
     colour_map: str = SEQUENTIAL,
@@ -113,7 +113,7 @@ def draw_value_map(
 
 
 def draw_stations(
-    ax: Axes, stations: Float[Array | np.ndarray, "stations 2"], colours: Sequence[Any] | np.ndarray
+    ax: Axes, stations: Float[np.ndarray, "stations 2"], colours: Sequence[Any] | np.ndarray
 ) -> None:
     """Mark the stations, numbered from 1 where there is room for numbers."""
     x, y = np.asarray(stations).T
@@ -147,14 +147,14 @@ def _paint(
         size = float(np.clip(30_000 / len(rgba), 2, 40))
         ax.scatter(*basemap.points.T, s=size, c=rgba, linewidths=0, rasterized=True)
     else:
-        picture = np.where(pixels[..., None] >= 0, rgba[pixels], 0.0)
+        # Index -1 is the blank row added here. Whole pixels are gathered, as 32-bit words.
+        colours = (255 * np.vstack([rgba, np.zeros(4)])).astype(np.uint8)
+        picture = colours.view(np.uint32)[pixels].view(np.uint8)
         if regions is not None and (basemap.rings or basemap.spacing):
             # Borders tell neighbours apart when colour does not.
-            picture[_borders(regions[pixels]) & (pixels >= 0), :3] *= 0.35
+            picture[_borders(regions[pixels]), :3] //= 3
         ax.use_sticky_edges = False
-        image = ax.imshow(
-            (255 * picture).astype(np.uint8), origin="lower", extent=basemap.extent, zorder=1
-        )
+        image = ax.imshow(picture, origin="lower", extent=basemap.extent, zorder=1)
         if basemap.rings:
             outline = Path.make_compound_path(*(Path(ring, closed=True) for ring in basemap.rings))
             image.set_clip_path(outline, ax.transData)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Float, Shaped
 from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from stjax.report.style import INK, plain
 
 
-def time_axis(ax: Axes, edges: Shaped[Array | np.ndarray, " edges"]) -> Float[np.ndarray, " edges"]:
+def time_axis(ax: Axes, edges: Shaped[np.ndarray, " edges"]) -> Float[np.ndarray, " edges"]:
     """Span the x axis over `edges`, with date ticks for dates. Returns their x coordinates."""
     x = np.asarray(edges)
     if x.dtype.kind == "M":
@@ -28,9 +28,9 @@ def time_axis(ax: Axes, edges: Shaped[Array | np.ndarray, " edges"]) -> Float[np
 
 def draw_schedule(
     ax: Axes,
-    edges: Shaped[Array | np.ndarray, " periods+1"],
-    schedule: Float[Array | np.ndarray, "types periods"],
-    capacity: Float[Array | np.ndarray, " periods"],
+    edges: Shaped[np.ndarray, " periods+1"],
+    schedule: Float[np.ndarray, "types periods"],
+    capacity: Float[np.ndarray, " periods"],
     colours: Sequence[str],
 ) -> None:
     """Stack one station's served mass by type under its capacity curve."""
@@ -57,8 +57,8 @@ def schedule_legend(names: Sequence[str], colours: Sequence[str]) -> list[Artist
 
 def draw_station_heat_map(
     ax: Axes,
-    edges: Shaped[Array | np.ndarray, " periods+1"],
-    values: Float[Array | np.ndarray, "stations periods"],
+    edges: Shaped[np.ndarray, " periods+1"],
+    values: Float[np.ndarray, "stations periods"],
     names: Sequence[str],
 ) -> QuadMesh:
     """A row per station and a column per period. Returns the mesh, for a colour bar."""

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import matplotlib as mpl
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from matplotlib import font_manager, rcsetup
 from matplotlib.colors import to_hex
 
@@ -36,6 +36,7 @@ def house_style() -> Iterator[None]:
         "font.size": 9,
         "axes.titlesize": 10,
         "axes.titlelocation": "left",
+        "axes.titley": 1.0,  # a fixed place spares a search among the labels
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.edgecolor": "#666666",
@@ -70,7 +71,7 @@ def type_colours(count: int) -> list[str]:
     return [to_hex(tuple(c)) for c in mpl.colormaps[SEQUENTIAL](np.linspace(0, 1, count))]
 
 
-def station_colours(stations: int | Float[Array | np.ndarray, "stations dimensions"]) -> list[str]:
+def station_colours(stations: int | Float[np.ndarray, "stations dimensions"]) -> list[str]:
     """One colour per station, from their count or their positions.
 
     Colours repeat beyond eight stations. Given positions, each station takes the colour

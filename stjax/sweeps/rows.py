@@ -12,6 +12,7 @@ import numpy as np
 
 from stjax.model.problem import Problem
 from stjax.solvers.allocate import Allocation, allocate
+from stjax.solvers.out_of_memory import ran_out_of_memory
 from stjax.solvers.path import Start
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
@@ -126,9 +127,7 @@ def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:
     try:
         return function(*arguments)
     except Exception as error:
-        # Some of JAX's paths pass on XLA's status as a ValueError.
-        from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
-        if isinstance(error, MemoryError) or (from_xla and "RESOURCE_EXHAUSTED" in str(error)):
+        if ran_out_of_memory(error):
             raise
         return error
 

@@ -10,6 +10,7 @@ import shutil
 from contextlib import redirect_stderr, redirect_stdout
 from html.parser import HTMLParser
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ from PIL import Image
 
 from stjax.cli import main, run
 from stjax.io import load_config, load_result, load_study
+from stjax.report.scene import Scene
 from tests.cli.studies import AREAS, STATIONS, TYPES, write_study
 from tests.oracles import primal_lp
 
@@ -60,7 +62,7 @@ def earlier(result, tmp_path):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing is most of a small run's time."""
-    monkeypatch.setattr(run, "save_figures", lambda plan, folder: [])
+    monkeypatch.setattr(Scene, "pictures", lambda scene: [])
 
 
 def test_summary_brackets_the_optimum(config, result):
@@ -173,6 +175,12 @@ def test_report_is_self_contained_and_names_stay_text(result):
     assert embedded == {path.read_bytes() for path in (result.folder / "figures").iterdir()}
 
 
+def test_report_and_terminal_say_why_demand_goes_unserved(first, result):
+    sentence = "Of 1,000 people, 100 go unserved because there is no capacity left"
+    assert sentence in first.out
+    assert sentence in Page(result.folder / "report.html").text
+
+
 def test_each_type_has_a_map_and_each_station_a_schedule(result):
     figures = sorted((result.folder / "figures").glob("[ms]*.png"))
     stems = ["map-1-old", "map-2-young", "schedule-1-007", "schedule-2-up", "schedule-3-na"]
@@ -209,7 +217,9 @@ def test_a_plan_that_serves_nobody_is_still_reported(config, tmp_path):
     result = load_result(tmp_path / "o")
     assert result.summary["served"] == pytest.approx(0, abs=1e-6)
     assert result.tables["bookings"].empty
-    assert not re.search(r"\b(nan|None|inf)\b", Page(result.folder / "report.html").text)
+    text = Page(result.folder / "report.html").text
+    assert not re.search(r"\b(nan|None|inf)\b", text)
+    assert "1,000 go unserved because even their cheapest station and period cost" in text
 
 
 def test_a_failed_solve_gives_its_gap_and_writes_nothing(config, earlier):
@@ -271,6 +281,26 @@ def test_other_peoples_files_are_never_deleted(config, earlier, name, text, mess
     before = snapshot(earlier.parent)
     done = command(config, "--out", earlier, "--overwrite")
     assert (done.code, message in done.err) == (2, True)
+    assert snapshot(earlier.parent) == before
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [
+        (KeyboardInterrupt(), 130, "Interrupted."),
+        (MemoryError(), 3, "Out of memory"),
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 GiB"), 3, "Out of memory"),
+        (jax.errors.JaxRuntimeError("INTERNAL: Out of memory allocating"), 3, "Out of memory"),
+        (ValueError("RESOURCE_EXHAUSTED: Out of memory"), 3, "Out of memory"),
+    ],
+)
+def test_a_stopped_solve_says_why_and_costs_no_earlier_result(
+    config, earlier, monkeypatch, error, code, message
+):
+    monkeypatch.setattr(run, "solve", mock.Mock(side_effect=error))
+    before = snapshot(earlier.parent)
+    done = command(config, "--out", earlier, "--overwrite")
+    assert (done.code, message in done.err) == (code, True)
     assert snapshot(earlier.parent) == before
 
 

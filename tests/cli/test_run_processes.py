@@ -16,8 +16,9 @@ from tests.release import STORED
 # Figures and policies are tested in this process, and would double the time of each run here.
 COMMAND = """
 import sys
-from stjax.cli import main, run
-run.save_figures = lambda plan, folder: []
+from stjax.cli import main
+from stjax.report.scene import Scene
+Scene.pictures = lambda scene: []
 sys.exit(main(["run", "config.toml", "--set", "compare_policies=false", *sys.argv[1:]]))
 """
 

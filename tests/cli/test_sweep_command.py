@@ -230,7 +230,9 @@ def test_a_full_disk_is_reported_and_the_sweep_resumes(study, paused, optima, ca
     assert_whole(study, optima)
 
 
-@pytest.mark.parametrize("error", [MemoryError()])
+@pytest.mark.parametrize(
+    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 GiB")]
+)
 def test_a_point_that_ran_out_of_memory_is_solved_on_resuming(study, paused, optima, error):
     with mock.patch("stjax.sweeps.rows.solve", side_effect=error):
         assert main(arguments(study)) == 3
@@ -241,11 +243,7 @@ def test_a_point_that_ran_out_of_memory_is_solved_on_resuming(study, paused, opt
 
 def test_an_interrupted_sweep_leaves_a_table_of_its_finished_points(study, paused, monkeypatch):
     after_each_row(monkeypatch, lambda: signal.default_int_handler(signal.SIGINT, None))
-    try:
-        code = main(arguments(study))
-    except SystemExit as stop:
-        code = stop.code
-    assert code == 130
+    assert main(arguments(study)) == 130
     assert len(pd.read_csv(paused / "sweep.csv")) == 4
 
 

@@ -1,0 +1,67 @@
+"""The commands and their help. Each imports its work only when it runs, so help comes at once."""
+
+from pathlib import Path
+
+from cyclopts import App
+
+from stjax.cli.options import Options
+
+
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("stjax")
+
+
+app = App(
+    name="stjax",
+    help="Match demand to stations and times under capacity limits.",
+    help_format="plaintext",
+    version=_version,
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+app.command(
+    "stjax.cli.init:init",
+    name="init",
+    help="Write a commented config and small synthetic tables that run as they are.",
+    sort_key=0,
+)
+app.command(
+    "stjax.cli.check:check",
+    name="check",
+    help="Validate a config and its files, and show what they say, without solving.",
+    sort_key=1,
+)
+
+
+@app.command(sort_key=2)
+def run(config: Path, /, *, options: Options) -> int:
+    """Solve a study and write its plan, tables, figures and report.
+
+    The folder appears only once it is complete.
+
+    Args:
+        config: The study's TOML file.
+    """
+    from stjax.report.workers import FigureWorkers
+
+    # Started first, the workers load matplotlib while this process loads JAX and solves.
+    with FigureWorkers() as workers:
+        from stjax.cli.run import run_study
+
+        return run_study(config, options, workers)
+
+
+@app.command(sort_key=3)
+def sweep(config: Path, /, *, options: Options) -> int:
+    """Solve a study at each point of its sweep, and write a table and figures.
+
+    If the folder holds part of the same sweep, the sweep resumes.
+
+    Args:
+        config: The study's TOML file, with a sweep.values section.
+    """
+    from stjax.cli.sweep import sweep_study
+
+    return sweep_study(config, options)

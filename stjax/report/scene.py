@@ -1,0 +1,127 @@
+"""What a result's figures show, as plain arrays that can be sent to another process."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from stjax.report.words import POLICY_NAMES
+
+if TYPE_CHECKING:
+    from stjax.io.results.solved import SolvedStudy
+
+# The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
+# also pays for the raster that all maps share.
+_EFFORT = {"overview": 8, "map": 2, "unserved": 2, "value": 3, "policies": 2, "schedule": 1}
+
+
+class Picture(NamedTuple):
+    """A figure of the result. Its `kind` says how it is drawn and where the report shows it."""
+
+    kind: str
+    title: str
+    file: str
+    number: int = 0
+    """The index of a map's type or a schedule's station."""
+
+    @property
+    def effort(self) -> int:
+        return _EFFORT[self.kind]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scene:
+    """The labels and values that the figures need. Unpickling it loads neither JAX nor pandas."""
+
+    synthetic: bool
+    mass_unit: str
+    cost_unit: str
+    period_unit: str
+    time_label: str
+    edges: Shaped[np.ndarray, " periods+1"]
+    type_ids: tuple[str, ...]
+    type_names: tuple[str, ...]
+    station_ids: tuple[str, ...]
+    station_labels: tuple[str, ...]
+    basemap: dict[str, Any] | None
+    """The arguments of a `Basemap`, if the study has coordinates."""
+
+    station_of_point: Int[np.ndarray, "points types"]
+    demand: Float[np.ndarray, " points"]
+    unserved: Float[np.ndarray, " points"]
+    schedule: Float[np.ndarray, "stations types periods"]
+    capacity: Float[np.ndarray, "stations periods"]
+    value: Float[np.ndarray, "stations periods"]
+    value_by_station: Float[np.ndarray, " stations"]
+    value_by_period: Float[np.ndarray, " periods"]
+    policy_names: tuple[str, ...]
+    policy_costs: Float[np.ndarray, "policies 2"]
+    """Spatial and temporal cost per head."""
+    policy_unserved: Float[np.ndarray, "policies types"]
+
+    @classmethod
+    def of(cls, plan: "SolvedStudy") -> Self:
+        """The scene of a solved study."""
+        study, config, policies = plan.study, plan.study.config, plan.policies
+        dates, shapes = study.period_dates, study.area_shapes
+        basemap = None
+        if study.point_xy is not None and study.station_xy is not None:
+            polygons = shapes is not None and all("Polygon" in s.geom_type for s in shapes)
+            basemap = {
+                "points": study.point_xy,
+                "stations": study.station_xy,
+                "spacing": None if shapes is None else study.spacing,
+                "outlines": list(shapes) if shapes is not None and polygons else (),
+                "labels": ("East (km)", "North (km)") if study.map_crs else ("x", "y"),
+            }
+        return cls(
+            synthetic=study.synthetic,
+            mass_unit=config.units.mass,
+            cost_unit=config.units.cost,
+            period_unit=config.time.unit if config.time.step == 1 else "period",
+            time_label="Date" if dates else f"Time ({config.time.unit}s)",
+            edges=np.array(dates, "datetime64[s]") if dates else study.period_edges,
+            type_ids=study.type_ids,
+            type_names=study.type_names,
+            station_ids=study.station_ids,
+            station_labels=tuple(f"{i}. {name}" for i, name in enumerate(study.station_names, 1)),
+            basemap=basemap,
+            station_of_point=plan.catchments.station_of_point,
+            demand=plan.demand.sum(1),
+            unserved=plan.unserved.sum(1),
+            schedule=plan.schedule,
+            capacity=plan.capacity,
+            value=np.asarray(plan.marginal.capacity),
+            value_by_station=np.asarray(plan.marginal.capacity_by_station),
+            value_by_period=np.asarray(plan.marginal.capacity_by_period),
+            policy_names=tuple(POLICY_NAMES[outcome.policy] for outcome in policies),
+            policy_costs=np.nan_to_num([(o.spatial_cost, o.temporal_cost) for o in policies]),
+            policy_unserved=np.array([outcome.uncovered_by_type for outcome in policies]),
+        )
+
+    def pictures(self) -> list[Picture]:
+        """Every figure that applies, with the maps first."""
+        pictures = [Picture("overview", "The plan at a glance", "overview.png")]
+        if self.basemap:
+            for j, name in enumerate(self.type_names):
+                pictures.append(Picture("map", name, _file("map", j, self.type_ids), j))
+            if self.unserved.sum() > 1e-4 * self.demand.sum():
+                pictures.append(Picture("unserved", "Share left unserved", "unserved.png"))
+        pictures.append(
+            Picture("value", "Where and when capacity is worth most", "capacity-value.png")
+        )
+        if self.policy_names:
+            pictures.append(Picture("policies", "Cost and coverage of each policy", "policies.png"))
+        for i, label in enumerate(self.station_labels):
+            pictures.append(Picture("schedule", label, _file("schedule", i, self.station_ids), i))
+        return pictures
+
+
+def _file(kind: str, number: int, ids: tuple[str, ...]) -> str:
+    """A file name that is safe on any system; the number keeps it unique."""
+    letters = unicodedata.normalize("NFKD", ids[number]).encode("ascii", "ignore").decode()
+    words = re.sub(r"[^a-z0-9]+", "-", letters.lower())[:40].strip("-")
+    return f"{kind}-{number + 1:0{len(str(len(ids)))}}-{words}".rstrip("-") + ".png"

@@ -1,0 +1,54 @@
+"""Why a plan leaves demand unserved."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from stjax.model.problem import Problem
+from stjax.report import words
+
+_CHUNK = 2**22  # entries of the cost matrix held at once
+
+
+class Reasons(NamedTuple):
+    """The unserved mass, by the first reason that applies to its point and type."""
+
+    out_of_reach: float
+    """Every station, or every period, is forbidden."""
+    cost_above_reward: float
+    """The cheapest station and period would cost at least the reward, even if they had room."""
+    no_capacity: float
+    """Some station and period would cost less than the reward, but none of those has room."""
+
+
+def find_reasons(problem: Problem, unserved: Float[np.ndarray, "points types"]) -> Reasons:
+    """Divide the mass that an optimal plan leaves `unserved` among the reasons."""
+    points, _, stations, _ = problem.shape
+    size = max(1, _CHUNK // stations)
+    chunks = (slice(start, start + size) for start in range(0, points, size))
+    travel = np.concatenate([np.asarray(problem.spatial_rows(rows)).min(1) for rows in chunks])
+    cheapest = travel[:, None] + np.asarray(problem.temporal_cost).min(1)
+    forbidden, worthwhile = np.isinf(cheapest), cheapest < np.asarray(problem.reward)
+    masks = forbidden, ~forbidden & ~worthwhile, worthwhile
+    return Reasons(*(float(unserved[mask].sum()) for mask in masks))
+
+
+def explain(reasons: Reasons, *, demand: float, unit: str, smoothed: bool = False) -> str:
+    """One sentence with each reason that accounts for more than the solver's traces."""
+    clauses = (
+        "they are out of reach of every station",
+        "even their cheapest station and period cost at least the reward",
+        "there is no capacity left at the stations and periods that cost them less than the reward"
+        + (", or smoothing spreads the plan" if smoothed else ""),
+    )
+    amounts = [
+        (words.amount(mass, demand), clause)
+        for mass, clause in sorted(zip(reasons, clauses, strict=True), reverse=True)
+    ]
+    parts = [(amount, clause) for amount, clause in amounts if amount != "0"]
+    if not parts:
+        return "All demand is served." if demand > 0 else "There is no demand."
+    (amount, clause), *others = parts
+    rest = "".join(f"; {amount} because {clause}" for amount, clause in others)
+    return f"Of {words.number(demand)} {unit}, {amount} go unserved because {clause}{rest}."
