@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from stjax import analysis, build, theory
+    from stjax import analysis, build, plot, theory
     from stjax.analysis.sensitivity import Sensitivities, sensitivities
     from stjax.model.problem import Problem
     from stjax.model.spatial import Distance, PairCost
@@ -33,6 +33,7 @@ __all__ = [
     "analysis",
     "build",
     "objective",
+    "plot",
     "sensitivities",
     "solve",
     "sweep",

@@ -15,7 +15,7 @@ import pytest
 import stjax
 
 ROOT = Path(__file__).parents[1]
-MODULES = ["stjax", "stjax.analysis", "stjax.build", "stjax.io", "stjax.theory"]
+MODULES = ["stjax", "stjax.analysis", "stjax.build", "stjax.io", "stjax.plot", "stjax.theory"]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in map(importlib.import_module, MODULES)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from experiments.benchmarks.jobs import Job
 from experiments.benchmarks.suites import AXES, GRADIENTS, PEERS, SWEEPS, TOLERANCE, Plan, Results
-from stjax.report.style import house_style
+from stjax.plot.style import house_style
 
 NAMES = {
     "ortools": "OR-Tools min-cost flow",

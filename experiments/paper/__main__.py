@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import stjax
 from experiments.paper import hotelling, illustration, pricing, toronto
 from stjax.io import InputError
-from stjax.report.style import house_style
+from stjax.plot.style import house_style
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 import stjax
 from stjax import build, theory
-from stjax.report.style import INK, UNSERVED, station_colours
+from stjax.plot.style import INK, UNSERVED, station_colours
 
 RATE, WAITING_COST = (3.0, 1.0), 10.0
 REWARDS = {

@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 import stjax
 from experiments.paper.schedules import draw_schedule, schedule_legend
 from stjax import build
-from stjax.report import maps
-from stjax.report.style import UNSERVED, station_colours, type_colours
+from stjax.plot import maps
+from stjax.plot.style import UNSERVED, station_colours, type_colours
 
 SITES = np.array([[2.5, 4.5], [7.5, 5.5]])  # km
 CENTRES = np.array([[3.0, 7.0], [5.0, 3.0], [7.0, 6.5]])  # of each type's demand, km

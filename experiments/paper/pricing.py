@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from stjax import theory
-from stjax.report.style import INK, type_colours
+from stjax.plot.style import INK, type_colours
 
 RATE, EARLY, LATE = 8.0, 2.0, 1.0
 SENSITIVITY = (1.0, 0.7, 0.5)

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from stjax.report import schedules
-from stjax.report.style import UNSERVED, type_colours
+from stjax.plot import schedules
+from stjax.plot.style import UNSERVED, type_colours
 
 
 def draw_schedule(ax: Axes, edges: np.ndarray, served: np.ndarray, capacity: np.ndarray) -> None:

@@ -12,8 +12,8 @@ import stjax
 from experiments.paper.schedules import draw_schedule, schedule_legend
 from stjax.analysis import compare_policies
 from stjax.io import Study, load_config, load_study
-from stjax.report import maps
-from stjax.report.style import plain, station_colours
+from stjax.plot import maps
+from stjax.plot.style import plain, station_colours
 
 CONFIG = Path(__file__).parents[2] / "configs" / "toronto.toml"
 SITES = ("Metro Toronto Convention Centre", "Michael Garron", "Cloverdale Mall", "Centenary")

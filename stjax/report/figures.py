@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from PIL import Image
 
-from stjax.report import maps, schedules
+from stjax.plot import maps, schedules
+from stjax.plot.style import INK, UNSERVED, house_style, plain, station_colours, type_colours
 from stjax.report.scene import Picture, Scene
-from stjax.report.style import INK, UNSERVED, house_style, plain, station_colours, type_colours
 
 _DPI = 150
 _MOST_IN_LEGEND = 30

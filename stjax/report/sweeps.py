@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from stjax.io.config.schema import Config
-from stjax.report.style import INK, UNSERVED, plain, type_colours
+from stjax.plot.style import INK, UNSERVED, plain, type_colours
 from stjax.sweeps.table import CONVERGED, derivative_column
 
 # Up to this many values of a second key are drawn as lines; more make a heat map.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from stjax.io import load_config, with_values
-from stjax.report.style import house_style
+from stjax.plot.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
 from stjax.sweeps.points import list_points
 from stjax.sweeps.table import NUMBERS, tabulate

@@ -11,7 +11,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from stjax.report.style import INK, plain
+from stjax.plot.style import INK, plain
 
 
 def time_axis(ax: Axes, edges: Shaped[np.ndarray, " edges"]) -> Float[np.ndarray, " edges"]:

@@ -15,7 +15,7 @@ from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.path import Path
 from scipy.spatial import KDTree
 
-from stjax.report.style import INK, SEQUENTIAL, UNSERVED, plain
+from stjax.plot.style import INK, SEQUENTIAL, UNSERVED, plain
 
 _PIXELS = 900  # along the longer side
 _MOST_DOTS = 20_000  # beyond this, dots overlap and a raster is both faster and clearer
@@ -36,6 +36,7 @@ class Basemap:
     spacing: float | None = None
     outlines: Sequence[Any] = ()
     labels: tuple[str, str] = ("East (km)", "North (km)")
+    first_number: int = 1  # of the stations' labels
 
     @cached_property
     def rings(self) -> list[np.ndarray]:
@@ -95,7 +96,7 @@ def draw_service_map(
     cells = np.asarray(cells)
     rgba = to_rgba_array([*colours, "none", UNSERVED])[cells]
     _paint(ax, basemap, rgba, regions=cells)
-    draw_stations(ax, basemap.stations, colours)
+    draw_stations(ax, basemap.stations, colours, first=basemap.first_number)
 
 
 def draw_value_map(
@@ -113,9 +114,13 @@ def draw_value_map(
 
 
 def draw_stations(
-    ax: Axes, stations: Float[np.ndarray, "stations 2"], colours: Sequence[Any] | np.ndarray
+    ax: Axes,
+    stations: Float[np.ndarray, "stations 2"],
+    colours: Sequence[Any] | np.ndarray,
+    *,
+    first: int = 1,
 ) -> None:
-    """Mark the stations, numbered from 1 where there is room for numbers."""
+    """Mark the stations, numbered from `first` where there is room for numbers."""
     x, y = np.asarray(stations).T
     numbered = len(x) <= _MOST_NUMBERED
     rgba = to_rgba_array(colours)  # pyright: ignore[reportArgumentType]
@@ -127,7 +132,7 @@ def draw_stations(
             ax.text(
                 x[i],
                 y[i],
-                str(i + 1),
+                str(first + i),
                 size=6,
                 color=ink,
                 ha="center",

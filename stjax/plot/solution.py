@@ -1,0 +1,228 @@
+"""The public plots, which read a solution and hand its arrays to `maps` and `schedules`.
+
+Matplotlib and JAX are imported inside the functions. Importing `stjax.plot` needs neither, and the
+processes that draw a report's figures never load JAX.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+    from stjax.solvers.solution import Solution
+
+_MOST_LINES = 8  # the number of colours for stations
+
+
+def cells(
+    solution: Solution,
+    type: int = 0,
+    *,
+    points: ArrayLike | None = None,
+    stations: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map one type's Laguerre cells, with each point in the colour of the station that serves it.
+
+    Points that are better off unserved are grey, and points without demand of this type are blank.
+    A full grid of points is drawn as a filled region, and any other set as dots.
+
+    Args:
+        solution: A solved problem.
+        type: The index of the type.
+        points: The coordinates of the points, on a line or a plane. By default they are those of
+            the `Distance` or `PairCost`. A cost matrix has none, so it needs them here.
+        stations: The coordinates of the stations, with the same default.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = plot.cells(solution, type=1)
+        >>> ax.get_title()
+        'Cells of type 1'
+        >>> plt.close(ax.figure)
+    """
+    from stjax.plot import maps, style
+
+    _require_one(solution)
+    problem = solution.problem
+    type = _index("type", type, problem.shape.types)
+    xy = _coordinates(solution, "points", points)
+    sites = _coordinates(solution, "stations", stations)
+    basemap = maps.Basemap(
+        points=xy, stations=sites, spacing=_grid_spacing(xy), labels=("x", "y"), first_number=0
+    )
+    inhabited = np.asarray(problem.demand)[:, type] > 0
+    station = np.where(inhabited, np.asarray(solution.cells())[:, type], -2)
+    ax = _axes(ax)
+    maps.draw_service_map(ax, basemap, station, style.station_colours(sites))
+    if not (xy[:, 1].any() or sites[:, 1].any()):
+        ax.set(yticks=[], ylabel="")
+    ax.set_title(f"Cells of type {type}")
+    return ax
+
+
+def schedule(
+    solution: Solution,
+    station: int | None = None,
+    *,
+    edges: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Stack the mass served in each period by type, under a line for the capacity.
+
+    Args:
+        solution: A solved problem.
+        station: The index of one station. By default all stations are added up.
+        edges: The edges of the periods, as numbers or dates. By default time is counted in periods.
+        names: The name of each type, for the legend.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = plot.schedule(solution, station=0, names=["Urgent", "Routine"])
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['Urgent', 'Routine', 'Capacity']
+        >>> plt.close(ax.figure)
+    """
+    from stjax.plot import schedules, style
+
+    _require_one(solution)
+    _, types, stations, periods = solution.problem.shape
+    chosen = slice(None) if station is None else [_index("station", station, stations)]
+    served = np.asarray(solution.schedule)[chosen].sum(0)
+    capacity = np.asarray(solution.problem.capacity)[chosen].sum(0)
+    times, names = _edges(edges, periods), _names(names, "Type", types)
+    colours = style.type_colours(types)
+    ax = _axes(ax)
+    schedules.draw_schedule(ax, times, served, capacity, colours)
+    ax.legend(handles=schedules.schedule_legend(names, colours), fontsize="small")
+    ax.set(
+        title="All stations" if station is None else f"Station {station}",
+        xlabel="Period" if edges is None else "Time",
+        ylabel="Mass served in the period",
+    )
+    return ax
+
+
+def prices(
+    solution: Solution,
+    *,
+    edges: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each station's envy-free price over time, leaving out the periods in which it is closed.
+
+    Up to eight stations are drawn as lines, and more as a heat map with a row for each.
+
+    Args:
+        solution: A solved problem.
+        edges: The edges of the periods, as numbers or dates. By default time is counted in periods.
+        names: The name of each station.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = plot.prices(solution)
+        >>> print(ax.patches[0].get_data().values.round(2))  # station 0
+        [1. 0.]
+        >>> plt.close(ax.figure)
+    """
+    from stjax.plot import schedules, style
+
+    _require_one(solution)
+    _, _, stations, periods = solution.problem.shape
+    price = np.where(np.asarray(solution.problem.capacity) > 0, solution.prices, np.nan)
+    times, names = _edges(edges, periods), _names(names, "Station", stations)
+    ax = _axes(ax)
+    if stations > _MOST_LINES:
+        mesh = schedules.draw_station_heat_map(ax, times, price, names)
+        ax.figure.colorbar(mesh, ax=ax, label="Price")
+    else:
+        x = schedules.time_axis(ax, times)
+        for row, name, colour in zip(price, names, style.station_colours(stations), strict=True):
+            ax.stairs(row, x, baseline=None, label=style.plain(name), color=colour, linewidth=2)
+        ax.legend(fontsize="small")
+        ax.set_ylabel("Price")
+    ax.set(title="Envy-free prices", xlabel="Period" if edges is None else "Time")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _require_one(solution: Solution, *, with_plan: bool = True) -> None:
+    from stjax.analysis.host import require_plan
+    from stjax.solvers.solution import Solution
+
+    if not isinstance(solution, Solution):
+        hint = " Pass its .solution." if hasattr(solution, "solution") else ""
+        raise TypeError(f"Expected a stjax.Solution, not {type(solution).__name__}.{hint}")
+    if np.ndim(solution.status):
+        raise ValueError(
+            "This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[row], batch)."
+        )
+    if with_plan:
+        require_plan(solution, "plot")
+
+
+def _index(name: str, value: int, count: int) -> int:
+    if not 0 <= operator.index(value) < count:
+        raise ValueError(f"{name} must be from 0 to {count - 1}, not {value}.")
+    return operator.index(value)
+
+
+def _edges(edges: ArrayLike | None, periods: int) -> np.ndarray:
+    times = np.arange(periods + 1) if edges is None else np.asarray(edges)
+    if times.dtype.kind in "OU":
+        times = times.astype("datetime64[s]")
+    if times.shape != (periods + 1,) or not (times[1:] > times[:-1]).all():
+        raise ValueError(f"edges must be {periods + 1} increasing times.")
+    return times
+
+
+def _names(names: Sequence[str] | None, kind: str, count: int) -> Sequence[str]:
+    if names is None:
+        return [f"{kind} {number}" for number in range(count)]
+    if len(names) != count:
+        raise ValueError(f"names must have {count} entries, one for each {kind.lower()}.")
+    return names
+
+
+def _coordinates(
+    solution: Solution, name: str, given: ArrayLike | None
+) -> Float[np.ndarray, "rows 2"]:
+    """The places of the `points` or the `stations` on a plane. A line becomes its x axis."""
+    given = getattr(solution.problem.spatial_cost, name, None) if given is None else given
+    if given is None:
+        raise ValueError("A cost matrix has no coordinates. Pass points and stations to map it.")
+    places, count = np.asarray(given, float), getattr(solution.problem.shape, name)
+    if places.shape not in ((count,), (count, 1), (count, 2)) or not np.isfinite(places).all():
+        raise ValueError(
+            f"Pass {name} as {count} rows of one or two finite coordinates. "
+            f"These have the shape {places.shape}."
+        )
+    places = places.reshape(count, -1)
+    return np.pad(places, ((0, 0), (0, 2 - places.shape[1])))
+
+
+def _grid_spacing(points: Float[np.ndarray, "points 2"]) -> float | None:
+    """The longer side of the cells if the points make a full, even grid, and otherwise None."""
+    x, y = (np.unique(axis) for axis in points.T)
+    sides = [np.diff(axis) for axis in (x, y) if len(axis) > 1]
+    even = all(np.allclose(side, side[0], rtol=1e-2, atol=0) for side in sides)
+    if not (sides and even and len(x) * len(y) == len(points)):
+        return None
+    return float(max(side.max() for side in sides))
