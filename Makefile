@@ -5,7 +5,7 @@ CUDA ?= cuda12
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: run test stress lint paper bench bench-quick gpu-check test-gpu bench-gpu
+.PHONY: run test stress lint docs paper bench bench-quick gpu-check test-gpu bench-gpu
 
 run: $(VENV)/.base  ## solve the synthetic city
 	$(BIN)/stjax run configs/city.toml --out out/city --overwrite
@@ -20,6 +20,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.dev  ## build the manual into out/site
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 paper: $(VENV)/.base  ## redraw the paper's figures and table
 	$(BIN)/python -m experiments.paper --out out/paper

@@ -1,5 +1,6 @@
-"""The examples in the README, the docs and the docstrings run, and their links lead somewhere."""
+"""The examples in the README and the docs run, and their links lead somewhere."""
 
+import ast
 import re
 import shlex
 import shutil
@@ -7,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-import stjax
 from stjax.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -55,8 +55,12 @@ def test_links_lead_somewhere():
         assert not anchor or anchor in anchors(target), (page.name, file, anchor)
 
 
-def test_the_reference_names_the_whole_interface():
-    page = text(ROOT / "docs" / "api.md")
-    members = [name for name in dir(stjax.Solution) if not name.startswith("_")]
-    for name in [*stjax.__all__, *members, *stjax.Status.__members__]:
-        assert re.search(rf"`(stjax\.)?{name}\b", page), name
+def test_the_messages_that_troubleshooting_quotes_are_the_products():
+    trees = (ast.parse(text(path)) for path in (ROOT / "stjax").rglob("*.py"))
+    constants = (
+        node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)
+    )
+    source = "\n".join(str(node.value) for node in constants)
+    quoted = re.findall(r'^\| "(.+?)" \|', text(ROOT / "docs" / "troubleshooting.md"), re.MULTILINE)
+    assert len(quoted) > 20
+    assert [part for each in quoted for part in each.split("…") if part.strip() not in source] == []

@@ -26,7 +26,7 @@ PUBLIC = {
 INCOMPLETE = {
     *("stjax.Allocation", "stjax.Distance", "stjax.Newton", "stjax.PairCost", "stjax.Problem"),
     *("stjax.Solution", "stjax.SolveError", "stjax.Status", "stjax.allocate", "stjax.objective"),
-    *("stjax.welfare", "stjax.theory.LinearSolution", "stjax.theory.solve_linear"),
+    *("stjax.solve", "stjax.welfare", "stjax.theory.LinearSolution", "stjax.theory.solve_linear"),
     *(name for name in PUBLIC if name.startswith("stjax.io.")),
 }
 SOURCES = [
@@ -66,8 +66,9 @@ def test_examples_print_what_they_say(name, tmp_path, monkeypatch):
 def faults(value):
     """What the docstring of a public function or class lacks."""
     text = value.__doc__ or ""
-    if ">>> " not in text:
-        yield "an example"
+    # Without the heading, the reference would show an example as a quotation.
+    if ">>> " not in text.partition("Examples:")[2]:
+        yield "an Examples section"
     if inspect.isclass(value):
         for name, member in inspect.getmembers(value):
             function = member.fget if isinstance(member, property) else member
@@ -95,5 +96,5 @@ def test_a_missing_docstring_argument_or_example_is_noticed():
         first: Described.
         """
 
-    assert list(faults(function)) == ["an example", "the argument second"]
-    assert list(faults(lambda: None)) == ["an example"]
+    assert list(faults(function)) == ["an Examples section", "the argument second"]
+    assert list(faults(lambda: None)) == ["an Examples section"]

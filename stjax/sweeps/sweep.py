@@ -56,7 +56,6 @@ def sweep(
         running out of memory stops the sweep.
 
     Examples:
-        >>> import stjax
         >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
         >>> table = stjax.sweep(problem, {"reward": [1.5, 5.0]})
         >>> print(table["welfare"].round(2), table["d_welfare/d_reward"].round(2))
