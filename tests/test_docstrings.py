@@ -27,7 +27,6 @@ INCOMPLETE = {
     *("stjax.Allocation", "stjax.Distance", "stjax.Newton", "stjax.PairCost", "stjax.Problem"),
     *("stjax.Solution", "stjax.SolveError", "stjax.Status", "stjax.allocate", "stjax.objective"),
     *("stjax.solve", "stjax.welfare", "stjax.theory.LinearSolution", "stjax.theory.solve_linear"),
-    *(name for name in PUBLIC if name.startswith("stjax.io.")),
 }
 SOURCES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")

@@ -1,10 +1,14 @@
 """Bytes to text, for every file that a person may have saved."""
 
 import codecs
+import csv
+import io
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from stjax.io.errors import InputError, suggestion
+from stjax.io.notes import note
 
 MAX_FILE_BYTES = 256 * 2**20
 
@@ -36,11 +40,10 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
 
 
-def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and a note if its code page had to be assumed."""
+def decode(data: bytes, label: str, encoding: str | None = None) -> str:
+    """The text with plain line ends. A code page that had to be assumed is noted."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
-    notes = []
     try:
         text = data.decode(known or "utf-8")
     except LookupError:
@@ -55,8 +58,8 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, l
                 "UTF-8, or give a table's code page, as in encoding = 'cp1251'."
             ) from None
         text = data.decode("cp1252")
-        word = re.findall(r"[A-Za-z]*[^\x00-\x7f]\w*", text)[0]
-        notes.append(
+        word = next(re.finditer(r"[A-Za-z]{0,30}[^\x00-\x7f]\w{0,30}", text))[0]
+        note(
             f"{label} is not UTF-8 and was read as Windows-1252, which gives {word!r} on line "
             f"{line}. If that is wrong, set 'encoding' or save the file as UTF-8."
         )
@@ -65,7 +68,15 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> tuple[str, l
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(f"{label}, line {line}: a zero byte. The file is damaged or is not text.")
-    return re.sub(r"\r+\n?", "\n", text), notes
+    text = text.replace("\r\n", "\n")  # far quicker than the pattern, on millions of lines
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A plain CSV table, for the input files that the package writes itself."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

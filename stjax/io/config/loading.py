@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import reprlib
 import tomllib
 import typing
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,29 +21,63 @@ from stjax.io.versions import refuse_newer
 MAX_CONFIG_BYTES = 4 * 2**20
 DATASET_PREFIX = "dataset:"
 
+_DEEPEST = 40  # levels of sections and lists
+
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """Read and validate a config. Its file names become absolute, taken from its own folder.
 
-    Each override is `dotted.key=value`. The value is TOML or bare text; none removes the key.
+    Args:
+        path: The TOML file.
+        overrides: Changes of the form `dotted.key=value`, as `--set` takes them. The value is TOML
+            or bare text, and an empty value removes the key.
+
+    Raises:
+        InputError: With every key that is unknown, missing or unfit.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from stjax.io import load_config
+        >>> lines = ["time.periods = 7", "types.people = {}"]
+        >>> lines += ["demand.file = 'demand.csv'", "stations.file = 'stations.csv'"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "config.toml")
+        ...     _ = path.write_text("\\n".join(lines))
+        ...     config = load_config(path, ["capacity.scale=1.5"])
+        >>> config.time.periods, config.capacity.scale
+        (7, 1.5)
     """
     path = Path(path).expanduser()
-    text, _ = decode(read_bytes(path, MAX_CONFIG_BYTES), str(path))
+    text = decode(read_bytes(path, MAX_CONFIG_BYTES), str(path))
     values = _parse(text, path)
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {override!r} should have the form key=value.")
         _assign(values, key.strip(), _literal(value.strip()))
+    _require_shallow(values, str(path))
     _anchor_files(values, path.absolute().parent)
     return _validate(values, str(path))
 
 
 def with_values(config: Config, values: Mapping[str, Any]) -> Config:
-    """A copy of `config` with each dotted key set to its value, or removed if that is None."""
+    """A validated copy of a config with some values changed.
+
+    Args:
+        config: The config to copy.
+        values: The new value of each dotted key. None removes the key.
+
+    Examples:
+        >>> from stjax.io import Config, with_values
+        >>> files = {"demand": {"file": "demand.csv"}, "stations": {"file": "stations.csv"}}
+        >>> config = Config(time={"periods": 7}, types={"people": {}}, **files)
+        >>> with_values(config, {"types.people.reward": 40}).types["people"].reward
+        40.0
+    """
     changed = config.model_dump(exclude_none=True, by_alias=True)
     for key, value in values.items():
         _assign(changed, key, np.asarray(value).tolist() if hasattr(value, "dtype") else value)
+    _require_shallow(changed, "The config")
     return _validate(changed, "The config")
 
 
@@ -63,8 +98,15 @@ def config_keys(model: type[BaseModel] = Config, prefix: str = "") -> Iterator[s
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
+    # tomllib takes quadratic time over the parts of a dotted key.
+    if re.search(
+        r"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){500}""", text
+    ):
+        raise _too_deep(path)
     try:
         return tomllib.loads(text)
+    except RecursionError:
+        raise _too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
@@ -80,12 +122,29 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         hint = next((hint for sign, hint in hints.items() if re.search(sign, line)), "")
         message = f"{path} is not valid TOML: {error}.\n  {line[:200]}\n{hint}"
         raise InputError(message.strip()) from None
+    except ValueError:
+        raise InputError(f"{path} holds a number of thousands of digits.") from None
+
+
+def _too_deep(label: object) -> InputError:
+    return InputError(f"{label} has sections or lists nested more than {_DEEPEST} deep.")
+
+
+def _require_shallow(values: dict[str, Any], label: str) -> None:
+    level: list[Any] = [values]
+    for _ in range(_DEEPEST):
+        lists = (v.values() if isinstance(v, dict) else v for v in level)
+        level = [item for items in lists for item in items if isinstance(item, dict | list)]
+    if level:
+        raise _too_deep(label)
 
 
 def _literal(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except RecursionError:
+        raise _too_deep("--set") from None
+    except ValueError:
         return text or None
 
 
@@ -95,7 +154,7 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     for depth, part in enumerate(parts):
         parent, last = ".".join(parts[:depth]), depth == len(parts) - 1
         if isinstance(node, list):
-            if not part.isdecimal() or int(part) >= len(node):
+            if part not in map(str, range(len(node))):
                 raise InputError(f"Cannot set {key!r}: {parent!r} has items 0 to {len(node) - 1}.")
             part = int(part)
         elif not isinstance(node, dict):
@@ -126,14 +185,24 @@ def _require_known(parts: list[str]) -> None:
 
 
 def _anchor_files(section: dict[str, Any], folder: Path) -> None:
+    def anchored(value: Any) -> Any:
+        if not isinstance(value, str) or value.startswith(DATASET_PREFIX):
+            return value
+        if re.match(r"\w\w+://", value):
+            raise InputError(f"{value} is a web address. Download it and name the file.")
+        name = value.strip().replace("\\", "/")
+        return str(folder / (Path(name).expanduser() if name[:2] == "~/" else name))
+
     for key, value in section.items():
-        if isinstance(value, dict) and key != "sweep":
+        if key == "types" and isinstance(value, dict):
+            for kind in value.values():
+                if isinstance(kind, dict) and (files := kind.get("raster")):
+                    many = isinstance(files, list)
+                    kind["raster"] = [anchored(name) for name in files] if many else anchored(files)
+        elif isinstance(value, dict) and key not in ("sweep", "where", "shares"):
             _anchor_files(value, folder)
-        elif key == "file" and isinstance(value, str) and not value.startswith(DATASET_PREFIX):
-            if re.match(r"\w\w+://", value):
-                raise InputError(f"{value} is a web address. Download it and name the file.")
-            name = value.strip().replace("\\", "/")
-            section[key] = str(folder / (Path(name).expanduser() if name[:2] == "~/" else name))
+        elif key == "file":
+            section[key] = anchored(value)
 
 
 def _validate(values: dict[str, Any], label: str) -> Config:
@@ -154,12 +223,20 @@ def _key_of(location: tuple[int | str, ...], values: Any, *, missing: bool) -> l
     """The user's own key: pydantic's location without the names of union members."""
     parts = []
     for part in location:
-        if (isinstance(values, dict) and part in values) or isinstance(part, int):
-            values = values[part]
-        elif not missing:
-            continue
-        parts.append(str(part))
+        # The sweep section joins the parts of an unquoted dotted key into one.
+        for step in [part] if _has(values, part) else str(part).split("."):
+            if _has(values, step):
+                values = values[step]
+            elif not missing:
+                break
+            parts.append(str(step))
     return parts
+
+
+def _has(values: Any, part: int | str) -> bool:
+    if isinstance(values, list):
+        return isinstance(part, int) and part < len(values)
+    return isinstance(values, dict) and part in values
 
 
 def _describe(parts: list[str], detail: Mapping[str, Any]) -> str:
@@ -176,7 +253,8 @@ def _describe(parts: list[str], detail: Mapping[str, Any]) -> str:
     message = detail["msg"].removeprefix("Value error, ").rstrip(".")
     if key == "reward":
         message = "Input should be a finite number or 'serve_all'"
-    return f"{key!r}: {message}" + ("." if isinstance(given, dict) else f", not {given!r}.")
+    ending = "." if isinstance(given, dict) else f", not {reprlib.repr(given)}."
+    return f"{key!r}: {message}{ending}" if key else f"{message}."
 
 
 def _unknown_key(parts: list[str]) -> str:

@@ -2,13 +2,15 @@
 
 import datetime as dt
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from stjax.io.config.sweep import SweepConfig
 
 FORMAT_VERSION = 1
+PLANE = "plane"
+"""The value of `crs` for coordinates that are km on a flat plane."""
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -28,7 +30,7 @@ def _moment(value: Any) -> Any:
     if isinstance(value, dt.datetime):
         return value.replace(tzinfo=None)
     if isinstance(value, dt.date) or (
-        isinstance(value, int | float) and math.isfinite(_not_a_flag(value))
+        isinstance(value, int | float) and abs(_not_a_flag(value)) < 1e300
     ):
         return value
     raise ValueError("Input should be a number, a date such as 2025-03-31, or 2025-03-31T08:00:00")
@@ -36,6 +38,22 @@ def _moment(value: Any) -> Any:
 
 def _as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
+
+
+def _as_cell(value: Any) -> Any:
+    """A number, date or flag as the text that a table would hold."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value) if isinstance(value, int | float | dt.date) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def as_tuple(value: str | list[str] | None) -> tuple[str, ...]:
+    """The items of a key that takes one name or a list of them."""
+    return () if value is None else tuple(_as_list(value))
 
 
 _numeric = BeforeValidator(_not_a_flag)
@@ -46,6 +64,8 @@ Unbounded = Annotated[float, Field(ge=0), _numeric]
 Count = Annotated[int, Field(ge=1), _numeric]
 Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
 Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Text | Annotated[list[Text], Field(min_length=1)]
+CellValues = Annotated[list[Annotated[str, BeforeValidator(_as_cell)]], BeforeValidator(_as_list)]
 
 
 class Section(BaseModel):
@@ -63,12 +83,25 @@ class Source(Section):
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    header_row: Count | None = None
+    header_row: Annotated[int, Field(ge=0), _numeric] | None = None
+    first_row: Count | None = None
+    zero: CellValues | None = None
+    where: dict[str, Annotated[CellValues, Field(min_length=1)]] | None = None
+    incomplete: Literal["error", "skip"] = "error"
+
+    _needs_table: ClassVar[bool] = True
+
+    @property
+    def has_table(self) -> bool:
+        return self.file is not None or self.rows is not None
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:
-        if (self.file is None) == (self.rows is None):
+        both = self.file is not None and self.rows is not None
+        if both or (self._needs_table and not self.has_table):
             raise ValueError("Give either 'file' or 'rows'")
+        if self.delimiter in ('"', "\n", "\r"):
+            raise ValueError("A quote or a line end cannot be the 'delimiter'")
         return self
 
 
@@ -79,19 +112,37 @@ class Places(Source):
     name: Text | None = None
     x: Text | None = None
     y: Text | None = None
+    geometry: Text | None = None
     crs: Text | None = None
+
+    @model_validator(mode="after")
+    def _has_one_position(self) -> Self:
+        if self.geometry is not None and (self.x is not None or self.y is not None):
+            raise ValueError("Give either 'geometry' or 'x' and 'y', not both")
+        return self
 
 
 class Demand(Places):
+    _needs_table: ClassVar[bool] = False  # rasters may give all of the demand
+
+    type: Text | None = None
+    value: Text | None = None
     shapes: Places | None = None
     spacing: Positive | None = None
     total: Amount | None = None
     scale: Amount = 1.0
 
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.value is not None and self.type is None:
+            raise ValueError("'value' goes with 'type', the column that says which type a row is")
+        return self
+
 
 class DemandType(Section):
     name: Text | None = None
-    column: Text | None = None
+    column: Texts | None = None
+    raster: Texts | None = None
     sensitivity: Amount = 1.0
     preferred: Moment | None = None
     reward: Number | None = None
@@ -120,7 +171,7 @@ class Capacity(Section):
     per_period: Amount | str | None = None
     table: CapacityTable | None = None
     profile: Profile | None = None
-    closed: list[int | dt.date | str] = []
+    closed: list[int | dt.date | dt.datetime | str] = []
     closed_column: Text | None = None
     share_by: Text | None = None
     shares: dict[str, Amount] | None = None
@@ -142,6 +193,7 @@ class TravelTable(Source):
     area: Text | None = None
     station: Text | None = None
     value: Text | None = None
+    no_route: CellValues | None = None
 
 
 class SpatialCost(Section):
@@ -190,7 +242,22 @@ class Dataset(Section):
 
 
 class Config(Section):
-    """A validated config. Read one with `load_config` and change it with `with_values`."""
+    """A validated config, which cannot be changed in place.
+
+    Each section of the TOML file is an attribute, and the config reference lists their keys. Read
+    a config with `load_config`, and make a changed copy with `with_values`.
+
+    Examples:
+        >>> from stjax.io import Config
+        >>> config = Config(
+        ...     time={"periods": 14},
+        ...     demand={"file": "demand.csv"},
+        ...     types={"urgent": {"sensitivity": 2}},
+        ...     stations={"file": "stations.csv"},
+        ... )
+        >>> config.types["urgent"].sensitivity, config.time.unit
+        (2.0, 'day')
+    """
 
     format_version: Count = FORMAT_VERSION
     name: Text = "Study"
@@ -202,7 +269,7 @@ class Config(Section):
     dataset: Dataset | None = None
     units: Units = Units()
     time: Time
-    demand: Demand
+    demand: Demand = Demand()
     types: Annotated[dict[str, DemandType], Field(min_length=1)]
     stations: Places
     capacity: Capacity = Capacity()
@@ -219,3 +286,16 @@ class Config(Section):
         if len(set(names)) < len(names):
             raise ValueError("Two types have the same name")
         return types
+
+    @model_validator(mode="after")
+    def _has_demand(self) -> Self:
+        if self.demand.has_table:
+            return self
+        if any(kind.raster is None for kind in self.types.values()):
+            raise ValueError("'demand': Give either 'file' or 'rows', or give each type a 'raster'")
+        if self.spatial_cost.table is not None or self.demand.shapes or self.demand.where:
+            raise ValueError(
+                "A travel table, demand.shapes and demand.where refer to areas, which a raster "
+                "does not have. Name a table of areas in demand.file"
+            )
+        return self

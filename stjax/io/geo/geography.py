@@ -10,8 +10,10 @@ from jaxtyping import Float, Int
 
 from stjax.io.errors import InputError
 from stjax.io.geo import gridding, ground
+from stjax.io.geo.coordinates import DEGREES, Geometry
 from stjax.io.geo.ground import Pairs
-from stjax.io.geo.places import Geometry, Places, no_coordinates
+from stjax.io.notes import cached, note
+from stjax.io.tables.ids import Index
 
 # Within this many km of its centre the map's distances are within 1e-4 of the ground's.
 _FLAT_RADIUS = 150.0
@@ -31,10 +33,8 @@ class Geography:
     point_lonlat: Pairs | None = None
     station_lonlat: Pairs | None = None
     area_shapes: gridding.Shapes | None = None
-    area_shapes_lonlat: gridding.Shapes | None = None
     spacing: float | None = None
     map_crs: str | None = None
-    notes: tuple[str, ...] = ()
 
     @functools.cached_property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,34 +48,26 @@ class Geography:
         return points - centre, stations - centre
 
 
-@functools.lru_cache(maxsize=2)
-def locate(areas: Places, stations: Places, spacing: float | None, *, by_area: bool) -> Geography:
-    """With `by_area`, a table gives each area's costs: it is one point, and needs no location."""
-    count = len(areas.ids)
-    if areas.geometry is None or stations.geometry is None:
-        if not by_area:
-            raise no_coordinates((areas if areas.geometry is None else stations).table)
-        return Geography(area_of_point=np.arange(count), share=np.ones(count))
-    if (areas.geometry.crs is None) != (stations.geometry.crs is None):
+@cached(2)
+def locate(areas: Geometry, stations: Geometry, spacing: float | None, by_area: bool) -> Geography:
+    """Put both on one map. With `by_area`, a table gives each area's costs, so it is one point."""
+    if (areas.crs is None) != (stations.crs is None):
         raise InputError("demand.crs and stations.crs must both be 'plane', or neither.")
+    map_crs, count = None, len(areas.anchors)
+    if areas.crs is not None:
+        ground.refuse_swapped(areas, stations)
+        map_crs = ground.local_map(ground.lonlat(areas))
+    anchors, shapes = _on_map(areas, map_crs)
+    station_xy, _ = _on_map(stations, map_crs)
 
-    map_crs = None
-    if areas.geometry.crs is not None:
-        ground.refuse_swapped(areas.geometry, stations.geometry)
-        map_crs = ground.local_map(ground.lonlat(areas.geometry))
-    anchors, shapes = _on_map(areas.geometry, map_crs)
-    station_xy, _ = _on_map(stations.geometry, map_crs)
-
-    notes = []
     if shapes is None or by_area:
         if spacing is not None:
             reason = "a travel table gives costs by area" if by_area else "the demand is points"
-            notes.append(f"demand.spacing is not used, since {reason}.")
+            note(f"demand.spacing is not used, since {reason}.")
         spacing, spread = None, gridding.Spread(anchors, np.arange(count), np.ones(count))
     else:
         spacing = spacing or gridding.default_spacing(shapes)
         spread = gridding.spread(shapes, spacing)
-    notes += _far_places(areas, stations, spread, station_xy, margin=_FAR if map_crs else 0.0)
 
     flat = Geography(
         area_of_point=spread.area,
@@ -84,19 +76,15 @@ def locate(areas: Places, stations: Places, spacing: float | None, *, by_area: b
         station_xy=station_xy,
         area_shapes=shapes,
         spacing=spacing,
-        notes=tuple(notes),
     )
     if map_crs is None:
         return flat
-    to_globe = functools.partial(
-        ground.transform, transformer=ground.transformer(map_crs, "OGC:CRS84")
-    )
+    to_globe = functools.partial(ground.transform, transformer=ground.transformer(map_crs, DEGREES))
     return dataclasses.replace(
         flat,
         map_crs=map_crs,
         point_lonlat=to_globe(spread.points),
         station_lonlat=to_globe(station_xy),
-        area_shapes_lonlat=None if shapes is None else shapely.transform(shapes, to_globe),
     )
 
 
@@ -136,29 +124,32 @@ def _with_short_edges(geometry: Geometry, shapes: gridding.Shapes, crs: pyproj.C
     return shapely.segmentize(shapes, _LONGEST_EDGE / km_per_unit)
 
 
-def _far_places(
-    areas: Places, stations: Places, spread: gridding.Spread, station_xy: Pairs, margin: float
-) -> list[str]:
-    """Name the stations far from all demand, and the areas far from everything else."""
-    centre = np.median(spread.points, axis=0)
-    radii = np.linalg.norm(spread.points - centre, axis=1)
-    reach = max(margin, 3 * np.quantile(radii, 0.9, method="lower"))
+@cached(2)
+def name_far_places(
+    geography: Geography, areas: Geometry, area_ids: Index, stations: Geometry, station_ids: Index
+) -> None:
+    """Make a note of the stations far from all demand, and of the areas far from everything."""
+    points, station_xy = geography.point_xy, geography.station_xy
+    assert points is not None and station_xy is not None
+    centre = np.median(points, axis=0)
+    radii = np.linalg.norm(points - centre, axis=1)
+    reach = max(_FAR if geography.map_crs else 0.0, 3 * np.quantile(radii, 0.9, method="lower"))
     if reach == 0:
-        return []
-    notes = []
-    for row in np.flatnonzero(np.linalg.norm(station_xy - centre, axis=1) > reach)[:20]:
-        nearest = np.linalg.norm(spread.points - station_xy[row], axis=1).min()
+        return
+    for row in np.flatnonzero(np.linalg.norm(station_xy - centre, axis=1) > reach)[:20].tolist():
+        nearest = np.linalg.norm(points - station_xy[row], axis=1).min()
         if nearest > reach:
-            notes.append(
-                f"{stations.table.place(int(row))}: station {stations.names[row]!r} "
-                f"(id {stations.ids[row]}) is far from all demand, {nearest:,.0f} km from the "
+            note(
+                f"{stations.table.place(row)}: station {station_ids.names[row]!r} "
+                f"(id {station_ids.ids[row]}) is far from all demand, {nearest:,.0f} km from the "
                 "nearest. Check its coordinates."
             )
-    for row, point in {spread.area[k]: k for k in np.flatnonzero(radii > 3 * reach)[:20]}.items():
-        nearest = np.linalg.norm(station_xy - spread.points[point], axis=1).min()
+    remote = np.flatnonzero(radii > 3 * reach)[:20]
+    for area, point in {int(geography.area_of_point[k]): k for k in remote}.items():
+        nearest = np.linalg.norm(station_xy - points[point], axis=1).min()
         if nearest > 3 * reach:
-            notes.append(
-                f"{areas.table.place(int(row))}: area {areas.names[row]!r} is far from the other "
-                f"demand, and {nearest:,.0f} km from the nearest station. Check its coordinates."
+            note(
+                f"{areas.table.place(int(areas.rows[area]))}: area {area_ids.names[area]!r} is far "
+                f"from the other demand, and {nearest:,.0f} km from the nearest station. Check its "
+                "coordinates."
             )
-    return notes

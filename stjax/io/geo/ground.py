@@ -1,34 +1,17 @@
 """True distances on the ground, from coordinates in any system."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import functools
+
 import numpy as np
 import pyproj
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from stjax.io.geo.places import Geometry
+from stjax.io.geo.coordinates import DEGREES, Geometry
 
 EARTH_RADIUS = 6371.0088  # km, the mean of WGS 84
-_SEMI_MAJOR, _ECCENTRICITY_SQUARED = 6378.137, 6.69437999014e-3
+_GEOCENTRIC = pyproj.Transformer.from_pipeline("+proj=cart +ellps=WGS84")
 
 Pairs = Float[np.ndarray, "places 2"]
-
-
-class Arc(eqx.Module):
-    """`scale · distance ** power` along the ground, between Earth-centred positions in km.
-
-    The chord is exact on the ellipsoid, and only its small correction to an arc assumes a sphere.
-    """
-
-    power: Float[Array, ""]
-    scale: Float[Array, ""]
-
-    def __call__(self, point: Float[Array, " 3"], station: Float[Array, " 3"]) -> Float[Array, ""]:
-        squared = jnp.sum((point - station) ** 2)
-        apart = squared > 0  # the root has no derivative where a point lies on a station
-        chord = jnp.sqrt(jnp.where(apart, squared, 1.0))
-        arc = 2 * EARTH_RADIUS * jnp.arcsin(jnp.minimum(chord / (2 * EARTH_RADIUS), 1 - 1e-6))
-        return jnp.where(apart, self.scale * arc**self.power, 0.0)
 
 
 def transform(pairs: Pairs, transformer: pyproj.Transformer) -> Pairs:
@@ -37,6 +20,7 @@ def transform(pairs: Pairs, transformer: pyproj.Transformer) -> Pairs:
     return np.column_stack(transformer.transform(x, y))
 
 
+@functools.lru_cache(maxsize=16)
 def transformer(source: pyproj.CRS | str | None, target: pyproj.CRS | str) -> pyproj.Transformer:
     """From (east, north) to (east, north), whatever order the systems' definitions have."""
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -44,7 +28,7 @@ def transformer(source: pyproj.CRS | str | None, target: pyproj.CRS | str) -> py
 
 def lonlat(geometry: Geometry) -> Pairs:
     """The anchors in degrees on WGS 84."""
-    pairs = transform(geometry.anchors, transformer(geometry.crs, "OGC:CRS84"))
+    pairs = transform(geometry.anchors, transformer(geometry.crs, DEGREES))
     if not (finite := np.isfinite(pairs).all(axis=1)).all():
         row = int(geometry.rows[finite.argmin()])
         fault = f"the place is outside its coordinate system. Check {geometry.table.section}.crs."
@@ -54,19 +38,17 @@ def lonlat(geometry: Geometry) -> Pairs:
 
 def earth_centred(pairs: Pairs) -> Float[np.ndarray, "places 3"]:
     """Positions in km on the WGS 84 ellipsoid, from degrees."""
-    lon, lat = np.radians(pairs).T
-    normal = _SEMI_MAJOR / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-    ring, height = normal * np.cos(lat), normal * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
-    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), height])
+    lon, lat = (pairs[:, k].tolist() if len(pairs) == 1 else pairs[:, k] for k in (0, 1))
+    return np.column_stack(_GEOCENTRIC.transform(lon, lat, [0.0] * len(pairs))) / 1000
 
 
 def local_map(pairs: Pairs) -> str:
     """An equal-area map in km, centred on these places even across the date line."""
     x, y, z = earth_centred(pairs).mean(axis=0)
+    # The direction of the mean, as a latitude on the ellipsoid.
+    flattened = (1 - pyproj.Geod(ellps="WGS84").es) * np.hypot(x, y)
+    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, flattened)])
     # Rounded, so that the same places in another file format get the same grid.
-    lon, lat = np.degrees(
-        [np.arctan2(y, x), np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y))]
-    )
     return f"+proj=laea +lon_0={lon:.2f} +lat_0={lat:.2f} +datum=WGS84 +units=km +type=crs"
 
 
@@ -81,7 +63,7 @@ def refuse_swapped(areas: Geometry, stations: Geometry) -> None:
         far = np.flatnonzero(away > reach)
         if not far.size:
             continue
-        turned = transform(geometry.anchors[far, ::-1], transformer(geometry.crs, "OGC:CRS84"))
+        turned = transform(geometry.anchors[far, ::-1], transformer(geometry.crs, DEGREES))
         with np.errstate(invalid="ignore"):
             turned_away = np.linalg.norm(earth_centred(turned) - centre, axis=1)
         swapped = far[turned_away < np.minimum(reach, away[far] / 5)]
@@ -107,7 +89,7 @@ def refuse_swapped(areas: Geometry, stations: Geometry) -> None:
 
 def _near_when_turned(areas: Geometry, stations: Geometry, reach: float) -> bool:
     """Whether it is the demand that was swapped, when the two files differ in their systems."""
-    turned = transform(areas.anchors[:1000, ::-1], transformer(areas.crs, "OGC:CRS84"))
+    turned = transform(areas.anchors[:1000, ::-1], transformer(areas.crs, DEGREES))
     with np.errstate(invalid="ignore"):
         offsets = earth_centred(turned) - earth_centred(lonlat(stations)[:1])
     near = np.linalg.norm(offsets, axis=1).min()

@@ -22,6 +22,7 @@ import pandas as pd
 
 from stjax.io.atomic import staged_file
 from stjax.io.config import dump_config
+from stjax.io.config.schema import as_tuple
 from stjax.io.errors import InputError
 from stjax.io.results.spreadsheets import write_csv
 from stjax.io.study.study import Study, changed_inputs
@@ -139,6 +140,8 @@ def _flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             yield from _flatten(item, f"{key}.{name}" if key else str(name))
     elif key.endswith(".file") and isinstance(value, str):
         yield key, Path(value).name
+    elif key.startswith("types.") and key.endswith(".raster") and not isinstance(value, dict):
+        yield key, [Path(name).name for name in as_tuple(value)]
     else:
         yield key, json.loads(json.dumps(value, default=str), parse_constant=str)
 

@@ -14,11 +14,16 @@ import pandas as pd
 from stjax.io.config import Config, load_config
 from stjax.io.errors import InputError, listing
 from stjax.io.results.spreadsheets import read_csv
-from stjax.io.results.tables import TEXT_COLUMNS
 from stjax.io.versions import refuse_newer
 
 FORMAT = "stjax-result"
 FORMAT_VERSION = 1
+TEXT_COLUMNS = (
+    *("area", "type", "station", "period", "policy", "quantity"),
+    *("area_name", "type_name", "station_name"),
+)
+"""The columns of result tables that hold ids and names, even where those look like numbers."""
+
 _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
@@ -26,8 +31,23 @@ _LEFT_BY_FILE_BROWSERS = (".DS_Store", "Thumbs.db", "desktop.ini")
 class Result:
     """A folder written by `stjax run`.
 
-    `tables` holds each CSV file by its stem, read on first use, with ids and names as they were
-    given. `arrays` holds `eta`, `flow`, `schedule`, `prices` and `capacity`.
+    Attributes:
+        folder: Where the result is.
+        summary: The contents of `summary.json`.
+        config: The config that was run, with its defaults filled in.
+        tables: Each CSV file by its stem, read on first use, with ids and names as they were given.
+        arrays: The solution's `eta`, `flow`, `schedule` and `prices`, and the `capacity`.
+
+    Examples:
+        >>> import contextlib, io
+        >>> from stjax.cli import main
+        >>> from stjax.io import load_result
+        >>> with contextlib.redirect_stdout(io.StringIO()):
+        ...     _ = main(["init", "study"])
+        ...     _ = main(["run", "study/config.toml", "--out", "study/results"])
+        >>> result = load_result("study/results")
+        >>> result.tables["stations"]["station"].tolist()
+        ['N', 'C', 'W', 'E']
     """
 
     folder: Path
@@ -61,7 +81,21 @@ class _Tables(Mapping[str, pd.DataFrame]):
 
 
 def load_result(folder: str | Path) -> Result:
-    """Read a folder written by `stjax run`. The study's input files need not exist any more."""
+    """Read a folder written by `stjax run`. The study's input files need not exist any more.
+
+    Args:
+        folder: The folder that was given to `--out`.
+
+    Raises:
+        InputError: If the folder is not a result, is damaged, or comes from a later release.
+
+    Examples:
+        This reads the folder that the example of `Result` writes.
+
+        >>> from stjax.io import load_result
+        >>> load_result("study/results").summary["converged"]
+        True
+    """
     folder = Path(folder).expanduser().absolute()
     summary = _read_summary(folder)
     if summary is None:
@@ -119,7 +153,7 @@ def files_in(folder: Path) -> list[str]:
 def _read_summary(folder: Path) -> dict[str, Any] | None:
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
-    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, RecursionError):
         return None
     match summary:
         case {"format": "stjax-result", "format_version": int(), "files": list(files)} if all(

@@ -12,11 +12,10 @@ from stjax.io.results.solved import SolvedStudy
 from stjax.io.study.study import Study
 
 _NAMED = ("area", "type", "station")
-TEXT_COLUMNS = (*_NAMED, *(f"{axis}_name" for axis in _NAMED), "period", "policy", "quantity")
 
 
 def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
-    """Every table, by the stem of its file name."""
+    """Every table, by the stem of its file name. Programs rely on these names."""
     builders = {
         "bookings": _bookings,
         "stations": _stations,

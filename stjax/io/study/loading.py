@@ -1,144 +1,297 @@
 """From a config to a study."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from stjax.io import datasets
-from stjax.io.config.schema import Config
-from stjax.io.errors import InputError
-from stjax.io.geo import places
-from stjax.io.geo.geography import Geography, locate
+from stjax.io.config.schema import Config, as_tuple
+from stjax.io.errors import InputError, gather
+from stjax.io.geo import raster
+from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, read_geometry
+from stjax.io.geo.geography import Geography, locate, name_far_places
+from stjax.io.geo.places import Places, expected_columns, find_places, read_index
+from stjax.io.notes import collect_notes
 from stjax.io.study import capacity as capacities
-from stjax.io.study import costs
+from stjax.io.study import costs, demand, travel
 from stjax.io.study.study import Study
+from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
-from stjax.io.tables.table import Table
 from stjax.io.tables.timeline import Timeline
 from stjax.model.problem import Problem, Shape
 from stjax.solvers.limits import check_size
 
+_T = TypeVar("_T")
+
 
 def load_study(config: Config) -> Study:
-    """Read a config's files and build its problem. Any mistake in them is an `InputError`.
+    """Read the files that a config names, and build its problem.
 
     Files are parsed and gridded once, so loading again with other numbers is cheap. The arrays
     are float32 if `solver.precision` says so, or if JAX's 64-bit mode is off.
+
+    Args:
+        config: A config from `load_config` or `with_values`.
+
+    Returns:
+        The problem, with the names and places behind its axes and the notes on how it was read.
+
+    Raises:
+        InputError: With every fault that could be found in the files.
+
+    Examples:
+        >>> from stjax.io import Config, load_study
+        >>> config = Config(
+        ...     time={"periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> load_study(config).problem.capacity.tolist()
+        [[20.0, 20.0]]
     """
     dataset = None if config.dataset is None else datasets.prepare(config.dataset)
-    reader = Reader(dataset and dataset.folder)
-    timeline = Timeline(config.time)
-    areas, stations = _read_areas(config, reader), _read_stations(config, reader)
-    by_area = config.spatial_cost.table is not None
-    geography = locate(areas, stations, config.demand.spacing, by_area=by_area)
-
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(config.solver.precision))
-    shape = Shape(len(geography.share), len(config.types), len(stations.ids), len(timeline))
-    allocation = None
-    try:
-        check_size(shape, itemsize=dtype.itemsize, matrix=by_area, devices=jax.device_count())
-        with np.errstate(over="raise"):
-            capacity = capacities.read_capacity(config.capacity, stations, timeline, reader)
-            problem = _problem(config, areas, stations, geography, capacity, reader, dtype)
-            if config.budget is not None:
-                allocation = capacities.read_allocation(config.budget, stations.table, capacity)
-    except FloatingPointError:
-        raise InputError(f"A mass or cost is too large for {dtype}. Use larger units.") from None
-    except InputError:
-        raise
-    except ValueError as error:  # the model's own checks, of size and of values
-        raise InputError(str(error)) from error
-
+    parts = _Parts(config, Reader(dataset and dataset.folder))
+    with collect_notes() as notes:
+        gather(
+            *(parts.area_index, parts.station_index, parts.geography, parts.demand),
+            *(parts.capacity, parts.trips, parts.temporal_cost, parts.allocation),
+        )
+        problem = parts.problem()
+    geography, timeline = parts.geography(), parts.timeline()
     located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
-    del located["share"], located["notes"]
-    notes = [note for table in reader.tables for note in table.notes]
+    del located["share"]
     return Study(
         config=config,
         problem=problem,
-        allocation=allocation,
+        allocation=parts.allocation(),
         type_ids=tuple(config.types),
         type_names=tuple(kind.name or key for key, kind in config.types.items()),
-        station_ids=stations.ids,
-        station_names=stations.names,
-        area_ids=areas.ids,
-        area_names=areas.names,
+        station_ids=parts.station_index().ids,
+        station_names=parts.station_index().names,
+        area_ids=parts.area_index().ids,
+        area_names=parts.area_names(),
         period_labels=timeline.labels,
         period_edges=timeline.edges,
         period_dates=timeline.dates,
         synthetic=config.synthetic or (dataset is not None and dataset.synthetic),
         credits=(*config.credits, *(dataset.credits if dataset else ())),
-        inputs=(dataset.sources if dataset else {}) | _hashes(reader),
-        notes=tuple(dict.fromkeys([*notes, *geography.notes])),
+        inputs=(dataset.sources if dataset else {}) | parts.reader.inputs,
+        notes=tuple(notes),
         **located,
     )
 
 
-def _read_areas(config: Config, reader: Reader) -> places.Places:
-    spec = config.demand
-    columns = [kind.column or key for key, kind in config.types.items()]
-    table = reader.read(spec, "demand", [*places.expected_columns(spec, "area"), *columns])
-    areas = places.read_places(table, spec, "area")
-    if spec.shapes is None:
-        return areas
-    table = reader.read(spec.shapes, "demand.shapes", places.expected_columns(spec.shapes, "area"))
-    return places.with_shapes(areas, places.read_places(table, spec.shapes, "area"))
+def _step(method: Callable[["_Parts"], _T]) -> Callable[["_Parts"], _T]:
+    """Run a method once, and give every later caller the same result or the same error."""
+
+    @functools.wraps(method)
+    def once(parts: "_Parts") -> _T:
+        if method not in parts.outcomes:
+            try:
+                with np.errstate(over="raise"):
+                    parts.outcomes[method] = method(parts)
+            except FloatingPointError:
+                fault = f"A mass or cost is too large for {parts.dtype}. Use larger units."
+                parts.outcomes[method] = InputError(fault)
+            except InputError as error:
+                parts.outcomes[method] = error
+        if isinstance(outcome := parts.outcomes[method], InputError):
+            raise outcome
+        return outcome
+
+    return once
 
 
-def _read_stations(config: Config, reader: Reader) -> places.Places:
-    spec, capacity = config.stations, config.capacity
-    named = [c for c in (capacity.per_period, capacity.share_by) if isinstance(c, str)]
-    expected = [*places.expected_columns(spec, "station"), *capacities.USUAL_COLUMNS, *named]
-    return places.read_places(reader.read(spec, "stations", expected), spec, "station")
+class _Parts:
+    """The steps of one load. Each asks only for the steps that it needs, so that a fault in one
+    file or column leaves the rest to be checked."""
 
+    def __init__(self, config: Config, reader: Reader) -> None:
+        self.config, self.reader = config, reader
+        self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(config.solver.precision))
+        self.outcomes: dict[Callable[..., Any], Any] = {}
 
-def _problem(
-    config: Config,
-    areas: places.Places,
-    stations: places.Places,
-    geography: Geography,
-    capacity: capacities.Schedule,
-    reader: Reader,
-    dtype: np.dtype,
-) -> Problem:
-    def array(values: object) -> jax.Array:
-        return jnp.asarray(np.asarray(values, dtype))
+    @_step
+    def timeline(self) -> Timeline:
+        return Timeline(self.config.time)
 
-    if config.spatial_cost.table is None:
-        spatial_cost = costs.distance_cost(config.spatial_cost, geography, dtype)
-    else:
-        spatial_cost = array(costs.travel_cost(config.spatial_cost, areas, stations, reader))
-    by_area = _demand_by_area(config, areas.table)
-    problem = Problem(
-        demand=array(by_area[geography.area_of_point] * geography.share[:, None]),
-        capacity=array(capacity),
-        spatial_cost=spatial_cost,
-        temporal_cost=array(costs.temporal_cost(config, Timeline(config.time), reader)),
-        reward=array(0.0),
-    )
-    own = [kind.reward for kind in config.types.values()]
-    common = config.reward
-    if common == "serve_all" and None in own:
-        common = float(np.max(problem.full_service_reward()))
-    if all(reward is None for reward in own):
-        return problem.replace(reward=array(common))
-    return problem.replace(reward=array([common if reward is None else reward for reward in own]))
+    @_step
+    def stations(self) -> Places:
+        spec, capacity = self.config.stations, self.config.capacity
+        named = [c for c in (capacity.per_period, capacity.share_by) if isinstance(c, str)]
+        expected = [*expected_columns(spec, "station"), *capacities.USUAL_COLUMNS, *named]
+        table = self.reader.read(spec, "stations", expected)
+        return find_places(
+            table, "station", capacities.needed_columns(capacity, table), capacities.PLACES
+        )
 
+    @_step
+    def station_index(self) -> Index:
+        return read_index(self.stations())
 
-def _demand_by_area(config: Config, table: Table) -> Float[np.ndarray, "areas types"]:
-    columns = [
-        table.require(kind.column or key, f"types.{key}.column")
-        for key, kind in config.types.items()
-    ]
-    demand = np.column_stack([table.numbers(column) for column in columns])
-    return capacities.rescaled(demand, config.demand.total, "demand") * config.demand.scale
+    @_step
+    def demand_table(self) -> demand.DemandTable:
+        return demand.read_demand_table(self.config.demand, self.config.types, self.reader)
 
+    @_step
+    def outlines(self) -> Places | None:
+        if (spec := self.config.demand.shapes) is None:
+            return None
+        table = self.reader.read(spec, "demand.shapes", expected_columns(spec, "area"))
+        return find_places(table, "area")
 
-def _hashes(reader: Reader) -> dict[str, str]:
-    """By file name, which stays the same when a study moves; by path where two names clash."""
-    hashes = {Path(path): sha for table in reader.tables for path, sha in table.hashes.items()}
-    names = [path.name for path in hashes]
-    return {p.name if names.count(p.name) == 1 else str(p): sha for p, sha in hashes.items()}
+    @_step
+    def rasters(self) -> tuple[raster.Raster, ...]:
+        spec = self.config.demand
+        # Beside a table, `crs` describes the table.
+        options = (None if spec.has_table else spec.crs, as_tuple(spec.zero))
+
+        def read(key: str, name: str) -> raster.Raster:
+            bands = as_tuple(self.config.types[key].column) or None
+            return raster.Raster(
+                Path(name).name, *self.reader.content(Path(name)), key, bands, *options
+            )
+
+        files = [(key, f) for key, kind in self.config.types.items() for f in as_tuple(kind.raster)]
+        return tuple(gather(*(functools.partial(read, *file) for file in files)))
+
+    @_step
+    def blocks(self) -> raster.Blocks:
+        return raster.read_blocks(self.rasters(), self.config.demand.spacing)
+
+    @_step
+    def area_index(self) -> Index:
+        if not self.config.demand.has_table:
+            return self.blocks().areas
+        return read_index(self.demand_table().areas)
+
+    def area_names(self) -> tuple[str, ...]:
+        """The names in the demand table, or else those in the table of shapes."""
+        areas, outlines = self.area_index(), self.outlines()
+        if outlines is None or areas.names != areas.ids:
+            return areas.names
+        names, geometry = read_index(outlines).names, self.area_geometry()
+        assert geometry is not None
+        return tuple(names[row] for row in geometry.rows)
+
+    @_step
+    def area_geometry(self) -> Geometry | None:
+        if not self.config.demand.has_table:
+            return self.blocks().geometry
+        if (outlines := self.outlines()) is None:
+            return self._geometry(self.demand_table().areas)
+        areas, index, whole = gather(
+            self.area_index,
+            lambda: read_index(outlines),
+            lambda: read_geometry(outlines.table, outlines.location),
+        )
+        if whole is None:
+            raise no_coordinates(outlines.table)
+        return joined_shapes(self.demand_table().areas.table, areas, index, whole)
+
+    def _geometry(self, places: Places) -> Geometry | None:
+        geometry = read_geometry(places.table, places.location)
+        if geometry is None and self.config.spatial_cost.table is None:
+            raise no_coordinates(places.table)
+        return geometry
+
+    @_step
+    def geography(self) -> Geography:
+        spec, by_area = self.config.demand, self.config.spatial_cost.table is not None
+        areas, stations = gather(self.area_geometry, lambda: self._geometry(self.stations()))
+        if areas is None or stations is None:
+            count = len(self.area_index())
+            return Geography(area_of_point=np.arange(count), share=np.ones(count))
+        geography = locate(areas, stations, spec.spacing if spec.has_table else None, by_area)
+        with contextlib.suppress(InputError):  # faulty ids are reported by their own steps
+            name_far_places(geography, areas, self.area_index(), stations, self.station_index())
+        return geography
+
+    @_step
+    def require_room(self) -> None:
+        """Refuse a study that is too large before its arrays are made."""
+        points = stations = 1
+        with contextlib.suppress(InputError):
+            stations = len(self.stations().table)
+            points = len(self.geography().share)
+        shape = Shape(points, len(self.config.types), stations, self.config.time.periods)
+        matrix, devices = self.config.spatial_cost.table is not None, jax.device_count()
+        try:
+            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix, devices=devices)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    @_step
+    def demand(self) -> Float[np.ndarray, "points types"]:
+        spec, types = self.config.demand, list(self.config.types)
+        counts, rasters, geography, _ = gather(
+            lambda: demand.read_counts(self.demand_table()) if spec.has_table else {},
+            self.rasters,
+            self.geography,
+            self.require_room,
+        )
+        mass = np.zeros((len(geography.share), len(types)))
+        for kind, by_area in counts.items():
+            mass[:, types.index(kind)] = by_area[geography.area_of_point] * geography.share
+        for k, file in enumerate(rasters):
+            mass[:, types.index(file.kind)] += (
+                raster.counts_at_points(file, geography)
+                if spec.has_table
+                else self.blocks().counts[:, k]
+            )
+        return capacities.rescaled(mass, spec.total, "demand") * spec.scale
+
+    @_step
+    def capacity(self) -> capacities.Schedule:
+        timeline, _ = self.timeline(), self.require_room()
+        return capacities.read_capacity(
+            self.config.capacity, self.stations, self.station_index, timeline, self.reader
+        )
+
+    @_step
+    def allocation(self) -> dict[str, Any] | None:
+        if self.config.budget is None:
+            return None
+        return capacities.read_allocation(self.config.budget, self.stations().table, self.capacity)
+
+    @_step
+    def trips(self) -> travel.Trips | None:
+        if (spec := self.config.spatial_cost.table) is None:
+            return None
+        table = travel.read_travel_table(spec, self.reader)
+        return travel.read_trips(table, self.area_index(), self.station_index())
+
+    @_step
+    def temporal_cost(self) -> Float[np.ndarray, "types periods"]:
+        timeline, _ = self.timeline(), self.require_room()
+        return costs.temporal_cost(self.config, timeline, self.reader)
+
+    @_step
+    def problem(self) -> Problem:
+        def array(values: object) -> jax.Array:
+            return jax.device_put(np.asarray(values, self.dtype))
+
+        config, mass, capacity = self.config, self.demand(), self.capacity()
+        if (trips := self.trips()) is None:
+            spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
+        else:
+            spatial = array(costs.travel_cost(config.spatial_cost, trips, len(mass), len(capacity)))
+        own, common = [kind.reward for kind in config.types.values()], config.reward
+        try:
+            problem = Problem(
+                array(mass), array(capacity), spatial, array(self.temporal_cost()), array(0.0)
+            )
+            if common == "serve_all" and None in own:
+                common = float(np.max(problem.full_service_reward()))
+            rewards = [common if reward is None else reward for reward in own]
+            return problem.replace(reward=array(common if set(own) == {None} else rewards))
+        except ValueError as error:  # the model's own checks of its values
+            raise InputError(str(error)) from error

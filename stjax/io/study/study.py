@@ -14,10 +14,24 @@ from stjax.model.problem import Problem
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """What `load_study` read. An area is a row of the demand table, and has one or more points.
+    """A problem with the names and places behind its axes, as `load_study` returns it.
 
-    Map coordinates (`*_xy`, `area_shapes`) are km east and north on an equal-area map. They are
-    None when a travel table stands in for coordinates; `*_lonlat` are None on a bare plane too.
+    An area is a place in the demand table or a block of a raster, and has one or more of the
+    problem's points. Map coordinates (`*_xy`, `area_shapes`) are km east and north on an
+    equal-area map. They are None when a travel table stands in for coordinates, and `*_lonlat` are
+    None on a bare plane too.
+
+    Examples:
+        >>> from stjax.io import Config, load_study
+        >>> config = Config(
+        ...     time={"start": "2027-03-01", "periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> study = load_study(config)
+        >>> study.station_ids, study.period_labels
+        (('N',), ('2027-03-01', '2027-03-02'))
     """
 
     config: Config
@@ -46,7 +60,6 @@ class Study:
     station_lonlat: Float[np.ndarray, "stations 2"] | None
     area_shapes: Shaped[np.ndarray, " areas"] | None
     """Shapely geometries on the map; None if every area is a point."""
-    area_shapes_lonlat: Shaped[np.ndarray, " areas"] | None
     spacing: float | None
     """Side of the grid in km. A point stands for its area's part of cell `floor(xy / spacing)`."""
     map_crs: str | None

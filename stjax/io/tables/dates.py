@@ -5,13 +5,12 @@ import datetime as dt
 import re
 import warnings
 
-from dateutil import parser
-
 ORDERS = ("dmy", "mdy", "ymd")
 
 _NUMERIC = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})(?![\d:])(.*)")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _EXCEL_SERIALS = (20_000, 80_000)  # the years 1954 to 2119
+_LONGEST = 100  # characters
 
 
 def readings(cell: object) -> dict[str, dt.datetime]:
@@ -23,6 +22,8 @@ def readings(cell: object) -> dict[str, dt.datetime]:
         moment = cell
     elif isinstance(cell, dt.date):
         moment = dt.datetime.combine(cell, dt.time())
+    elif len(str(cell)) > _LONGEST:
+        return {}
     elif match := _NUMERIC.fullmatch(text := " ".join(str(cell).split())):
         return _numeric(*match.groups())
     else:
@@ -67,6 +68,8 @@ def _worded(text: str) -> dt.datetime | None:
     if re.match(r"\d{4}-\d\d-\d\d", text):
         with contextlib.suppress(ValueError):
             return dt.datetime.fromisoformat(text.strip())
+    from dateutil import parser
+
     # dateutil fills a missing part from its default: two defaults show whether it had to.
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -74,6 +77,6 @@ def _worded(text: str) -> dt.datetime | None:
                 parser.parse(text, default=default, ignoretz=True)
                 for default in (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 3))
             )
-    except (ValueError, OverflowError):
+    except (ValueError, ArithmeticError):
         return None
     return one if one == other else None

@@ -1,43 +1,218 @@
 """Join one table to another by id."""
 
 import collections
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
-from stjax.io.errors import listing, suggestion
-from stjax.io.tables.table import as_text
+import numpy as np
+from jaxtyping import Int
+
+from stjax.io.errors import LISTED_FAULTS, InputError, listing, nearest, suggestion
+from stjax.io.notes import note
+from stjax.io.tables.cells import as_text, fold
+
+OUTSIDE = -1
+"""The position of an id that is not part of the study."""
+
+_CENSUS_PREFIX = re.compile(r"\d{3}\w{2}(?:\d\d)?US(?=\d)")  # the level of geography, as 1400000US
+_SEARCHED = 10_000  # ids among which a likely misspelling is looked for
 
 
 def _loosely(text: str) -> str:
     """An id without what a trip through a spreadsheet changes: case, leading zeros and `.0`."""
-    whole = re.fullmatch(r"'?0*(\d+)(?:[.,]0+)?", text)
-    return whole[1] if whole else text.casefold()
+    if re.fullmatch(r"[1-9]\d{0,2}[.,]000", text):  # this may be so many thousands
+        return text
+    whole = re.fullmatch(r"'?(\d+)(?:[.,]0+)?", text)
+    return (whole[1].lstrip("0") or "0") if whole else text.casefold()
 
 
 class Index:
-    """Finds rows by id or name: exactly, or else loosely where only one row fits."""
+    """Finds rows by id or name: exactly, or else loosely where only one row can be meant.
 
-    def __init__(self, noun: str, ids: Sequence[str], *aliases: Sequence[str]) -> None:
-        self.noun, self.ids = noun, ids
-        self._lookups = []
-        for names in (ids, *aliases):
-            for spell in (str, _loosely):
-                keys = [spell(name) for name in names]
-                counts = collections.Counter(keys)
-                self._lookups.append((spell, {k: n for n, k in enumerate(keys) if counts[k] == 1}))
+    Args:
+        noun: What a row is, for messages.
+        ids: The id of each row. No two are the same.
+        names: The name of each row, if they have names.
+        left_out: The ids of rows that the study leaves out of the same table.
+        other_ids: Further columns that could be meant as ids, by heading.
+        positional: Whether the ids are mere positions in the table, from 1.
+    """
+
+    def __init__(
+        self,
+        noun: str,
+        ids: Sequence[str],
+        names: Sequence[str] | None = None,
+        *,
+        left_out: Collection[str] = (),
+        other_ids: Mapping[str, Sequence[str]] | None = None,
+        positional: bool = False,
+    ) -> None:
+        self.noun, self.ids, self.names = noun, tuple(ids), tuple(names or ids)
+        self._left_out, self._positional = frozenset(left_out), positional
+        self._other_ids = other_ids or {}
+        self._matches = functools.cache(self._search)
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def get(self, cell: object) -> int | None:
-        text = as_text(cell)
-        for spell, rows in self._lookups:
-            if (row := rows.get(spell(text))) is not None:
-                return row
-        return None
+        """The row that a cell names, if there is exactly one."""
+        rows = self._matches(as_text(cell))
+        return None if len(rows) != 1 or OUTSIDE in rows else next(iter(rows))
 
-    def unknown(self, cell: object) -> str:
-        """What to say of a cell that `get` did not find."""
+    def unknown(self, cell: object, among: Sequence[str] | None = None) -> str:
+        """What to say of a cell that `get` did not find. `among` are the likeliest ids."""
         text = as_text(cell)
-        hint = suggestion(text, self.ids[:10_000]) or f" The ids are {listing(self.ids, 5)}."
-        return f"there is no {self.noun} {text!r}.{hint}"
+        if len(rows := self._matches(text) - {OUTSIDE}) > 1:
+            twins = listing((self.ids[row] for row in sorted(rows)), 5)
+            return f"there is no {self.noun} {text!r} alone: it fits each of the ids {twins}."
+        if re.fullmatch(r"\d[.,]\d+E\+\d+", text):
+            hint = " A spreadsheet has rounded this id. Export it again with ids as text."
+        else:
+            hint = suggestion(text, (among or self.ids)[:_SEARCHED])
+        hint = hint or f" The ids are {listing(self.ids, 5)}."
+        return f"there is no {self.noun} {text[:80]!r}.{hint}"
+
+    def for_column(self, heading: object, cells: Sequence[Any], label: str) -> "Index":
+        """The index to join a column by: that of the column with the same heading, if any.
+
+        A table of places often has a row number called `id` beside the id that other tables use.
+        """
+        if not self._other_ids:
+            return self
+        own = [self.get(cell) for cell in cells]
+        for name, ids in self._other_ids.items():
+            other = Index(self.noun, ids, self.names)
+            found = [other.get(cell) for cell in cells]
+            if found == own or found.count(None) > own.count(None):
+                continue
+            if fold(name) == fold(heading) or own.count(None) == len(own):
+                note(f"{label}: {self.noun}s are matched by their column {name!r}.")
+                return other
+            section = "stations" if self.noun == "station" else "demand"
+            note(f"{label}: its {self.noun}s also fit column {name!r}. If so, set {section}.id.")
+        return self
+
+    def covered_by(self, cells: Sequence[Any]) -> bool:
+        """Whether the cells name every row."""
+        return len({self.get(cell) for cell in cells} - {None}) == len(self)
+
+    def join(
+        self, cells: Sequence[Any], where: Callable[[int], str], *, label: str, advice: str | None
+    ) -> Int[np.ndarray, " cells"]:
+        """The row that each distinct cell names, or `OUTSIDE`.
+
+        Another table may cover more than the study. An id that the study lacks is told from a
+        misspelt one by every id of the study being there too.
+
+        Args:
+            cells: The distinct ids or names in the other table.
+            where: The place of a cell in its file, by its position in `cells`.
+            label: The other table's name.
+            advice: How to get past a refusal. None if the table must not cover more.
+        """
+        texts = [as_text(cell) for cell in cells]
+        matches = [self._matches(text) for text in texts]
+        rows = np.array([next(iter(m)) if len(m) == 1 else OUTSIDE for m in matches], np.int32)
+        unknown = [k for k, found in enumerate(matches) if len(found) != 1]
+        absent = np.setdiff1d(np.arange(len(self)), rows).tolist() if unknown else []
+        if absent or advice is None:
+            faulty = unknown
+        else:  # a name that several rows share, or positions that were counted from 0
+            zero = "0" if self._positional else None
+            faulty = [k for k in unknown if texts[k] in self._names or texts[k] == zero]
+        if faulty:
+            raise self._unmatched(texts, faulty, absent, where, label, advice)
+        self._check_spellings(texts, rows, where, covers_more=bool(unknown))
+        if outside := [texts[k] for k in np.flatnonzero(rows == OUTSIDE).tolist()]:
+            typo = suggestion(texts[unknown[0]], self.ids[:_SEARCHED]) if len(unknown) == 1 else ""
+            note(
+                f"{label}: left out {self.noun} {listing(outside, 5)}, which the study does not "
+                f"have.{typo}"
+            )
+        return rows
+
+    def _unmatched(
+        self,
+        texts: list[str],
+        faulty: list[int],
+        absent: list[int],
+        where: Callable[[int], str],
+        label: str,
+        advice: str | None,
+    ) -> InputError:
+        """Among many ids from outside the study, name those that resemble the ids not found."""
+        wanted = [name for row in absent for name in (self.ids[row], self.names[row])]
+        strangers = {texts[k]: k for k in faulty[:_SEARCHED]}
+        likely = [nearest(name, strangers) for name in wanted[: 2 * LISTED_FAULTS]]
+        shown = sorted({strangers[text] for text in likely if text is not None})
+        shown = faulty if len(faulty) <= LISTED_FAULTS else shown or faulty[:1]
+        faults = [f"{where(k)}: {self.unknown(texts[k], wanted)}" for k in shown[:LISTED_FAULTS]]
+        if absent and advice is not None:
+            faults[-1] += (
+                f" {label} may list other {self.noun}s only if it lists all of the study's, and it "
+                f"lacks {listing((self.ids[row] for row in absent), 5)}. {advice}"
+            )
+        return InputError(*faults)
+
+    def _check_spellings(
+        self, texts: list[str], rows: np.ndarray, where: Callable[[int], str], *, covers_more: bool
+    ) -> None:
+        """Two spellings of one id are a slip in a table made for the study. In a wider table
+        they may be two places."""
+        first: dict[int, str] = {}
+        for k, row in enumerate(rows.tolist()):
+            if row != OUTSIDE and first.setdefault(row, texts[k]) != texts[k]:
+                both = f"{first[row]!r} and {texts[k]!r} both fit {self.noun} {self.ids[row]!r}"
+                if covers_more:
+                    raise InputError(f"{where(k)}: {both}. Spell it in one way.")
+                note(f"{where(k)}: {both}, and are taken as the same.")
+                return
+
+    def _search(self, text: str) -> set[int]:
+        """The rows that could be meant, by the strictest spelling that fits any."""
+        if (row := self._exact.get(text)) is not None:
+            return {row}
+        if text in self._left_out:
+            return {OUTSIDE}
+        plain, prefixed = self._loose
+        if prefix := _CENSUS_PREFIX.match(text):
+            # A county and a postal area can have the same digits, so two prefixes must agree.
+            keys = [(plain, _loosely(text)), (plain, _loosely(text[prefix.end() :]))]
+        else:
+            keys = [(plain, _loosely(text)), (prefixed, _loosely(text))]
+        by_id = {row for lookup, key in keys for row in lookup.get(key, ())}
+        by_name = set(self._names.get(text, ()))
+        return by_id | by_name or set(self._loose_names.get(_loosely(text), ()))
+
+    @functools.cached_property
+    def _exact(self) -> dict[str, int]:
+        return {text: row for row, text in enumerate(self.ids)}
+
+    @functools.cached_property
+    def _loose(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+        """Rows by their loose id, and by that of their id without its census prefix."""
+        plain, prefixed = collections.defaultdict(list), collections.defaultdict(list)
+        for text, row in (dict.fromkeys(self._left_out, OUTSIDE) | self._exact).items():
+            plain[_loosely(text)].append(row)
+            if prefix := _CENSUS_PREFIX.match(text):
+                prefixed[_loosely(text[prefix.end() :])].append(row)
+        return plain, prefixed
+
+    @functools.cached_property
+    def _names(self) -> dict[str, list[int]]:
+        return _rows_by(self.names)
+
+    @functools.cached_property
+    def _loose_names(self) -> dict[str, list[int]]:
+        return _rows_by([_loosely(name) for name in self.names])
+
+
+def _rows_by(keys: Sequence[str]) -> dict[str, list[int]]:
+    rows: dict[str, list[int]] = {}
+    for row, key in enumerate(keys):
+        rows.setdefault(key, []).append(row)
+    return rows

@@ -1,16 +1,32 @@
 """A number for each pair of two things, from a long table or a wide one either way round."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
-from stjax.io.errors import InputError, listing
-from stjax.io.tables.ids import Index
-from stjax.io.tables.table import Table, as_text, fold
+from stjax.io.errors import InputError, gather, listing
+from stjax.io.notes import note
+from stjax.io.tables.bulk import preload
+from stjax.io.tables.cells import as_text, fold
+from stjax.io.tables.column import first_rows
+from stjax.io.tables.ids import OUTSIDE, Index
+from stjax.io.tables.rows import complete, filter_columns
+from stjax.io.tables.table import Table
 from stjax.io.tables.timeline import Timeline, Where
+from stjax.io.tables.values import Quantity, read_numbers
+
+
+class Fit(NamedTuple):
+    """How well some cells suit an axis. A better fit compares as greater."""
+
+    possible: bool
+    """Whether they could be joined: all of them are known, or they name every id."""
+    share: float
+    """The share of them that are known."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,79 +38,193 @@ class Axis:
     column: str | None
     usual: tuple[str, ...]
     known: Index | Timeline
+    advice: str | None = None
+    """How to list an id that has no values. None if the table may hold no other ids."""
 
     def find(self, table: Table) -> int | None:
         return table.choose(self.column, self.usual, f"{table.section}.{self.key}")
 
-    def share_known(self, cells: Sequence[Any]) -> float:
-        """The share of the first cells that belong on this axis."""
-        cells, known = cells[:200], self.known
-        if isinstance(known, Timeline):
-            return float(np.mean([known.names_a_period(cell) for cell in cells]))
-        return float(np.mean([known.get(cell) is not None for cell in cells]))
+    def knows(self, cell: Any) -> bool:
+        known = self.known
+        return (
+            known.names_a_period(cell)
+            if isinstance(known, Timeline)
+            else known.get(cell) is not None
+        )
 
-    def positions(self, cells: Sequence[Any], table: Table, where: Where) -> np.ndarray:
+    def fit(self, cells: Sequence[Any]) -> Fit:
+        if isinstance(self.known, Timeline):
+            cells = cells[:200]
+        share = sum(map(self.knows, cells)) / max(len(cells), 1)
+        covers = share < 1 and isinstance(self.known, Index) and self.known.covered_by(cells)
+        return Fit(share == 1 or covers, share)
+
+    def positions(
+        self, cells: Sequence[Any], table: Table, where: Where, heading: object = ""
+    ) -> Shaped[np.ndarray, " cells"]:
+        """Rows of the index, or periods since the start, which need not be whole."""
         if isinstance(self.known, Timeline):
             return self.known.positions(cells, table, where)
-        found = [self.known.get(cell) for cell in cells]
-        if None in found:
-            k = found.index(None)
-            raise InputError(f"{where(k)}: {self.known.unknown(cells[k])}")
-        return np.array(found)
+        index = self.known.for_column(heading, cells, table.label)
+        advice = self.advice and f"{self.advice}, or select rows with {table.section}.where."
+        return index.join(cells, where, label=table.label, advice=advice)
 
-    def column_positions(self, table: Table, column: int) -> np.ndarray:
-        cells, rows, codes = table.distinct(column)
-        return self.positions(cells, table, lambda k: table.place(rows[k], column))[codes]
+    def column_positions(self, table: Table, column: int) -> Shaped[np.ndarray, " rows"]:
+        table.require_filled(column)
+        cells, codes = table.columns[column].encoded()
+        first = functools.cache(lambda: first_rows(codes, len(cells)))
+
+        def where(k: int) -> str:
+            return table.place(int(first()[k]), column)
+
+        return self.positions(cells, table, where, table.header[column])[codes]
+
+    def inside(self, positions: np.ndarray) -> np.ndarray:
+        """Which positions belong to the study. Periods outside it are left to the caller."""
+        return (positions != OUTSIDE) | isinstance(self.known, Timeline)
 
 
 class Entries(NamedTuple):
-    first: Float[np.ndarray, " entries"]
-    second: Float[np.ndarray, " entries"]
+    """The listed pairs: the position of each on the two axes, and its value."""
+
+    first: Shaped[np.ndarray, " entries"]
+    second: Shaped[np.ndarray, " entries"]
     values: Float[np.ndarray, " entries"]
 
 
 def read_entries(
     table: Table,
-    first: Axis,
-    second: Axis,
+    axes: tuple[Axis, Axis],
     value: str | None,
-    usual_values: tuple[str, ...],
-    **number_options: Any,
+    usual_values: Sequence[str],
+    quantity: Quantity,
 ) -> Entries:
-    """Each pair's positions on the two axes and its value. No pair may come twice."""
-    a, b = first.find(table), second.find(table)
+    """The pairs of a table, which is long if it has a column for each axis and else is wide."""
+    a, b = gather(*(functools.partial(axis.find, table) for axis in axes))
     if a is not None and b is not None and a != b:
         column = value_column(table, value, usual_values, taken=(a, b))
-        ones, others = first.column_positions(table, a), second.column_positions(table, b)
-        refuse_repeats(table, (a, b), np.column_stack([ones, others]))
-        return Entries(ones, others, table.numbers(column, **number_options))
+        return long_entries(table, axes, (a, b), column, quantity)
     if value is not None:
-        lacking = first if a is None else second
+        lacking = axes[0] if a is None else axes[1]
         raise table.missing(lacking.usual[0], f"{table.section}.{lacking.key}")
+    return _wide_entries(table, *axes, a, b, quantity)
 
+
+def long_entries(
+    table: Table, axes: tuple[Axis, Axis], keys: tuple[int, int], value: int, quantity: Quantity
+) -> Entries:
+    """The pairs of a table with a row for each. No pair may come twice."""
+    preload(table, keys, [value])
+    table = complete(table, texts=keys, amounts=[value], quantity=quantity)
+    try:
+        ones, others = gather(
+            lambda: axes[0].column_positions(table, keys[0]),
+            lambda: axes[1].column_positions(table, keys[1]),
+        )
+    except InputError as error:  # the values may have faults to report as well
+        raise InputError(*error.faults, *_faults_of(table, [value], quantity)) from None
+    inside = axes[0].inside(ones) & axes[1].inside(others)
+    if not inside.any():
+        raise InputError(f"{table.label} has no row that belongs to the study.")
+    if not inside.all():
+        table, ones, others = table.take(inside), ones[inside], others[inside]
+    _, values = gather(
+        lambda: refuse_repeats(table, keys, [ones, others]),
+        lambda: read_numbers(table, value, quantity),
+    )
+    return Entries(ones, others, values)
+
+
+def _wide_entries(
+    table: Table, first: Axis, second: Axis, a: int | None, b: int | None, quantity: Quantity
+) -> Entries:
     down, across = _orientation(table, first, second, a, b)
     label = (a if down is first else b) or 0
-    columns = [k for k in range(len(table.header)) if k != label]
-    columns = [k for k in columns if across.share_known([table.header[k]]) or not _aside(table, k)]
-    if not columns:
-        raise InputError(f"{table.label} has no column of values.")
+    columns = _value_columns(table, across, label)
+    for k in sorted(set(range(len(table.header))) - {label, *columns, *filter_columns(table)}):
+        note(f"{table.label}: left out column {table.heading(k)}.")
     headings = [table.header[k] for k in columns]
-    at = across.positions(headings, table, lambda k: table.place(None, columns[k]))
-    if (repeat := _first_repeat(at[:, None])) is not None:
-        fault = f"duplicate of column {columns[repeat[0]] + 1}, {as_text(headings[repeat[0]])!r}."
-        raise table.error(None, columns[repeat[1]], fault)
-    rows = down.column_positions(table, label)
-    refuse_repeats(table, (label,), rows[:, None])
-    values = np.concatenate([table.numbers(k, **number_options) for k in columns])
-    rows, at = np.tile(rows, len(columns)), np.repeat(at, len(table))
+    try:
+        at = across.positions(headings, table, lambda k: table.place(None, columns[k]))
+        inside = across.inside(at)
+        columns, at = [k for k, kept in zip(columns, inside, strict=True) if kept], at[inside]
+        if (earlier := _earlier([at])) is not None:
+            k = int((earlier >= 0).argmax())
+            twin = columns[earlier[k]]
+            fault = f"duplicate of column {table.number(twin)}, {table.heading(twin)}."
+            raise table.error(None, columns[k], fault)
+        preload(table, [label], columns)
+        table = complete(table, texts=[label], amounts=columns, quantity=quantity)
+        rows = down.column_positions(table, label)
+    except InputError as error:
+        raise InputError(*error.faults, *_faults_of(table, columns, quantity)) from None
+    table, rows = table.take(down.inside(rows)), rows[down.inside(rows)]
+    if not columns or not len(rows):
+        raise InputError(f"{table.label} has no value that belongs to the study.")
+    _, *values = gather(
+        lambda: refuse_repeats(table, [label], [rows]),
+        *(functools.partial(read_numbers, table, k, quantity) for k in columns),
+    )
+    rows, at, values = (
+        np.tile(rows, len(columns)),
+        np.repeat(at, len(table)),
+        np.concatenate(values),
+    )
     return Entries(rows, at, values) if down is first else Entries(at, rows, values)
 
 
-def _aside(table: Table, column: int) -> bool:
-    """Whether a wide table's column holds names, remarks or totals, which are not values."""
-    if aside := fold(table.header[column]) == "total" or table.is_wordy(column):
-        table.note(f"{table.label}: left out column {as_text(table.header[column])!r}.")
-    return aside
+def _faults_of(table: Table, columns: Sequence[int], quantity: Quantity) -> tuple[str, ...]:
+    preload(table, (), columns)
+    try:
+        gather(*(functools.partial(read_numbers, table, k, quantity) for k in columns))
+    except InputError as error:
+        return error.faults
+    return ()
+
+
+def _value_columns(table: Table, across: Axis, label: int) -> list[int]:
+    """The columns of a wide table, other than those of names, remarks or totals."""
+    taken = {label, *filter_columns(table)}
+    return [
+        k
+        for k, heading in enumerate(table.header)
+        if k not in taken
+        and (across.knows(heading) or not (fold(heading) == "total" or table.is_wordy(k)))
+    ]
+
+
+def _orientation(
+    table: Table, first: Axis, second: Axis, a: int | None, b: int | None
+) -> tuple[Axis, Axis]:
+    """Which axis runs down a wide table, and which across."""
+    options = {}
+    for down, across, label in ((first, second, a or 0), (second, first, b or 0)):
+        columns = _value_columns(table, across, label)
+        if (fit := across.fit([table.header[k] for k in columns])).share:
+            options[down.key] = (down, across, label, fit, columns)
+    if not options:
+        raise InputError(
+            f"{table.label} has the columns {listing(map(as_text, table.header))}. It needs "
+            f"either one column for each {second.key} or {first.key}, or the two columns that "
+            f"{table.section}.{first.key} and {table.section}.{second.key} name. "
+            f"If those are not its headings, set {table.section}.header_row."
+        )
+    if (a is None) != (b is None) and (headed := (first if b is None else second).key) in options:
+        return options[headed][:2]
+    if len(options) == 1:
+        return next(iter(options.values()))[:2]
+    fits = []
+    for down, _, label, fit, _ in options.values():
+        other = down.fit(table.columns[label].encoded()[0])
+        fits.append(Fit(fit.possible and other.possible, (fit.share + other.share) / 2))
+    # A table that covers more than the study can be joined either way round, and wrongly.
+    if fits[0] == fits[1] or (min(fits).possible and max(fits).share < 1):
+        raise InputError(
+            f"{table.label}: its ids do not show whether each row is one {first.key} or one "
+            f"{second.key}. Head the first column {first.key!r} or {second.key!r}, or name it in "
+            f"{table.section}.{first.key} or {table.section}.{second.key}."
+        )
+    return (first, second) if fits[0] > fits[1] else (second, first)
 
 
 def value_column(
@@ -104,7 +234,7 @@ def value_column(
     key = f"{table.section}.value"
     if given is not None:
         return table.require(given, key)
-    left = [k for k in range(len(table.header)) if k not in taken]
+    left = [k for k in range(len(table.header)) if k not in (*taken, *filter_columns(table))]
     if not left:
         raise table.missing(usual[0], key)
     likely = left if len(left) == 1 else {table.find(name) for name in usual} & set(left)
@@ -114,45 +244,30 @@ def value_column(
     return next(k for k in left if k in likely)
 
 
-def refuse_repeats(table: Table, columns: Sequence[int], keys: np.ndarray) -> None:
-    if (repeat := _first_repeat(keys)) is not None:
-        earlier, row = repeat
-        shown = listing(as_text(table.columns[k][row]) for k in columns)
-        fault = f"duplicate entry for {shown}, also on {table.row_word} {table.rows[earlier]}."
-        raise table.error(row, columns[-1], fault)
+def refuse_repeats(table: Table, columns: Sequence[int], keys: Sequence[np.ndarray]) -> None:
+    """Raise if two rows agree in all of `keys`, which were read from `columns`."""
+    if (earlier := _earlier(keys)) is None:
+        return
+
+    def fault(row: int) -> str:
+        shown = ", ".join(table.shown(row, k) for k in columns)
+        return (
+            f"duplicate entry for {shown}, also on {table.row_word} {table.rows[earlier[row]]}. "
+            f"If another column tells them apart, choose with {table.section}.where."
+        )
+
+    table.refuse(earlier >= 0, columns[-1], fault)
 
 
-def _first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
-    order = np.lexsort(keys.T)
-    same = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
-    if not same.size:
+def _earlier(keys: Sequence[np.ndarray]) -> np.ndarray | None:
+    """For each row, the first row with the same keys, or -1. None if no row repeats another."""
+    combined = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        codes = key if key.dtype.kind == "i" else np.unique(key, return_inverse=True)[1]
+        combined *= int(codes.max(initial=0)) + 1
+        combined += codes
+    ordered = np.sort(combined)
+    if (ordered[1:] != ordered[:-1]).all():
         return None
-    k = same[order[same + 1].argmin()]
-    return int(order[k]), int(order[k + 1])
-
-
-def _orientation(
-    table: Table, first: Axis, second: Axis, a: int | None, b: int | None
-) -> tuple[Axis, Axis]:
-    """Which axis runs down a wide table, and which across."""
-    fits = {}
-    for down, across, label in ((first, second, a or 0), (second, first, b or 0)):
-        headings = [heading for k, heading in enumerate(table.header) if k != label]
-        across_known = across.share_known(headings) if headings else 0.0
-        if across_known:
-            fits[down.key] = across_known + down.share_known(table.columns[label])
-    if not fits:
-        raise InputError(
-            f"{table.label} has the columns {listing(map(as_text, table.header))}. It needs "
-            f"either one column for each {second.key} or {first.key}, or the two columns that "
-            f"{table.section}.{first.key} and {table.section}.{second.key} name. "
-            f"If those are not its headings, set {table.section}.header_row."
-        )
-    if (a is None) != (b is None) and (first if b is None else second).key in fits:
-        return (first, second) if b is None else (second, first)
-    if fits.get(first.key) == fits.get(second.key):
-        raise InputError(
-            f"{table.label}: its ids do not show whether each row is one {first.key} or one "
-            f"{second.key}. Head the first column {first.key!r} or {second.key!r}."
-        )
-    return (first, second) if max(fits, key=lambda key: fits[key]) == first.key else (second, first)
+    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+    return np.where(first[codes] == np.arange(len(codes)), -1, first[codes])

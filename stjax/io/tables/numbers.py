@@ -19,6 +19,7 @@ def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _DRESSED = re.compile(r"([+-]?)[$€£¥₹]? ?([+-]?)(.*?) ?[$€£¥₹]?(%?)", re.DOTALL)
 _INFINITE = ("inf", "infinity", "∞")
+_LONGEST = 100  # characters; the patterns would be slow on a polygon's worth of digits
 
 
 def _plain(text: str) -> str:
@@ -35,6 +36,8 @@ def readings(text: str) -> dict[str, float]:
 
     `1,5` has one reading and so proves the mark, `1,500` has two that differ, and `n/a` has none.
     """
+    if len(text) > _LONGEST:
+        return {}
     text = _plain(text)
     dressed = _DRESSED.fullmatch(text)
     assert dressed is not None  # every part of the pattern is optional
@@ -63,7 +66,7 @@ def degrees(text: str, hemispheres: str) -> float | None:
 
     An angle has no thousands, so either mark is a decimal one.
     """
-    match = _ANGLE.fullmatch(_plain(text).removeprefix("+"))
+    match = _ANGLE.fullmatch(_plain(text).removeprefix("+")) if len(text) <= _LONGEST else None
     if match is None:
         return None
     before, *parts, after = match.groups()

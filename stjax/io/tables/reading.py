@@ -1,91 +1,117 @@
 """Read the table that a config section names. Unchanged files are parsed only once."""
 
-import collections
+import dataclasses
+import functools
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 from stjax.io.config import DATASET_PREFIX
 from stjax.io.config.schema import Source
 from stjax.io.errors import InputError
-from stjax.io.tables import features, sheets
+from stjax.io.notes import cached
+from stjax.io.tables import bulk, layers
+from stjax.io.tables.cells import fold
+from stjax.io.tables.delimited import delimited_rows, find_delimiter
 from stjax.io.tables.layout import tabulate
-from stjax.io.tables.table import Table, fold
+from stjax.io.tables.records import geojson_table, record_table
+from stjax.io.tables.rows import filtered, without_totals
+from stjax.io.tables.table import Table
+from stjax.io.tables.workbooks import workbook_rows
 from stjax.io.text import decode, read_bytes
 
-_KEPT_TABLES = 12  # two studies' worth
-_LAYERS = {".gpkg": b"SQLite format 3", ".shp": b"\x00\x00\x27\x0a", ".zip": b"PK"}
 _WORKBOOK_SIGNS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-_kept: collections.OrderedDict[object, Table] = collections.OrderedDict()
+_RASTER_SIGNS = (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+")
 
 
 class Reader:
-    """Reads the tables of one study, and remembers which they were."""
+    """Reads the files of one study, and remembers which they were."""
 
     def __init__(self, dataset_folder: Path | None = None) -> None:
         self.dataset_folder = dataset_folder
-        self.tables: list[Table] = []
+        self._hashes: dict[Path, str] = {}
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """The SHA-256 of each file: by name, which survives a move, or by path if two clash."""
+        names = [path.name for path in self._hashes]
+        return {p.name if names.count(p.name) == 1 else str(p): h for p, h in self._hashes.items()}
+
+    def content(self, path: Path) -> tuple[bytes, str]:
+        """The bytes of a file and their SHA-256."""
+        data = read_bytes(path)
+        self._hashes[path] = hashlib.sha256(data).hexdigest()
+        return data, self._hashes[path]
 
     def read(self, source: Source, section: str, expected: Iterable[str | None] = ()) -> Table:
-        """`expected` are column names that the caller will look for, which reveal the header."""
-        names = frozenset(fold(name) for name in expected if name)
-        contents = {path: read_bytes(path) for path in self._paths(source, section)}
-        hashes = {str(path): hashlib.sha256(data).hexdigest() for path, data in contents.items()}
-        # Keyed on content, which no edit can slip past, and not on the numbers a sweep varies.
-        options = source.model_dump(include={*Source.model_fields, "crs"})
-        key = (section, names, repr(options), *hashes.items())
-        if key not in _kept:
-            _kept[key] = _parse(contents, source, section, names)
-            _kept[key].hashes = hashes
-            if len(_kept) > _KEPT_TABLES:
-                _kept.popitem(last=False)
-        _kept.move_to_end(key)
-        self.tables.append(_kept[key])
-        return _kept[key]
+        """The rows that `source` selects.
 
-    def _paths(self, source: Source, section: str) -> list[Path]:
+        `expected` are the column names that the caller will look for, which reveal the header.
+        """
+        # A column's number is no evidence: any row of data may hold a 1.
+        names = frozenset(fold(n) for n in expected if n and not (n.isdecimal() and len(n) < 4))
+        contents = self._contents(source, section)
+        # Keyed on content, which no edit can slip past, and not on the numbers that a sweep varies.
+        options = source.model_dump(exclude={"shapes", "spacing", "total", "scale", "smoothing"})
+        key = (section, names, repr(options), *((path, self._hashes[path]) for path in contents))
+        return _selected(key, contents, source, section, names - {""})
+
+    def _contents(self, source: Source, section: str) -> dict[Path, bytes]:
         if source.file is None:
-            return []
+            return {}
         path = Path(source.file)
         if source.file.startswith(DATASET_PREFIX):
             if self.dataset_folder is None:
                 raise InputError(f"{section}.file is {source.file!r}, which needs a [dataset].")
             path = self.dataset_folder / source.file.removeprefix(DATASET_PREFIX)
-        if path.suffix.lower() == ".shp" and path.is_file():
-            return [path, *features.shapefile_parts(path)]
-        return [path]
+        contents = {path: self.content(path)[0]}
+        return contents | {part: self.content(part)[0] for part in layers.companions(path)}
+
+
+def is_raster(data: bytes) -> bool:
+    return data.startswith(_RASTER_SIGNS)
+
+
+@cached(12, key=lambda key, *_: key)  # two studies' worth
+def _selected(
+    key: Hashable, contents: dict[Path, bytes], source: Source, section: str, names: frozenset[str]
+) -> Table:
+    return filtered(_parse(contents, source, section, names))
 
 
 def _parse(
     contents: dict[Path, bytes], source: Source, section: str, expected: frozenset[str]
 ) -> Table:
     if source.rows is not None:
-        label = f"{section}.rows"
-        return features.record_table(source.rows, label=label, section=section, options=source)
-    path, data = next(iter(contents.items()))
+        return record_table(source.rows, label=f"{section}.rows", section=section, options=source)
+    path = next(iter(contents))
     label, suffix = path.name, path.suffix.lower()
-    if suffix in _LAYERS:
-        # GDAL goes by content, and would open any of its hundred formats under these names.
-        if not data.startswith(_LAYERS[suffix]):
-            raise InputError(f"{label} is damaged, or is not the {suffix} file that its name says.")
-        return features.layer_table(path, label=label, section=section, options=source)
+    if suffix in layers.SIGNS:
+        return layers.layer_table(contents, label=label, section=section, options=source)
     # Content decides the rest, since exports are often misnamed.
+    data = contents.pop(path)  # taken out, so that a large file is not held twice over
+    find_table = functools.partial(tabulate, section=section, options=source, expected=expected)
     if data.startswith(_WORKBOOK_SIGNS):
-        rows, sheet = sheets.workbook_rows(data, label, source.sheet, expected)
-        label = f"{label}, sheet {sheet!r}"
-        return tabulate(rows, label=label, section=section, options=source, expected=expected)
+        rows, sheet = workbook_rows(data, label, source.sheet, expected)
+        return without_totals(find_table(rows, label=f"{label}, sheet {sheet!r}"))
+    if is_raster(data):
+        raise InputError(f"{label} is a raster, not a table. Name it in types.NAME.raster.")
     if data.startswith((b"\x1f\x8b", b"PAR1", b"%PDF", b"<")):
         raise InputError(
             f"{label} is not in a form that stjax reads: CSV, TSV, Excel, OpenDocument, GeoJSON, "
             "GeoPackage or shapefile."
         )
-    text, notes = decode(data, label, source.encoding)
-    if suffix in (".geojson", ".json") or text.lstrip().startswith("{"):
-        table = features.geojson_table(text, label=label, section=section, options=source)
-    else:
-        rows, delimiter = sheets.delimited_rows(text, label, source.delimiter)
-        table = tabulate(rows, label=label, section=section, options=source, expected=expected)
-        table.delimiter = delimiter
-    table.notes += notes
-    return table
+    text = decode(data, label, source.encoding)
+    del data
+    if suffix in (".geojson", ".json") or text[:1000].lstrip().startswith("{"):
+        return geojson_table(text, label=label, section=section, options=source)
+    delimiter, text = find_delimiter(text, source.delimiter)
+    table = None
+    if len(text) >= bulk.SMALLEST_FILE:
+        data = (text if text.endswith("\n") else text + "\n").encode(errors="replace")
+        del text
+        table = bulk.bulk_table(data, label, delimiter, functools.partial(find_table, label=label))
+        text = data.decode() if table is None else ""
+    if table is None:
+        table = find_table(delimited_rows(text, label, delimiter), label=label)
+    return without_totals(dataclasses.replace(table, delimiter=delimiter))

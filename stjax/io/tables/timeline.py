@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from stjax.io.config.schema import Time
-from stjax.io.errors import InputError
+from stjax.io.errors import LISTED_FAULTS, InputError
+from stjax.io.notes import note
 from stjax.io.tables import dates
-from stjax.io.tables.table import Table, as_text
+from stjax.io.tables.cells import as_text
+from stjax.io.tables.table import Table
 
 MAX_PERIODS = 100_000
 PERIOD_NAMES = ("period", "date", "day", "datetime", "time", "week", "hour")
@@ -108,12 +110,16 @@ class Timeline:
         given, fix = table.options.date_order, f"{table.section}.date_order"
         found = [dates.readings(cell) for cell in cells]
         orders = [given] if given else list(dates.ORDERS)
+        faults = []
         for k, readings in enumerate(found):
-            orders = [order for order in orders if order in readings]
-            if not orders:
+            if fitting := [order for order in orders if order in readings]:
+                orders = fitting
+            elif len(faults) < LISTED_FAULTS:
                 why = f" in the order of {fix if given else 'the dates before it'}"
-                fault = f"{as_text(cells[k])!r} is not a date{why if readings else ''}."
-                raise InputError(f"{where(k)}: {fault}")
+                fault = f"{as_text(cells[k])[:60]!r} is not a date{why if readings else ''}."
+                faults.append(f"{where(k)}: {fault}")
+        if faults:
+            raise InputError(*faults)
         options = {tuple(readings[order] for readings in found): order for order in orders[::-1]}
         if len(options) == 1:
             return list(next(iter(options)))
@@ -127,7 +133,7 @@ class Timeline:
                 f"{where(k)}: {as_text(cells[k])!r} could be {meanings}. "
                 f"Set {fix} to {' or '.join(map(repr, orders))}."
             )
-        table.note(
+        note(
             f"{where(k)}: read {as_text(cells[k])!r} as {fitting[0][k]:%d %B %Y}, since only that "
             f"order puts every date within the periods. If not, set {fix}."
         )

@@ -133,3 +133,31 @@ def test_the_reference_names_every_key_in_its_section():
         section, _, name = key.rpartition(".")
         text = sections["Keys of every table"] if name in Source.model_fields else text_of(section)
         assert f"| `{name}` |" in text or text_of(key) or text_of(f"{key}.*"), key
+
+
+@pytest.mark.parametrize("key", ["capacity.scale", '"capacity.scale"', "types.older.reward"])
+def test_a_bad_value_in_a_sweep_names_its_key(tmp_path, key):
+    message = refusal(tmp_path, config_toml=f'{CONFIG}[sweep.values]\n{key} = [0.8, "1.0"]\n')
+    assert "'sweep.values." + key.strip('"') + ".1'" in message
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "name = " + "[" * 5000 + "]" * 5000,
+        "name = " + "[" * 100 + "]" * 100,
+        "name = " + "{a=" * 5000 + "1" + "}" * 5000,
+        "a." * 5000 + "a = 1",
+        "reward = " + "9" * 5000,
+        "time.start = " + "9" * 400,
+    ],
+    ids=["lists", "fewer lists", "sections", "dotted key", "digits", "huge start"],
+)
+def test_a_monstrous_config_gets_a_short_refusal(tmp_path, line):
+    for message in (refusal(tmp_path, config_toml=line), refusal(tmp_path, line)):
+        assert len(message) < 600
+
+
+def test_a_column_called_file_is_not_a_path(tmp_path):
+    config = load_config(write(tmp_path), ["stations.where={file='a', open=true, day=2027-03-01}"])
+    assert config.stations.where == {"file": ["a"], "open": ["True"], "day": ["2027-03-01"]}

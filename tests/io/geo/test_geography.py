@@ -6,7 +6,8 @@ import pyproj
 import pytest
 import shapely
 
-from stjax.io.geo import gridding, ground
+from stjax.io.geo import gridding
+from stjax.io.study.costs import Arc
 from tests.io.small_study import (
     AREA_LONLAT,
     DEMAND,
@@ -64,7 +65,7 @@ def test_distances_hold_over_large_and_awkward_regions(tmp_path, points, station
 
 def test_an_arc_of_no_length_has_finite_derivatives():
     place = np.array([1.0, 2.0, 3.0])
-    arc = ground.Arc(np.array(1.0), np.array(1.0))
+    arc = Arc(np.array(1.0), np.array(1.0))
     assert np.isfinite(jax.jit(jax.hessian(lambda p: arc(p, place)))(place)).all()
 
 

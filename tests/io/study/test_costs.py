@@ -66,7 +66,7 @@ def test_ids_that_differ_only_in_zeros_are_not_confused(tmp_path):
     [
         ("012,01,-3", "row 7, column 'travel_time': '-3' is negative"),
         ("7,1,5", "row 7, column 'to_id': duplicate entry for '7', '1', also on row 3"),
-        ("013,01,5", "row 7, column 'from_id': there is no area '013'"),
+        ("012,01,far", "'far' is not a number. If it means no route, list it in"),
     ],
 )
 def test_faults_in_a_travel_table(tmp_path, row, message):

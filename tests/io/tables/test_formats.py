@@ -199,7 +199,9 @@ def test_geojson_with_outer_ids_and_numbers_as_text(tmp_path):
     assert_reads_as_clean(load(tmp_path, "demand.file=d.json", d_json=data))
     features[1]["geometry"] = None
     message = refusal(tmp_path, "demand.file=d.json", d_json=json.dumps({"features": features}))
-    assert message == "d.json, feature 2: there is no geometry."
+    assert (
+        message.startswith("d.json, feature 2: there is no geometry.") and "incomplete" in message
+    )
 
 
 @pytest.mark.parametrize("name", ["d.xlsx", "d.ods", "d.geojson", "d.gpkg", "d.shp"])

@@ -1,0 +1,148 @@
+"""Which rows of a table count: not its totals, and only those that the config keeps."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from stjax.io.errors import InputError, listing, suggestion
+from stjax.io.notes import collect_notes, note
+from stjax.io.tables.cells import (
+    MISSING,
+    WKT_NAMES,
+    X_NAMES,
+    Y_NAMES,
+    as_text,
+    fold,
+    is_suppressed,
+    without_unit,
+)
+from stjax.io.tables.column import rows_where
+from stjax.io.tables.ids import Index
+from stjax.io.tables.table import Table
+from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
+
+TOTALS = {
+    "total",
+    "totals",
+    "grandtotal",
+    "sum",
+    "summe",
+    "gesamt",
+    "insgesamt",
+    "totaal",
+    "totale",
+}
+_PLACE_NAMES = (*X_NAMES, *Y_NAMES, *WKT_NAMES)
+_NAMED_ROWS = 20
+
+
+def without_totals(table: Table) -> Table:
+    """The table without a row of totals at its end or its start."""
+    for end in (-1, -1, 0):  # subtotals may stand above the totals
+        row = end % len(table)
+        column = next((column for column in table.columns if column[row] != ""), None)
+        if len(table) == 1 or column is None or fold(name := column[row]) not in TOTALS:
+            continue
+        if list(column.sample).count(name) > 1:
+            continue  # a category of a long table, such as the age band "Total"
+        if _is_total(table, row):
+            note(f"{table.place(row)}: left out {as_text(name)!r}, a row of totals.")
+            table = table.take(np.arange(len(table)) != row)
+        elif end:
+            note(f"{table.place(row)}: kept {as_text(name)!r}, which is not the sum of the others.")
+    return dataclasses.replace(table, unfiltered=None)
+
+
+def _is_total(table: Table, row: int) -> bool:
+    """Whether a row that is named like a total is one. A station may be called SUM."""
+    placed = smaller = gaps = False
+    for k, column in enumerate(table.columns):
+        if column[row] == "":
+            gaps |= all(cell != "" for cell in column.sample[1 : len(table) - 1])
+        elif fold(without_unit(table.header[k])) in _PLACE_NAMES:
+            placed = True
+        elif not table.is_wordy(k):
+            blanks = [as_text(c).casefold() for c in column.sample if is_suppressed(c)]
+            lenient = Quantity(words=tuple((word, 0.0) for word in (*MISSING, "closed", *blanks)))
+            with collect_notes(), contextlib.suppress(InputError):
+                values = read_numbers(table, k, lenient)
+                others = np.delete(values, row)
+                # Published totals are rounded apart from their parts.
+                if values[row] > 0 and abs(values[row] - others.sum()) <= 0.01 * values[row]:
+                    return True
+                smaller |= bool(values[row] < others.max())
+    return row > 0 and not placed and (gaps or not smaller)
+
+
+def filter_columns(table: Table) -> list[int]:
+    """The columns that the key `where` names."""
+    return [table.require(name, f"{table.section}.where") for name in table.options.where or ()]
+
+
+def filtered(table: Table) -> Table:
+    """The rows that have, in each column that `where` names, one of the values that it lists."""
+    if not table.options.where:
+        return table
+    key, kept = f"{table.section}.where", np.ones(len(table), bool)
+    for column, wanted in zip(filter_columns(table), table.options.where.values(), strict=True):
+        cells, codes = table.columns[column].encoded()
+        texts = [as_text(cell).removesuffix(" 00:00:00") for cell in cells]  # a workbook's dates
+        present = Index("value", list(dict.fromkeys(texts)))
+        chosen = set()
+        for value in wanted:
+            # East and EAST are one region, but 01 and 1 may be two.
+            same = {text for text in present.ids if text.casefold() == as_text(value).casefold()}
+            if not same and (position := present.get(value)) is not None:
+                same = {present.ids[position]}
+            if not same:
+                hint = suggestion(value, present.ids[:10_000])
+                raise InputError(
+                    f"{key}: no row of {table.label} has {value!r} in column "
+                    f"{table.heading(column)}.{hint or f' It holds {listing(present.ids)}.'}"
+                )
+            chosen |= same
+        kept &= np.array([text in chosen for text in texts])[codes]
+    if not kept.any():
+        raise InputError(f"{key}: no row of {table.label} has all of these values together.")
+    if not kept.all():
+        note(f"{table.label}: {key} keeps {kept.sum():,} of {len(table):,} rows.")
+    return table.take(kept)
+
+
+def complete(
+    table: Table,
+    *,
+    texts: Iterable[int | None] = (),
+    coordinates: Iterable[int] = (),
+    amounts: Iterable[int] = (),
+    quantity: Quantity = AMOUNT,
+    lacking: np.ndarray | None = None,
+) -> Table:
+    """Under `incomplete = "skip"`, the rows that have a value in each of these columns.
+
+    Otherwise the table is returned as it is, and whatever reads a column refuses its empty cells.
+    `lacking` marks rows that the caller already knows to be incomplete.
+    """
+    if table.options.incomplete != "skip":
+        return table
+    blank = set(MISSING) - set(quantity.meanings(table))
+    tests = (
+        (texts, lambda cell: not as_text(cell)),  # NA is a fine id
+        (coordinates, lambda cell: not re.search(r"\d", str(cell))),
+        (amounts if blank else (), lambda cell: as_text(cell).casefold() in blank),
+    )
+    lacking = np.zeros(len(table), bool) if lacking is None else lacking
+    for columns, test in tests:
+        for column in columns:
+            if column is not None:
+                lacking = lacking | rows_where(table.columns[column], test)
+    if lacking.all():
+        raise InputError(f"{table.label}: every row lacks a needed value, so none is left.")
+    if count := int(lacking.sum()):
+        named = ", ".join(f"{table.row_word} {k}" for k in table.rows[lacking][:_NAMED_ROWS])
+        rest = f" and {count - _NAMED_ROWS:,} more" if count > _NAMED_ROWS else ""
+        note(f"{table.label}: left out {named}{rest}, for lack of a needed value.")
+    return table.take(~lacking)
