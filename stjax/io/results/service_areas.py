@@ -9,6 +9,8 @@ import pyproj
 import shapely
 from jaxtyping import Float, Int
 
+from stjax.io.geo import ground
+from stjax.io.geo.coordinates import DEGREES
 from stjax.io.results.solved import SolvedStudy
 from stjax.io.study.study import Study
 
@@ -21,13 +23,12 @@ def service_areas(plan: SolvedStudy) -> dict[str, Any]:
     """A feature for each type and station in use; the unserved region has a null station."""
     study = plan.study
     flow, unserved = plan.schedule.sum(2), plan.unserved.sum(0)
-    to_globe = study.map_crs and pyproj.Transformer.from_crs(study.map_crs, 4326, always_xy=True)
+    to_globe = study.map_crs and ground.transformer(study.map_crs, DEGREES)
     features = []
     for j, (kind, name) in enumerate(zip(study.type_ids, study.type_names, strict=True)):
         for i, region in _regions(study, plan.catchments.station_of_point[:, j], plan.demand[:, j]):
             if to_globe:
-                region = shapely.transform(region, to_globe.transform, interleaved=False)  # pyright: ignore[reportCallIssue, reportArgumentType]
-                region = shapely.set_precision(shapely.make_valid(region), 10.0**-_DIGITS)
+                region = on_globe(region, to_globe)
             properties = {
                 "type": kind,
                 "type_name": name,
@@ -45,6 +46,22 @@ def service_areas(plan: SolvedStudy) -> dict[str, Any]:
         **({} if to_globe else {"crs": None}),
         "features": features,
     }
+
+
+def on_globe(region: Any, to_globe: pyproj.Transformer) -> Any:
+    """A region of the map in degrees, cut in two where it crosses the date line (RFC 7946)."""
+    centre = to_globe.transform(0.0, 0.0)[0]
+
+    def unwrapped(xy: ground.Pairs) -> ground.Pairs:
+        lon, lat = ground.transform(xy, to_globe).T
+        return np.column_stack([lon - 360 * np.round((lon - centre) / 360), lat])
+
+    region = shapely.make_valid(shapely.transform(region, unwrapped))
+    if not region.is_empty and max(-region.bounds[0], region.bounds[2]) > 180:
+        turned = (shapely.transform(region, np.array([t, 0]).__add__) for t in (-360, 0, 360))
+        globe = shapely.box(-180, -90, 180, 90)
+        region = _main_parts(shapely.union_all([part.intersection(globe) for part in turned]))
+    return shapely.set_precision(region, 10.0**-_DIGITS)
 
 
 def _regions(

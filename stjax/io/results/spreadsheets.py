@@ -1,5 +1,6 @@
 """Result tables as CSV and Excel files, in which text stays text."""
 
+import functools
 import io
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -9,20 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from openpyxl import Workbook
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
-from openpyxl.styles import Font
-from openpyxl.utils import get_column_letter
 
-# What a spreadsheet would run as a formula, after any apostrophes. Guarding those too is what
-# makes the guard reversible. A signed number is harmless.
-_FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?:[=@]|[+-](?!\d+(?:\.\d+)?\Z)))")
+# A spreadsheet starts a cell where the text starts, and also after a semicolon, tab or line end if
+# it splits the file at those. An apostrophe there keeps a formula from running. Apostrophes that
+# are already there get one more, which makes the guard reversible. A signed number is harmless.
+_CELL_START = r"(?:\A|(?<=[;\t\r\n]))"
+_FORMULA = r"""(?='*[\t\r]|['"\s]*+(?:[=@＝＠＋－]|[+-](?!\d+(?:\.\d+)?\Z)))"""
+_guard = functools.partial(re.compile(_CELL_START + _FORMULA).sub, "'")
+_unguard = functools.partial(re.compile(_CELL_START + "'" + _FORMULA).sub, "")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8 CSV, with an apostrophe before any text that looks like a formula."""
-    guarded = _map_text(table, lambda text: f"'{text}" if _FORMULA.match(text) else text)
-    guarded.to_csv(path, index=False, lineterminator="\r\n")
+    _map_text(table, _guard).to_csv(path, index=False, lineterminator="\r\n")
 
 
 def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
@@ -34,11 +34,13 @@ def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
         keep_default_na=False,
         na_values={column: [""] for column in columns if column not in text},
     )
-    return _map_text(table, lambda t: t[1:] if t[:1] == "'" and _FORMULA.match(t[1:]) else t)
+    return _map_text(table, _unguard)
 
 
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
     """Write a sheet for each table. Unlike CSV, this keeps the leading zeros of ids in Excel."""
+    from openpyxl import Workbook
+
     book = Workbook(write_only=True)
     for name, table in tables.items():
         sheet = book.create_sheet(name)
@@ -57,6 +59,9 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
 
 
 def _fill(sheet: Any, table: pd.DataFrame) -> None:
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
     sheet.freeze_panes = "A2"
     for number, column in enumerate(table.columns, 1):
         width = 32 if column.endswith("_name") else max(12, len(column) + 3)
@@ -77,13 +82,15 @@ def _value(sheet: Any, value: Any) -> Any:
 
 
 def _text_cell(sheet: Any, text: str) -> Any:
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
     cell = WriteOnlyCell(sheet, re.sub("[\ufffe\uffff]", " ", ILLEGAL_CHARACTERS_RE.sub(" ", text)))
     cell.data_type = "s"
     return cell
 
 
 def _map_text(table: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
-    table = table.copy()
+    table = table.rename(columns=change)  # a heading may hold the id of a type
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column):
             texts = [text for text in column.unique() if isinstance(text, str)]
