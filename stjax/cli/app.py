@@ -24,13 +24,13 @@ app = App(
 app.command(
     "stjax.cli.init:init",
     name="init",
-    help="Write a commented config and small synthetic tables that run as they are.",
+    help="Write a commented config, for your own files or with small synthetic tables.",
     sort_key=0,
 )
 app.command(
     "stjax.cli.check:check",
     name="check",
-    help="Validate a config and its files, and show what they say, without solving.",
+    help="Read a config and its files without solving, and show what they say or all faults.",
     sort_key=1,
 )
 

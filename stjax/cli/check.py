@@ -10,9 +10,11 @@ from cyclopts import Parameter
 from rich import box
 from rich.table import Table
 
-from stjax.cli.runtime import Hardware, start
+from stjax.cli.options import Hardware
+from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
 from stjax.io.config import load_config
+from stjax.io.errors import InputError
 from stjax.io.study.loading import load_study
 from stjax.io.study.study import Study
 from stjax.solvers.limits import memory_needed
@@ -26,7 +28,7 @@ def check(
     *,
     overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
 ) -> None:
-    """Validate a config and its files, and show what they say, without solving.
+    """Read a config and its files without solving, and show what they say or all faults.
 
     Parameters
     ----------
@@ -37,7 +39,13 @@ def check(
     """
     settings = load_config(config, overrides or ())
     with start(Hardware(), precision=settings.solver.precision):
-        study = load_study(settings)
+        try:
+            study = load_study(settings)
+        except InputError as error:
+            if len(error.faults) == 1:
+                raise
+            listed = (f"- {fault}" for fault in error.faults)
+            raise InputError("The study has these faults:", *listed) from None
     out = console()
     out.print(printable(settings.name) + " (synthetic data)" * study.synthetic, style="bold")
     for label, text in _facts(study).items():

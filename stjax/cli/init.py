@@ -2,23 +2,49 @@
 
 import shlex
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from stjax.cli.terminal import console, printable
-from stjax.io.study.starter import write_starter
+from stjax.io.errors import InputError
+from stjax.io.study.starter import starter_files, write_new_files
 
 
-def init(folder: Path, /) -> None:
-    """Write a commented config and small synthetic tables that run as they are.
+def init(
+    folder: Path | None = None,
+    /,
+    *,
+    sources: Annotated[
+        list[Path] | None, Parameter(name="--from", consume_multiple=True, negative=())
+    ] = None,
+) -> None:
+    """Write a commented config, for your own files or with small synthetic tables.
 
     Parameters
     ----------
     folder
-        Where to write them. No existing file is replaced.
+        Where to write. No existing file is replaced. With --from, the default is this folder.
+    sources
+        Your files, as DEMAND STATIONS or DEMAND STATIONS TRAVEL. The config marks what it guessed.
     """
-    written = write_starter(folder)
-    config = shlex.quote(str(written[0]))
+    if sources is None:
+        if folder is None:
+            raise InputError("Name a folder for the starter study, or your own files with --from.")
+        files, remark = starter_files(), "The tables are synthetic."
+    else:
+        from stjax.io.study.draft import draft_config
+
+        if len(sources) not in (2, 3):
+            raise InputError("--from takes two or three files: DEMAND STATIONS [TRAVEL].")
+        folder = folder or Path()
+        draft = draft_config(folder, *sources)
+        files = {"config.toml": draft.text}
+        remark = "Review the keys marked GUESSED or DECIDE:\n  " + "\n  ".join(draft.guesses)
+    write_new_files(folder, files)
+    config = shlex.quote(str(folder / "config.toml"))
     lines = [
-        f"Wrote {', '.join(path.name for path in written)} in {folder}. The tables are synthetic.",
+        f"Wrote {', '.join(files)} in {folder.absolute()}. {remark}",
         "Next:",
         f"  stjax check {config}",
         f"  stjax run {config} --out {shlex.quote(str(folder / 'results'))}",

@@ -60,3 +60,13 @@ def test_check_reports_a_fault_without_a_traceback(tmp_path, capsys):
     assert main(["check", str(write(tmp_path, demand_csv=DEMAND.replace("950", "-950")))]) == 2
     message = "Error: demand.csv, row 3, column 'older': '-950' is negative.\n"
     assert capsys.readouterr().err == message
+
+
+def test_check_lists_all_faults_at_once(tmp_path, capsys):
+    files = {
+        "demand_csv": DEMAND.replace("950", "x"),
+        "stations_csv": STATIONS.replace(",500", ","),
+    }
+    assert main(["check", str(write(tmp_path, **files))]) == 2
+    _, demand, stations = capsys.readouterr().err.splitlines()
+    assert "demand.zero" in demand and "stations.incomplete" in stations

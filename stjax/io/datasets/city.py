@@ -5,7 +5,7 @@ import shapely
 from jaxtyping import Float
 from shapely.geometry.base import BaseGeometry
 
-from stjax.io.datasets.store import csv_text
+from stjax.io.text import csv_text
 
 _DISTRICTS, _STATIONS, _DAYS = 48, 10, 56
 _POPULATION = 400_000

@@ -1,10 +1,8 @@
 """The user's cache of downloaded and prepared files."""
 
 import atexit
-import csv
 import functools
 import hashlib
-import io
 import os
 import shutil
 import tempfile
@@ -101,9 +99,3 @@ def write_tables(folder: Path, tables: dict[str, str]) -> None:
             continue
         with staged_file(path) as draft:
             draft.write_bytes(data)
-
-
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
-    return text.getvalue()

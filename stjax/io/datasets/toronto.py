@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from stjax.io.datasets.store import RemoteFile, csv_text
+from stjax.io.datasets.store import RemoteFile
+from stjax.io.text import csv_text
 
 
 def _pinned(repository: str, commit: str, path: str, sha256: str) -> RemoteFile:

@@ -1,12 +1,15 @@
 """The files that `stjax init` writes: a commented config and two small synthetic tables."""
 
+import contextlib
+import os
 from importlib import resources
 from pathlib import Path
 
 import numpy as np
 
-from stjax.io.datasets.store import csv_text
+from stjax.io.atomic import staged_file
 from stjax.io.errors import InputError, listing
+from stjax.io.text import csv_text
 
 _STATIONS = (
     ("N", "North clinic", 10.045, 50.058, 90, ""),
@@ -16,31 +19,24 @@ _STATIONS = (
 )
 
 
-def write_starter(folder: Path) -> list[Path]:
-    """Write the files into `folder`, all or none, and never over an existing one."""
-    files = {
-        "config.toml": resources.files("stjax.io.study")
-        .joinpath("starter.toml")
-        .read_text("utf-8"),
+def starter_files() -> dict[str, str]:
+    """The text of each file of the starter study, by name."""
+    return {
+        "config.toml": (resources.files("stjax.io.study") / "starter.toml").read_text("utf-8"),
         "demand.csv": _demand(),
         "stations.csv": csv_text(("id", "name", "lon", "lat", "capacity", "closed"), _STATIONS),
     }
+
+
+def write_new_files(folder: Path, files: dict[str, str]) -> None:
+    """Write texts into `folder` by name. None appears until all are written, and none may exist."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder.")
-    if taken := [name for name in files if (folder / name).exists()]:
+    if taken := [name for name in files if os.path.lexists(folder / name)]:
         raise InputError(f"{folder} already has {listing(taken)}. Name another folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    written = []
-    try:
+    with contextlib.ExitStack() as stack:
         for name, text in files.items():
-            with (folder / name).open("x", encoding="utf-8") as file:
-                written.append(folder / name)
-                file.write(text)
-    except BaseException:
-        for path in written:
-            path.unlink()
-        raise
-    return written
+            stack.enter_context(staged_file(folder / name)).write_text(text, "utf-8")
 
 
 def _demand() -> str:
