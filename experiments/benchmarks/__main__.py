@@ -1,9 +1,10 @@
-"""Time stjax beside other solvers, each in a process of its own."""
+"""Time stjax beside other solvers and its own first release, each in a process of its own."""
 
 import argparse
 import json
 import platform
 import sys
+import tempfile
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -11,27 +12,31 @@ from typing import Any
 import psutil
 
 from experiments.benchmarks import report, suites
-from experiments.benchmarks.jobs import Job
+from experiments.benchmarks.jobs import Job, unpack_release
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run the suites; return 1 if a measurement failed for any reason but a peer's cap."""
+    """Run the suites; return 1 if a measurement failed, or if stjax ran into a cap."""
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder for the results")
     parser.add_argument("--quick", action="store_true", help="small sizes and short caps")
+    names = (*suites.SUITES, *suites.ON_REQUEST)
     parser.add_argument(
         "--only",
-        metavar="SUITE,...",
-        help=f"of {', '.join(suites.SUITES)}; the others in --out are kept",
+        metavar="NAME[,NAME]",
+        action="extend",
+        type=lambda text: text.split(","),
+        help=f"take only these of {', '.join(names)}, and keep the other results in --out. "
+        f"{', '.join(suites.ON_REQUEST)} runs only when named",
     )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for JAX solvers")
     parser.add_argument("--resume", action="store_true", help="take only what --out lacks")
     options = parser.parse_args(arguments)
-    chosen = options.only.split(",") if options.only else list(suites.SUITES)
-    if unknown := sorted(set(chosen) - set(suites.SUITES)):
-        parser.error(f"unknown suite {unknown[0]!r}; choose from {', '.join(suites.SUITES)}")
+    chosen = options.only or list(suites.SUITES)
+    if unknown := sorted(set(chosen) - set(names)):
+        parser.error(f"unknown suite {unknown[0]!r}; choose from {', '.join(names)}")
 
     plan = suites.QUICK if options.quick else suites.FULL
     machine = _machine(options.device)
@@ -42,8 +47,8 @@ def main(arguments: list[str] | None = None) -> int:
         results = earlier.pop("results")
         if earlier != record:
             parser.error(f"{path} is from another machine, version or plan; use another --out")
-    wanted = {job.key for suite in chosen for job in plan.jobs(suite)}
-    for key in wanted & results.keys():
+    wanted = {job for suite in chosen for job in plan.jobs(suite)}
+    for key in {job.key for job in wanted} & results.keys():
         if not options.resume or results[key]["status"].startswith(("failed", "not ")):
             del results[key]
     options.out.mkdir(parents=True, exist_ok=True)
@@ -61,19 +66,20 @@ def main(arguments: list[str] | None = None) -> int:
         seconds = f", {result['seconds']:.3g} s" if "seconds" in result else ""
         print(f"{job.key}: {result['status']}{seconds}", file=sys.stderr, flush=True)
         save()
-        if job in plan.jobs("scaling"):
-            report.plot_scaling(plan, results, options.out / "scaling.png")
 
     memory = 0.6 * psutil.virtual_memory().total
-    suites.run(plan, chosen, results, device=options.device, memory=memory, measured=measured)
-    report.plot_scaling(plan, results, options.out / "scaling.png")
+    with tempfile.TemporaryDirectory() as folder:
+        release = unpack_release(Path(folder))
+        suites.Run(plan, results, options.device, memory, release).take(chosen, measured)
     print(save())
-    return any(
-        result["status"].startswith("failed")
-        or (result["status"] != "ok" and key.split()[0] not in suites.PEERS)
-        for key, result in results.items()
-        if key in wanted
-    )
+    report.plot_scaling(plan, results, options.out / "scaling.png")
+    return any(_failed(job, results[job.key]["status"]) for job in wanted)
+
+
+def _failed(job: Job, status: str) -> bool:
+    if job.release or job.method in suites.PEERS:
+        return status.startswith("failed")
+    return status != "ok" and not status.startswith("refused")
 
 
 def _machine(device: str) -> dict[str, Any]:
@@ -88,7 +94,17 @@ def _machine(device: str) -> dict[str, Any]:
         "device": device,
         "Python": platform.python_version(),
     }
-    for package in ("stjax", "jax", "ortools", "pot", "scipy", "optax", "ott-jax"):
+    for package in (
+        "stjax",
+        "jax",
+        "pylmcf",
+        "ortools",
+        "pot",
+        "scipy",
+        "optax",
+        "ott-jax",
+        "pandas",
+    ):
         try:
             facts[package] = version(package)
         except PackageNotFoundError:

@@ -5,8 +5,8 @@ points × stations × periods, so no peer is handed the full four-index plan.
 """
 
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.optimize
@@ -37,9 +37,59 @@ class Network(NamedTuple):
     travel: Arcs
     wait: Arcs
 
-    def welfare(self, travelling: np.ndarray, waiting: np.ndarray) -> float:
-        gain = self.reward[self.travel.tail] - self.travel.cost
-        return float(gain @ travelling - self.wait.cost @ waiting)
+
+class FlowProblem(NamedTuple):
+    """A network as a min-cost flow in whole numbers.
+
+    The nodes are the demand, the hubs, the slots and a sink. The arcs are the trips, the waits,
+    each slot's use, and for each demand node an arc that forgoes its reward.
+    """
+
+    supply: np.ndarray
+    tail: np.ndarray
+    head: np.ndarray
+    limit: np.ndarray
+    cost: np.ndarray
+    per_mass: float
+    per_cost: float
+    network: Network
+
+    @classmethod
+    def of(cls, net: Network, cost_units: float) -> Self:
+        """`net` with its longest arc rounded to `cost_units`."""
+        travel, wait, per_mass = net.travel, net.wait, MASS_UNITS / net.demand.sum()
+        # Rounding the running sum keeps the total.
+        demand, capacity = (
+            np.diff(np.rint(np.cumsum(mass) * per_mass), prepend=0).astype(np.int64)
+            for mass in (net.demand, net.capacity)
+        )
+        hubs, slots, sink = np.cumsum([len(demand), len(net.hub_limit), len(capacity)])
+        # A limit that is one unit more than the arc can carry never binds. Only a slot's capacity
+        # does, so that its price appears in the potentials.
+        tail, head, limit, cost = joined(
+            (travel.tail, hubs + travel.head, demand[travel.tail] + 1, travel.cost),
+            (hubs + wait.tail, slots + wait.head, capacity[wait.head] + 1, wait.cost),
+            (np.arange(slots, sink), sink, capacity, 0.0),
+            (np.arange(hubs), sink, demand + 1, net.reward),
+        )
+        per_cost = cost_units / abs(cost).max()
+        supply = np.r_[demand, np.zeros(sink - hubs, np.int64), -demand.sum()]
+        whole_cost = np.rint(cost * per_cost).astype(np.int64)
+        return cls(supply, tail, head, limit, whole_cost, per_mass, per_cost, net)
+
+    def total_cost(self, flow: np.ndarray) -> float:
+        """The travel and waiting of a flow, at the unrounded costs."""
+        cost = np.r_[self.network.travel.cost, self.network.wait.cost]
+        return float(cost @ flow[: len(cost)] / self.per_mass)
+
+    def welfare(self, flow: np.ndarray) -> float:
+        reward = self.network.reward[self.network.travel.tail]
+        return float(reward @ flow[: len(reward)] / self.per_mass) - self.total_cost(flow)
+
+
+def joined(*layers: tuple) -> Iterator[np.ndarray]:
+    """Each attribute of the arcs as one array. A layer may give one value for all of its arcs."""
+    return map(np.concatenate, zip(*(np.broadcast_arrays(*x) for x in layers), strict=True))
 
 
 def layered_network(problem: stjax.Problem) -> Network:
@@ -66,29 +116,12 @@ def ortools(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, floa
     """OR-Tools' cost-scaling min-cost flow, with its plan valued at the unrounded costs."""
     from ortools.graph.python import min_cost_flow
 
-    net = layered_network(problem)
-    per_mass = MASS_UNITS / net.demand.sum()
-    longest = max(abs(c).max(initial=0) for c in (net.travel.cost, net.wait.cost, net.reward))
-
-    def whole(mass: np.ndarray) -> np.ndarray:  # rounding the running sum keeps the total
-        return np.diff(np.rint(np.cumsum(mass) * per_mass), prepend=0).astype(np.int64)
-
-    demand, capacity = whole(net.demand), whole(net.capacity)
-    hubs, slots, sink = np.cumsum([len(demand), len(net.hub_limit), len(capacity)])
+    whole = FlowProblem.of(layered_network(problem), COST_UNITS)
     solver = min_cost_flow.SimpleMinCostFlow()
-
-    def connect(
-        tail: np.ndarray, head: np.ndarray, limit: np.ndarray, cost: np.ndarray
-    ) -> np.ndarray:
-        units = np.rint(cost * (COST_UNITS / longest)).astype(np.int64)
-        return solver.add_arcs_with_capacity_and_unit_cost(tail, head, limit, units)
-
-    travel, wait = net.travel, net.wait
-    travelling = connect(travel.tail, hubs + travel.head, demand[travel.tail], travel.cost)
-    waiting = connect(hubs + wait.tail, slots + wait.head, capacity[wait.head], wait.cost)
-    connect(np.arange(slots, sink), np.full(len(capacity), sink), capacity, np.zeros(len(capacity)))
-    connect(np.arange(hubs), np.full(hubs, sink), demand, net.reward)
-    solver.set_nodes_supplies(np.r_[:hubs, sink], np.r_[demand, -demand.sum()])
+    arcs = solver.add_arcs_with_capacity_and_unit_cost(
+        whole.tail, whole.head, whole.limit, whole.cost
+    )
+    solver.set_nodes_supplies(np.arange(len(whole.supply)), whole.supply)
 
     start()
     began = time.perf_counter()
@@ -96,8 +129,7 @@ def ortools(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, floa
     seconds = time.perf_counter() - began
     if status != solver.OPTIMAL:
         raise RuntimeError(f"OR-Tools ended with {status}.")
-    welfare = net.welfare(solver.flows(travelling), solver.flows(waiting)) / per_mass
-    return {"seconds": seconds, "welfare": welfare}
+    return {"seconds": seconds, "welfare": whole.welfare(solver.flows(arcs))}
 
 
 def highs(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, float]:
@@ -143,15 +175,12 @@ def pot(problem: stjax.Problem, start: Callable[[], None]) -> dict[str, float]:
     sources = np.r_[net.demand, net.hub_limit, net.capacity.sum()]
     targets = np.r_[net.hub_limit, net.capacity, net.demand.sum()]
     idle, unserved = nodes + hubs, hubs + slots
-    layers = [
+    tail, head, cost = joined(
         (net.travel.tail, net.travel.head, net.travel.cost - net.reward[net.travel.tail]),
         (nodes + net.wait.tail, hubs + net.wait.head, net.wait.cost),
         (nodes + np.arange(hubs), np.arange(hubs), 0.0),
         (np.arange(nodes), unserved, 0.0),
         (idle, hubs + np.arange(slots + 1), 0.0),
-    ]
-    tail, head, cost = map(
-        np.concatenate, zip(*(np.broadcast_arrays(*x) for x in layers), strict=True)
     )
     shift = 1 - cost.min()  # POT wants positive costs; a constant changes no plan
     costs = scipy.sparse.coo_matrix((cost + shift, (tail, head)), (len(sources), len(targets)))

@@ -1,18 +1,24 @@
 """One measurement in a process of its own, under a cap on time and memory."""
 
+import compileall
 import contextlib
 import dataclasses
+import io
 import json
 import os
+import subprocess
 import sys
 import tempfile
 import time
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 ROOT = Path(__file__).parents[2]
+RELEASE = "36f90a1"  # the commit of version 0.1.0
+TOLERANCE = 1e-6
 # Allowed for imports, building the input and compiling, which no peer is charged for.
 SETUP_SECONDS = 120.0
 
@@ -27,32 +33,65 @@ class Job:
     size: Size
     kind: str = "grid"
     precision: str = "float64"
+    release: bool = False
+    """Whether `stjax` is that of the release, and not of this checkout."""
 
     @property
     def key(self) -> str:
-        return f"{self.method} {self.kind} {'x'.join(map(str, self.size))} {self.precision}"
+        size, suffix = "x".join(map(str, self.size)), " release" * self.release
+        return f"{self.method} {self.kind} {size} {self.precision}{suffix}"
+
+    @property
+    def released(self) -> "Job":
+        """The same job, done by the release."""
+        return dataclasses.replace(self, release=True)
 
 
-def run_isolated(job: Job, *, seconds: float, memory: float, **options: Any) -> dict[str, Any]:
+def unpack_release(folder: Path) -> Path | None:
+    """Put the release's source in `folder`. None if git or that commit is missing."""
+    command = ["git", "archive", "--format=zip", RELEASE, "stjax", "configs"]
+    try:
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    compileall.compile_dir(folder, quiet=1)  # as the Makefile does for this checkout
+    return folder
+
+
+def run_isolated(
+    job: Job,
+    *,
+    seconds: float,
+    memory: float,
+    source: Path = ROOT,
+    cache: Path | None = None,
+    **options: Any,
+) -> dict[str, Any]:
     """The job's measurements, with a `status` of "ok" or the reason that there are none.
 
-    The cap of `seconds` starts when the job says that its timed part begins.
+    The cap of `seconds` starts when the job says that its timed part begins. The job imports
+    stjax from the folder `source`, and has a compilation cache only if `cache` names a folder.
     """
-    request = json.dumps(dataclasses.asdict(job) | options)
-    environment = os.environ | {
+    request = json.dumps(dataclasses.asdict(job) | options | {"source": str(source)})
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    environment = inherited | {
+        "PYTHONPATH": os.pathsep.join(map(str, (source, ROOT))),
         "JAX_ENABLE_X64": str(job.precision == "float64"),
-        "JAX_ENABLE_COMPILATION_CACHE": "false",
         "JAX_PLATFORMS": "cuda" if options.get("device") == "gpu" else "cpu",
+        **({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {}),
     }
     with tempfile.TemporaryDirectory() as name, tempfile.TemporaryFile("w+") as log:
         folder = Path(name)
-        command = [sys.executable, "-m", "experiments.benchmarks.worker", request, name]
-        with psutil.Popen(command, cwd=ROOT, env=environment, stdout=log, stderr=log) as process:
+        command = [sys.executable, "-P", "-m", "experiments.benchmarks.worker", request, name]
+        with psutil.Popen(command, env=environment, stdout=log, stderr=log) as process:
             try:
                 breach = _watch(process, folder / "started", seconds, memory)
             finally:
                 if process.poll() is None:
-                    process.kill()
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        for each in (*process.children(recursive=True), process):
+                            each.kill()
         if breach:
             return {"status": breach}
         if process.returncode == 0:

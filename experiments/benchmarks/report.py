@@ -1,55 +1,33 @@
-"""The benchmark's tables, its verdict on each target, and the scaling plot."""
+"""The benchmark's tables and its scaling plot."""
 
-import dataclasses
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from experiments.benchmarks.jobs import Job
-from experiments.benchmarks.suites import AXES, GRADIENTS, PEERS, SWEEPS, TOLERANCE, Plan, Results
+from experiments.benchmarks.jobs import RELEASE, TOLERANCE, Job
+from experiments.benchmarks.suites import AXES, PEERS, SWEEPS, Plan, Results, checker_of
+from experiments.benchmarks.targets import GIB, NAMES, city_label, size_label, targets
 from stjax.plot.style import house_style
 
-NAMES = {
-    "ortools": "OR-Tools min-cost flow",
-    "pot": "POT sparse network simplex",
-    "highs": "HiGHS interior point",
-    "lbfgs": "optax L-BFGS on the smoothed dual",
-    "ott": "OTT-JAX Sinkhorn",
-    "direct_gradient": "One direct `value_and_grad`",
-    "welfare": "Welfare alone, under `jit`",
-    "gradient_reward_capacity": "Gradient in reward and capacity",
-    "gradient_positions": "Gradient in station positions",
-}
 SIZE = "Points, types, stations, periods"
-GIB = 2**30
-MOST_SOLVES = {"gradient_reward_capacity": 1.3, "gradient_positions": 2.0}
 
 
 def markdown(plan: Plan, results: Results, machine: dict[str, Any]) -> str:
     """Every table for which there are measurements."""
-    solve = ["Seconds", "With compilation", "Peak GiB", "Gap", "Steps"]
-    scaling = plan.jobs("scaling")
-    kinds = [job for job in plan.jobs("kinds") if job.method == "stjax"]
+    times = ["First call", "Compiled", "Peak GiB"]
     sections = {
-        "Targets": _table(["Measure", "Result", "Target", "Met"], verdicts(plan, results)),
+        "Targets": _table(["Measure", "Result", "Target", "Met"], _target_rows(plan, results)),
         "Beside other solvers": _table(
-            [SIZE, "Solver", "Seconds", "Set-up seconds", "Error", "Peak GiB", "Times stjax's"],
-            _peer_rows(plan, results),
+            [SIZE, "Solver", *times, "Error", "Times stjax's"], _peer_rows(plan, results)
         ),
         f"Fastest to an error of {TOLERANCE:g}": _table(
-            [SIZE, "Solve alone", "With set-up"], _winner_rows(plan, results)
+            [SIZE, "First call", "Compiled"], _winner_rows(plan, results)
         ),
-        "Kinds of city": _table(["Kind", SIZE, *solve], _solve_rows(kinds, results, "kind")),
-        "Scaling": _table(["Kind", SIZE, *solve], _solve_rows(scaling, results, "kind")),
-        "Single precision": _table(
-            ["Precision", SIZE, *solve], _solve_rows(plan.jobs("float32"), results, "precision")
-        ),
-        "Gradients": _table(
-            ["Call", SIZE, *solve], _solve_rows(plan.jobs("gradients"), results, "method")
+        "stjax, with the release in brackets": _table(
+            ["Work", SIZE, *times, "Gap", "Steps"], _own_rows(plan, results)
         ),
         "A sweep over 100 rewards": _table(
             [SIZE, "Rewards", "Coverage", "Method", "Seconds", "Steps", "Largest difference"],
@@ -60,64 +38,13 @@ def markdown(plan: Plan, results: Results, machine: dict[str, Any]) -> str:
     body = "".join(f"\n## {title}\n\n{table}\n" for title, table in sections.items() if table)
     return (
         f"# Benchmark\n\n{header}.\n\n"
-        "Cities are synthetic, apart from Toronto. Seconds are for the solve alone; set-up is "
-        "a peer's imports, compiling or building the network. stjax's error is its certified gap. "
+        f"The release is commit {RELEASE}. Cities are synthetic, apart from Toronto. Times are in "
+        "seconds. A first call includes compiling or building the network; a compiled call is the "
+        "solve alone, or a command's later runs. The error of stjax is its certified gap. "
         "A peer's is how far its value lies outside stjax's bounds, on the same scale. "
-        "L-BFGS and Sinkhorn are "
-        f"told the optimum, and stop within {TOLERANCE:g} of it or after {plan.peer_seconds:g} s. "
-        f"Peak memory is the whole process's, or the GPU's.\n{body}"
+        f"L-BFGS and Sinkhorn are told the optimum, and stop within {TOLERANCE:g} of it or after "
+        f"{plan.peer_seconds:g} s. Peak memory is the whole process's, or the GPU's.\n{body}"
     )
-
-
-def verdicts(plan: Plan, results: Results) -> Iterator[list[str]]:
-    """A row for each target whose measurements were taken. A failed measurement misses it."""
-
-    def judge(label: str, jobs: list[Job], value: Any, sign: str, limit: float) -> Iterator[list]:
-        if any(job.key not in results for job in jobs):
-            return
-        taken, target = [results[job.key] for job in jobs], f"{sign} {limit:g}"
-        if failed := [result["status"] for result in taken if result["status"] != "ok"]:
-            yield [label, failed[0], target, "not shown"]
-        else:
-            figure = value(*taken)
-            met = figure >= limit if sign == "≥" else figure <= limit
-            yield [label, f"{figure:.3g}", target, "yes" if met else "**no**"]
-
-    def time_ratio(a: dict, b: dict) -> float:
-        return a["seconds"] / b["seconds"]
-
-    def memory_ratio(a: dict, b: dict) -> float:
-        return a["peak_bytes"] / b["peak_bytes"]
-
-    for size, factor in plan.rows.items():
-        if factor:
-            pair = [Job("ortools", size), Job("stjax", size)]
-            label = f"Times faster than OR-Tools at {_size(size)}"
-            yield from judge(label, pair, time_ratio, "≥", factor)
-    city, at = Job("stjax", plan.city), f"at {_size(plan.city)}"
-    pair = [city, Job("direct_gradient", plan.city)]
-    yield from judge(f"Solve over one direct gradient {at}", pair, time_ratio, "≤", 0.5)
-    yield from judge(f"Peak GiB {at}", [city], lambda a: a["peak_bytes"] / GIB, "≤", 2)
-    single = list(plan.jobs("float32"))
-    yield from judge(f"Gap in float32 {at}", single, lambda a: a["gap"], "≤", 1e-4)
-    for method in GRADIENTS:
-        pair, name = [Job(method, plan.city), Job("welfare", plan.city)], NAMES[method]
-        yield from judge(
-            f"{name}: time in solves", pair[:1], lambda a: a["solves"], "≤", MOST_SOLVES[method]
-        )
-        yield from judge(f"{name}: memory in solves", pair, memory_ratio, "≤", 1.5)
-    for small, large in itertools.pairwise(plan.scaling["points"]):
-        pair, growth = [Job("stjax", large), Job("stjax", small)], large[0] / small[0]
-        label = f"from {small[0]:,} to {large[0]:,} points"
-        yield from judge(f"Growth in time {label}", pair, time_ratio, "≤", growth)
-        yield from judge(f"Growth in memory {label}", pair, memory_ratio, "≤", growth)
-    for job in plan.jobs("sweep"):
-        label = "Times faster to sweep rewards from {:g} to {:g}".format(*SWEEPS[job.kind])
-        yield from judge(label, [job], lambda a: a["separate_seconds"] / a["seconds"], "≥", 2)
-    solves = [r for key, r in results.items() if key.startswith("stjax ") and "seconds" in r]
-    if solves:
-        longest = max(result["first_seconds"] - result["seconds"] for result in solves)
-        yield from judge("Longest compilation, seconds", [], lambda: longest, "≤", 10)
 
 
 def plot_scaling(plan: Plan, results: Results, path: Path) -> None:
@@ -149,64 +76,92 @@ def plot_scaling(plan: Plan, results: Results, path: Path) -> None:
         figure.savefig(path)
 
 
+def _target_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
+    """A row for each target whose measurements were taken."""
+    for label, jobs, value, sign, limit in targets(plan, results):
+        if all(job.key in results for job in jobs):
+            taken, target = [results[job.key] for job in jobs], f"{sign} {limit:g}"
+            if reasons := [result["status"] for result in taken if result["status"] != "ok"]:
+                yield [label, reasons[0], target, "not shown"]
+            else:
+                figure = value(*taken)
+                met = figure >= limit if sign == "≥" else figure <= limit
+                yield [label, f"{figure:.3g}", target, "yes" if met else "**no**"]
+
+
+def _contests(plan: Plan, results: Results) -> Iterator[tuple[str, dict[str, dict[str, Any]]]]:
+    """Each city on which a peer ran, with every solver's result by name, stjax first."""
+    contests: dict[Job, dict[str, dict[str, Any]]] = {}
+    for job, result in _taken((job for job in plan.all_jobs() if job.method in PEERS), results):
+        ours = checker_of(job)
+        contests.setdefault(ours, {"stjax": results[ours.key]})[NAMES[job.method]] = result
+    for ours, entries in contests.items():
+        rows = f"{plan.batch_rows:,} of " if ours.method == "batch" else ""
+        yield rows + city_label(ours, results), entries
+
+
+def _first_seconds(result: dict[str, Any]) -> float:
+    return result.get("first_seconds") or result["build_seconds"] + result["seconds"]
+
+
 def _peer_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
-    for job, result in _taken(_compared(plan), results):
-        ours = results.get(Job("stjax", job.size, job.kind).key, {})
-        name = NAMES.get(job.method, job.method)
-        where = _city(job, result) if job.method == "stjax" else ""
-        if result["status"] != "ok":
-            yield [where, name, result["status"], "", "", "", ""]
-            continue
-        setup = result.get("build_seconds") or result["first_seconds"] - result["seconds"]
-        error = result.get("gap", result.get("error"))
-        ratio = f"{result['seconds'] / ours['seconds']:.3g}" if "seconds" in ours else ""
-        short = job.method in PEERS and result["error"] > TOLERANCE
-        yield [
-            where,
-            name,
-            f"{result['seconds']:.3g}",
-            f"{setup:.2g}",
-            "" if error is None else f"{error:.1e}" if error else "within bounds",
-            f"{result['peak_bytes'] / GIB:.2f}",
-            f"{ratio}, less exact" if short else ratio,
-        ]
-
-
-def _solve_rows(jobs: Iterable[Job], results: Results, label: str) -> Iterator[list[str]]:
-    for job, result in _taken(jobs, results):
-        name = getattr(job, label)
-        lead = [NAMES.get(name, name), _size(result.get("shape", job.size))]
-        if result["status"] != "ok":
-            yield [*lead, result["status"], "", "", "", ""]
-            continue
-        times = (f"{result[key]:.3g}" for key in ("seconds", "first_seconds"))
-        gap = f"{result['gap']:.1e}" if "gap" in result else ""
-        yield [
-            *lead,
-            *times,
-            f"{result['peak_bytes'] / GIB:.2f}",
-            gap,
-            str(result.get("steps", "")),
-        ]
+    for city, entries in _contests(plan, results):
+        for name, result in entries.items():
+            lead = [city if name == "stjax" else "", name]
+            if result["status"] != "ok":
+                yield [*lead, result["status"], "", "", "", ""]
+                continue
+            error = result.get("gap", result.get("error"))
+            ratio = f"{result['seconds'] / entries['stjax'].get('seconds', math.nan):.3g}"
+            yield [
+                *lead,
+                f"{_first_seconds(result):.3g}",
+                f"{result['seconds']:.3g}",
+                f"{result['peak_bytes'] / GIB:.2f}",
+                "" if error is None else f"{error:.1e}" if error else "within bounds",
+                f"{ratio}, less exact" if result.get("error", 0) > TOLERANCE else ratio,
+            ]
 
 
 def _winner_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
-    for job, ours in _taken(_compared(plan), results):
-        if job.method != "stjax" or ours["status"] != "ok":
+    for city, entries in _contests(plan, results):
+        exact = {
+            name: result
+            for name, result in entries.items()
+            if result["status"] == "ok" and result.get("error", 0) <= TOLERANCE
+        }
+        if len(exact) > 1:
+            first = min(exact, key=lambda name: _first_seconds(exact[name]))
+            yield [city, first, min(exact, key=lambda name: exact[name]["seconds"])]
+
+
+def _own_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
+    others = (*PEERS, "sweep")
+    jobs = (job for job in plan.all_jobs() if not job.release and job.method not in others)
+    for job, result in _taken(jobs, results):
+        lead = [NAMES[job.method], city_label(job, results) if any(job.size) else ""]
+        if result["status"] != "ok":
+            yield [*lead, result["status"], "", "", "", ""]
             continue
-        peers = _taken((dataclasses.replace(job, method=peer) for peer in PEERS), results)
-        exact = {p.method: r for p, r in peers if r.get("error", math.inf) <= TOLERANCE}
-        if exact:
-            times = {NAMES[peer]: result["seconds"] for peer, result in exact.items()}
-            whole = {NAMES[peer]: r["seconds"] + r["build_seconds"] for peer, r in exact.items()}
-            times["stjax"], whole["stjax"] = ours["seconds"], ours["first_seconds"]
-            yield [_city(job, ours), *(min(t, key=t.__getitem__) for t in (times, whole))]
+        ours, released = _figures(job, result), _figures(job, results.get(job.released.key, {}))
+        yield [*lead, *(f"{a} ({b})" if b else a for a, b in zip(ours, released, strict=True))]
+
+
+def _figures(job: Job, result: dict[str, Any]) -> list[str]:
+    """The first call, the compiled call, peak memory, gap and steps, where they apply."""
+    shown = dict(result)
+    if job.method in ("cached", "nearby", "table") and "seconds" in shown:
+        shown["first_seconds"] = shown.pop("seconds")
+    if "peak_bytes" in shown and any(job.size):  # a command runs in a process of its own
+        shown["peak"] = shown["peak_bytes"] / GIB
+    formats = {"first_seconds": ".3g", "seconds": ".3g", "peak": ".2f", "gap": ".1e", "steps": ","}
+    return [format(shown[key], spec) if key in shown else "" for key, spec in formats.items()]
 
 
 def _sweep_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
-    ways = {"separate_": "Separate solves", "serial_": "Sweep, one point at a time", "": "Sweep"}
+    ways = {"separate_": "Separate solves", "": "Sweep"}
     for job, result in _taken(plan.jobs("sweep"), results):
-        lead = [_size(job.size), "{:g} to {:g}".format(*SWEEPS[job.kind])]
+        lead = [size_label(job.size), "{:g} to {:g}".format(*SWEEPS[job.kind])]
         if result["status"] != "ok":
             yield [*lead, "", result["status"], "", "", ""]
             continue
@@ -217,15 +172,6 @@ def _sweep_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
             lead = [""] * len(lead)
 
 
-def _compared(plan: Plan) -> list[Job]:
-    return [*plan.jobs("targets"), *plan.jobs("kinds")]
-
-
-def _city(job: Job, result: dict[str, Any]) -> str:
-    size = _size(result.get("shape", job.size))
-    return size if job.kind == "grid" else f"{size}, {job.kind}"
-
-
 def _taken(jobs: Iterable[Job], results: Results) -> list[tuple[Job, dict[str, Any]]]:
     return [(job, results[job.key]) for job in dict.fromkeys(jobs) if job.key in results]
 
@@ -233,10 +179,6 @@ def _taken(jobs: Iterable[Job], results: Results) -> list[tuple[Job, dict[str, A
 def _table(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if len(lines) > 2 else ""
-
-
-def _size(size: Sequence[int]) -> str:
-    return " × ".join(f"{count:,}" for count in size)
 
 
 def _short(count: int) -> str:

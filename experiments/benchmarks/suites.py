@@ -1,23 +1,28 @@
 """What is measured, at which sizes, and under which caps."""
 
 import dataclasses
-import math
+import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
-from experiments.benchmarks.jobs import Job, Size, run_isolated
+from experiments.benchmarks.jobs import RELEASE, ROOT, TOLERANCE, Job, Size, run_isolated
+
+SUITES = (
+    *("commands", "batch", "first-call", "table", "peers", "stations", "city"),
+    *("kinds", "scaling", "gradients", "sweep"),
+)
+ON_REQUEST = ("country",)
 
 AXES = ("points", "types", "stations", "periods")
-PEERS = ("ortools", "pot", "highs", "lbfgs", "ott")
+FLOW_PEERS = ("simplex", "lemon_loop", "ortools")
 ANYTIME = ("lbfgs", "ott")
+PEERS = (*FLOW_PEERS, "pot", "highs", *ANYTIME)
 GRADIENTS = ("gradient_reward_capacity", "gradient_positions")
-SUITES = ("targets", "kinds", "scaling", "float32", "gradients", "sweep")
-TOLERANCE = 1e-6
 # The ends of each sweep of rewards. Once everyone is served, a sweep's next point is nearly free,
 # so the second range stops short of that.
 SWEEPS = {"grid": (1.0, 100.0), "low_reward": (2.0, 30.0)}
-# The least that a peer needs for each arc of the layered network, or each entry of OTT's table.
-_BYTES_EACH = {"ortools": 50, "pot": 80, "highs": 300, "ott": 24}
+_OWN_SECONDS = 1800  # the cap on stjax itself, which only ends a measurement that hangs
 
 Results = dict[str, dict[str, Any]]
 
@@ -26,32 +31,77 @@ Results = dict[str, dict[str, Any]]
 class Plan:
     """The sizes of one run of the benchmark."""
 
-    rows: dict[Size, float | None]
-    """Sizes at which peers run, with how many times faster than OR-Tools stjax aims to be."""
+    small: Size
+    """Of each problem in a batch, and of the smaller first call."""
+    large: Size
+    """Of the larger first call."""
     city: Size
+    many_stations: Size
+    country: Size
+    peers: dict[Size, tuple[str, ...]]
     kinds: dict[str, Size]
     scaling: dict[str, list[Size]]
     sweep: Size
+    table: Size
+    """Of a study whose travel table lists every pair."""
+    nearby: Size
+    """The first of `nearby_count` sizes, of which the last has twice the points."""
+    nearby_count: int
+    batch_rows: int
     peer_seconds: float
-    ortools_seconds: float
+    flow_seconds: float
+
+    @property
+    def tenth_of_country(self) -> Size:
+        points, types, stations, periods = self.country
+        return points // 10, types, stations // 10, periods
 
     def jobs(self, suite: str) -> Iterator[Job]:
+        """A suite's jobs. Each peer comes after the job of stjax that checks its answer."""
         match suite:
-            case "targets":
-                yield from (Job(m, size) for size in self.rows for m in ("stjax", *PEERS))
-                yield from (Job(m, self.city) for m in ("stjax", "direct_gradient"))
+            case "commands":  # their sizes are those of the config
+                yield from _both(Job("help", (0, 0, 0, 0)), Job("second_run", (0, 0, 0, 0)))
+            case "batch":
+                yield from _both(Job("batch", self.small))
+                yield Job("lemon_loop", self.small)
+            case "first-call":
+                yield from _both(Job("stjax", self.small), Job("stjax", self.large))
+                yield Job("cached", self.large)
+                yield from _both(Job("nearby", self.nearby))
+            case "table":
+                yield Job("table", self.table)
+            case "peers":
+                for size, peers in self.peers.items():
+                    yield from _both(Job("stjax", size))
+                    yield from (Job(peer, size) for peer in peers)
+            case "stations":
+                yield from _both(Job("stjax", self.many_stations))
+                yield Job("simplex", self.many_stations)
+            case "city":
+                yield from _both(Job("stjax", self.city))
+                yield Job("stjax", self.city, precision="float32")
+                yield Job("direct_gradient", self.city)
+            case "country":
+                yield from (Job("stjax", size) for size in (self.tenth_of_country, self.country))
             case "kinds":
                 for kind, size in self.kinds.items():
-                    peers = ("ortools", "pot") if kind == "toronto" else ("ortools",)
-                    yield from (Job(method, size, kind) for method in ("stjax", *peers))
+                    yield from _both(Job("stjax", size, kind))
+                    # A matrix of costs has no map on which to lay a grid.
+                    yield Job("ortools" if kind == "matrix" else "simplex", size, kind)
             case "scaling":
-                yield from (Job("stjax", size) for line in self.scaling.values() for size in line)
-            case "float32":
-                yield Job("stjax", self.city, precision="float32")
+                yield from _both(*(Job("stjax", s) for line in self.scaling.values() for s in line))
             case "gradients":
                 yield from (Job(m, self.city) for m in ("welfare", *GRADIENTS))
             case "sweep":
                 yield from (Job("sweep", self.sweep, kind) for kind in SWEEPS)
+
+    def all_jobs(self) -> list[Job]:
+        return list(dict.fromkeys(job for s in (*SUITES, *ON_REQUEST) for job in self.jobs(s)))
+
+
+def _both(*jobs: Job) -> Iterator[Job]:
+    """Each job and then the release's, so that the two meet the machine in the same state."""
+    return (each for job in jobs for each in (job, job.released))
 
 
 def _along(size: Size, axis: str, *counts: int) -> list[Size]:
@@ -59,96 +109,119 @@ def _along(size: Size, axis: str, *counts: int) -> list[Size]:
     return [(*size[:index], count, *size[index + 1 :]) for count in counts]  # type: ignore
 
 
-_TINY, _SMALL, _LARGE = (25, 2, 3, 10), (2_500, 4, 21, 300), (160_000, 4, 21, 300)
-_KINDS = ("grid", "scattered", "matrix", "preferred", "low_reward")
+_SMALL, _MEDIUM, _LARGE = (100, 3, 5, 12), (2_500, 4, 21, 300), (160_000, 4, 21, 300)
+_GENERAL = ("simplex", "ortools", "pot", "highs", *ANYTIME)
+_KINDS = ("scattered", "matrix", "preferred", "low_reward")
 FULL = Plan(
-    rows={_TINY: None, _SMALL: 2, _LARGE: 20, (10_000, 20, 100, 50): 20},
+    small=_SMALL,
+    large=_LARGE,
     city=(1_000_000, 20, 100, 50),
+    many_stations=(40_000, 2, 1_000, 14),
+    country=(1_000_000, 2, 10_000, 14),
+    peers={
+        _SMALL: _GENERAL,
+        _MEDIUM: _GENERAL,
+        _LARGE: ("simplex",),
+        (10_000, 20, 100, 50): ("simplex",),
+    },
     # Toronto's size comes from its config; the entry only names it.
     kinds=dict.fromkeys(_KINDS, _LARGE) | {"toronto": (0, 4, 21, 300)},
     scaling={
-        "points": _along(_LARGE, "points", 10_000, 100_000, 1_000_000, 10_000_000),
-        "types": _along(_LARGE, "types", 4, 30, 200),
-        "stations": _along(_LARGE, "stations", 21, 150, 1_000),
-        "periods": _along(_LARGE, "periods", 300, 1_000, 3_000),
+        "points": _along(_LARGE, "points", 2_500, 160_000, 1_000_000, 10_000_000),
+        "types": _along(_LARGE, "types", 4, 60),
+        "stations": _along(_LARGE, "stations", 21, 150),
+        "periods": _along(_LARGE, "periods", 300, 3_000),
     },
-    sweep=_SMALL,
-    peer_seconds=20,
-    ortools_seconds=150,
+    sweep=_MEDIUM,
+    table=(50_000, 1, 100, 2),
+    nearby=(2_000, 3, 5, 12),
+    nearby_count=20,
+    batch_rows=1_024,
+    peer_seconds=15,
+    flow_seconds=120,
 )
 QUICK = Plan(
-    rows={_TINY: None, _SMALL: 2},
-    city=(10_000, 4, 21, 300),
-    kinds=dict.fromkeys(("grid", "scattered"), _SMALL),
-    scaling={"points": _along(_SMALL, "points", 2_500, 10_000)},
-    sweep=_TINY,
-    peer_seconds=3,
-    ortools_seconds=20,
+    small=_SMALL,
+    large=_MEDIUM,
+    city=_MEDIUM,
+    many_stations=_MEDIUM,
+    country=(2_500, 2, 50, 14),
+    peers={_SMALL: _GENERAL, _MEDIUM: ("simplex", "ortools")},
+    kinds={"matrix": _SMALL},
+    scaling={"points": _along(_SMALL, "points", 100, 1_000)},
+    sweep=_SMALL,
+    table=(1_000, 1, 50, 2),
+    nearby=(200, 3, 5, 12),
+    nearby_count=2,
+    batch_rows=32,
+    peer_seconds=2,
+    flow_seconds=20,
 )
 
 
-def run(
-    plan: Plan,
-    suites: list[str],
-    results: Results,
-    *,
-    device: str,
-    memory: float,
-    measured: Callable[[Job], None],
-) -> None:
-    """Take each measurement of the suites that is not yet in `results`, and add it."""
-    stopped: list[Job] = []
-    for job in (job for suite in suites for job in plan.jobs(suite)):
-        if job.key not in results:
-            reason = _reason_to_skip(job, stopped, results, memory)
-            results[job.key] = (
-                {"status": f"not run: {reason}"}
-                if reason
-                else _measure(job, plan, results, device=device, memory=memory)
-            )
-            measured(job)
-        if results[job.key]["status"].startswith("over"):
-            stopped.append(job)
+def checker_of(peer: Job) -> Job:
+    """The job of stjax that solves the same problem as `peer`."""
+    return dataclasses.replace(peer, method="batch" if peer.method == "lemon_loop" else "stjax")
 
 
-def _measure(job: Job, plan: Plan, results: Results, *, device: str, memory: float) -> dict:
-    if job.method not in PEERS:
-        return run_isolated(job, seconds=600, memory=memory, device=device)
-    ours = results[dataclasses.replace(job, method="stjax").key]
-    scale = min(ours["welfare"], ours["total_cost"])
-    allowed = plan.ortools_seconds if job.method == "ortools" else plan.peer_seconds
-    anytime = job.method in ANYTIME
-    result = run_isolated(
-        job,
-        # The smoothed peers stop themselves, between steps, and check their bound off the clock.
-        seconds=3 * allowed + 10 if anytime else allowed,
-        memory=memory,
-        device=device if anytime else "cpu",
-        allowed=allowed,
-        target=ours["upper_bound"] + TOLERANCE * scale,
-    )
-    if "welfare" in result:
-        outside = max(ours["welfare"] - result["welfare"], result["welfare"] - ours["upper_bound"])
-        result["error"] = max(outside, 0) / scale
-    return result
+@dataclasses.dataclass
+class Run:
+    """Takes the measurements of a plan, and keeps them in `results` by their job's key."""
 
+    plan: Plan
+    results: Results
+    device: str
+    memory: float
+    release: Path | None
+    """The folder with the release's source, if it is at hand."""
 
-def _reason_to_skip(job: Job, stopped: list[Job], results: Results, memory: float) -> str | None:
-    if job.method not in PEERS:
+    def take(self, suites: list[str], measured: Callable[[Job], None]) -> None:
+        """Take each measurement of the suites that is not yet in `results`."""
+        for job in (job for suite in suites for job in self.plan.jobs(suite)):
+            if job.key not in self.results:
+                reason = self._reason_to_skip(job)
+                result = {"status": f"not run: {reason}"} if reason else self._measure(job)
+                self.results[job.key] = result
+                measured(job)
+
+    def _measure(self, job: Job) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "memory": self.memory,
+            "source": self.release if job.release else ROOT,
+            "count": self.plan.nearby_count if job.method == "nearby" else self.plan.batch_rows,
+        }
+        if job.method in PEERS:
+            return self._measure_peer(job, options)
+        options |= {"seconds": _OWN_SECONDS, "device": self.device}
+        if job.method != "cached":
+            return run_isolated(job, **options)
+        with tempfile.TemporaryDirectory() as cache:
+            run_isolated(job, cache=Path(cache), **options)
+            return run_isolated(job, cache=Path(cache), **options)
+
+    def _measure_peer(self, job: Job, options: dict[str, Any]) -> dict[str, Any]:
+        ours = self.results[checker_of(job).key]
+        # A batch returns only its welfare.
+        lower, upper = ours["welfare"], ours.get("upper_bound", ours["welfare"] * (1 + TOLERANCE))
+        scale = min(lower, ours.get("total_cost", lower))
+        allowed = self.plan.flow_seconds if job.method in FLOW_PEERS else self.plan.peer_seconds
+        anytime = job.method in ANYTIME
+        result = run_isolated(
+            job,
+            # The smoothed peers stop themselves between steps, and check their bound off the clock.
+            seconds=3 * allowed + 10 if anytime else allowed,
+            device=self.device if anytime else "cpu",
+            allowed=allowed,
+            target=upper + TOLERANCE * scale,
+            **options,
+        )
+        if "welfare" in result:
+            result["error"] = max(lower - result["welfare"], result["welfare"] - upper, 0) / scale
+        return result
+
+    def _reason_to_skip(self, job: Job) -> str | None:
+        if job.release and self.release is None:
+            return f"this checkout lacks commit {RELEASE}"
+        if job.method in PEERS and self.results[checker_of(job).key]["status"] != "ok":
+            return "no certified optimum to compare with"
         return None
-    if results[dataclasses.replace(job, method="stjax").key]["status"] != "ok":
-        return "no certified optimum to compare with"
-    entries = math.prod(job.size) if job.method == "ott" else _arcs(job.size)
-    needed = entries * _BYTES_EACH.get(job.method, 0)
-    if needed > memory:
-        return f"needs over {needed / 2**30:,.0f} GiB"
-    for smaller in stopped:
-        alike = (smaller.method, smaller.kind) == (job.method, job.kind)
-        if alike and _arcs(smaller.size) <= _arcs(job.size):
-            return f"{results[smaller.key]['status']} on a smaller network"
-    return None
-
-
-def _arcs(size: Size) -> int:
-    points, types, stations, periods = size
-    return types * stations * (points + periods)

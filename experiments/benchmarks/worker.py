@@ -1,7 +1,6 @@
 """The process that takes one measurement: `worker REQUEST_JSON FOLDER`."""
 
 import json
-import resource
 import statistics
 import sys
 import time
@@ -10,141 +9,97 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 import stjax
-from experiments.benchmarks import exact_peers, smooth_peers
+from experiments.benchmarks import commands, library
 from experiments.benchmarks.cities import city
-from experiments.benchmarks.jobs import ROOT
-from experiments.benchmarks.suites import SWEEPS
-from experiments.benchmarks.timing import REPEAT_SECONDS, repeated, timed
+from experiments.benchmarks.suites import ANYTIME, PEERS, SWEEPS
+from experiments.benchmarks.timing import MOST_REPEATS, REPEAT_SECONDS, peak_bytes
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
+DIFFERENTIATED = {
+    "welfare": None,
+    "gradient_reward_capacity": lambda problem: (problem.reward, problem.capacity),
+    "gradient_positions": lambda problem: problem.spatial_cost.stations,
+}
 
 
-def solve(problem: stjax.Problem, tolerance: float) -> dict[str, Any]:
-    def describe(solution: stjax.Solution) -> dict[str, Any]:
-        return {
-            "status": "ok" if solution.converged else f"failed: {solution.message}",
-            "welfare": float(solution.welfare),
-            "upper_bound": float(solution.upper_bound),
-            "total_cost": float(solution.spatial_cost + solution.temporal_cost),
-            "gap": float(solution.gap),
-            "steps": int(solution.steps),
-            "coverage": float(solution.served / problem.demand.sum()),
-        }
-
-    call = partial(stjax.solve, problem, tolerance=tolerance, throw=False)
-    # A start that is not finite fails at once, so its first call costs only the compilation more.
-    void = partial(call, init=np.full((problem.shape.stations, problem.shape.types), np.nan))
-    compiling = timed(void)[1] - timed(void)[1]
-    solution, seconds = repeated(call)
-    return describe(solution) | {"first_seconds": compiling + seconds, "seconds": seconds}
-
-
-def gradient(problem: stjax.Problem, tolerance: float, where: Callable | None) -> dict[str, Any]:
-    """Welfare under `jit`, with its gradient in the parts that `where` picks, if any.
-
-    The value alone is timed before and after, since a shared machine's speed drifts.
-    """
-    value = jax.jit(partial(stjax.welfare, tolerance=tolerance))
-    program = value
-    if where is not None:
-        both = jax.value_and_grad(lambda parts, problem: value(eqx.tree_at(where, problem, parts)))
-        program = jax.jit(lambda problem: both(where(problem), problem))
-    compiled, compiling = timed(lambda: program.lower(problem).compile())
-    result, seconds = timed(compiled, problem)
-    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
-    facts = {"status": "ok" if finite else "failed: not finite", "peak_bytes": peak_bytes()}
-    if where is not None:
-        alone = value.lower(problem).compile()
-        before, seconds, after = (timed(f, problem)[1] for f in (alone, compiled, alone))
-        facts["solves"] = 2 * seconds / (before + after)
-    return facts | {"first_seconds": compiling + seconds, "seconds": seconds}
+def measure(request: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Take the measurement. The file `started` in `folder` starts the clock of its cap."""
+    method, source = request["method"], Path(request["source"])
+    if Path(stjax.__file__).parents[1] != source:
+        raise RuntimeError(f"stjax was imported from {stjax.__file__}, and not from {source}.")
+    if method in PEERS or method == "direct_gradient":
+        return _peer(request, _input(request), (folder / "started").touch)
+    (folder / "started").touch()
+    match method:
+        case "help":
+            return commands.repeat_command(["--help"], folder, repeats=3)
+        case "second_run":
+            config, out = source / "configs/city.toml", folder / "out"
+            arguments = ["run", str(config), "--out", str(out), "--overwrite"]
+            return commands.repeat_command(arguments, folder, repeats=2)
+        case "table":
+            return commands.read_table(request["size"], folder)
+    problem, tolerance = _input(request), TOLERANCE[request["precision"]]
+    match method:
+        case "batch":
+            return library.batch(problem, tolerance)
+        case "nearby":
+            return library.one_by_one(problem, tolerance)
+        case "sweep":
+            return library.sweep(problem, tolerance, np.linspace(*SWEEPS[request["kind"]], 100))
+        case "stjax" | "cached":
+            facts = library.solve(problem, tolerance, again=method == "stjax")
+            return facts | {"shape": list(problem.shape)}
+    return library.gradient(problem, tolerance, DIFFERENTIATED[method])
 
 
-def sweep(problem: stjax.Problem, tolerance: float, rewards: np.ndarray) -> dict[str, Any]:
-    """A reward sweep, derivatives included, against the same compiled solves made one by one."""
-
-    def swept(rewards: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
-        return stjax.sweep(problem, {"reward": rewards}, tolerance=tolerance, **options)
-
-    def separate(rewards: np.ndarray) -> dict[str, np.ndarray]:
-        solved = (stjax.solve(problem.replace(reward=r), tolerance=tolerance) for r in rewards)
-        welfare, steps = np.array([(float(s.welfare), int(s.steps)) for s in solved]).T
-        return {"welfare": welfare, "steps": steps}
-
-    calls = {"": swept, "separate_": separate, "serial_": partial(swept, devices=jax.devices()[:1])}
-    for call in calls.values():
-        call(rewards[:2])
-    # In turns, so that a slow spell of the machine falls on all alike.
-    rounds = [[timed(call, rewards) for call in calls.values()] for _ in range(3)]
-    facts = {}
-    for prefix, runs in zip(calls, zip(*rounds, strict=True), strict=True):
-        facts[f"{prefix}seconds"] = statistics.median(seconds for _, seconds in runs)
-        facts[f"{prefix}steps"] = int(runs[0][0]["steps"].sum())
-    (table, _), (reference, _), _ = rounds[0]
-    return facts | {
-        "status": "ok" if np.all(table["status"] == "converged") else "failed: a point failed",
-        "difference": float(np.max(abs(table["welfare"] / reference["welfare"] - 1))),
-        "coverage_range": [float(table["coverage"][0]), float(table["coverage"][-1])],
-    }
-
-
-def measure(request: dict[str, Any], started: Path) -> dict[str, Any]:
-    method, tolerance = request["method"], TOLERANCE[request["precision"]]
-    if request["kind"] == "toronto":
+def _input(request: dict[str, Any]) -> Any:
+    """The problem, or a list of problems for the methods that solve many."""
+    (points, *others), count = request["size"], request.get("count", 0)
+    if request["method"] in ("batch", "lemon_loop"):
+        made = [city(points, *others, seed=seed) for seed in range(count)]
+    elif request["method"] == "nearby":
+        made = [city(int(n), *others) for n in np.linspace(points, 2 * points, count)]
+    elif request["kind"] == "toronto":
         from stjax.io import load_config, load_study
 
-        problem = load_study(load_config(ROOT / "configs/toronto.toml")).problem
+        made = load_study(load_config(Path(request["source"], "configs/toronto.toml"))).problem
     else:
-        problem = jax.block_until_ready(city(*request["size"], kind=request["kind"]))
-    began = time.perf_counter()
-    facts: dict[str, Any] = {"shape": list(problem.shape)}
+        made = city(points, *others, kind=request["kind"])
+    return jax.block_until_ready(made)
+
+
+def _peer(request: dict[str, Any], problem: Any, start_cap: Callable[[], None]) -> dict[str, Any]:
+    # Imported here, so that their libraries do not count in the memory of stjax.
+    from experiments.benchmarks import exact_peers, simplex, smooth_peers
+
+    method, began, facts = request["method"], time.perf_counter(), {}
 
     def start() -> None:
         facts.setdefault("build_seconds", time.perf_counter() - began)
-        started.touch()
+        start_cap()
 
-    if method in ("ortools", "highs", "pot"):
-        runs = [getattr(exact_peers, method)(problem, start)]
-        while len(runs) < 5 and sum(run["seconds"] for run in runs) < REPEAT_SECONDS:
-            runs.append(getattr(exact_peers, method)(problem, start))
-        return facts | runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
-    if method in ("lbfgs", "ott"):
-        limits = {"seconds": request["allowed"], "target": request["target"]}
-        return getattr(smooth_peers, method)(problem, start, **limits) | facts
     if method == "direct_gradient":
         return smooth_peers.direct_gradient(problem, start) | facts
-    ours = {
-        "stjax": lambda: solve(problem, tolerance),
-        "sweep": lambda: sweep(problem, tolerance, np.linspace(*SWEEPS[request["kind"]], 100)),
-        "welfare": lambda: gradient(problem, tolerance, None),
-        "gradient_reward_capacity": lambda: gradient(
-            problem, tolerance, lambda p: (p.reward, p.capacity)
-        ),
-        "gradient_positions": lambda: gradient(
-            problem, tolerance, lambda p: p.spatial_cost.stations
-        ),
-    }
-    started.touch()
-    return facts | ours[method]()
-
-
-def peak_bytes() -> int:
-    """The peak on the accelerator if there is one; otherwise of the whole process."""
-    if memory := jax.devices()[0].memory_stats():
-        return memory["peak_bytes_in_use"]
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage counts the parent's memory before the fork too
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if method in ANYTIME:
+        limits = {"seconds": request["allowed"], "target": request["target"]}
+        return getattr(smooth_peers, method)(problem, start, **limits) | facts
+    lemon = {"simplex": simplex.pruned, "lemon_loop": simplex.lemon_loop}
+    call = partial(lemon.get(method) or getattr(exact_peers, method), problem, start)
+    runs, first_ended = [call()], time.perf_counter()
+    while len(runs) < MOST_REPEATS and (
+        runs[0]["seconds"] + time.perf_counter() - first_ended < REPEAT_SECONDS
+    ):
+        runs.append(call())
+    return facts | runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[2])
-    result = measure(json.loads(sys.argv[1]), folder / "started")
+    result = measure(json.loads(sys.argv[1]), folder)
     result = {"peak_bytes": peak_bytes(), "device": jax.devices()[0].device_kind} | result
     (folder / "result.json").write_text(json.dumps(result))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.benchmarks import exact_peers, report, smooth_peers, suites
+from experiments.benchmarks import exact_peers, jobs, report, simplex, smooth_peers, suites
 from experiments.benchmarks.cities import KINDS, city
 from experiments.benchmarks.jobs import Job, run_isolated
 from tests.oracles import dual_objective, primal_lp, random_problem
@@ -37,12 +37,27 @@ def test_cities_are_seeded_and_serve_everyone_unless_the_reward_is_low(kind):
         exact_peers.highs,
         pytest.param(exact_peers.ortools, marks=needs("ortools")),
         pytest.param(exact_peers.pot, marks=needs("ot")),
+        pytest.param(
+            lambda problem, start: simplex.lemon_loop([problem], start), marks=needs("pylmcf")
+        ),
     ],
 )
 def test_the_layered_network_has_the_optimum_of_the_lp(peer, kind):
     problem = random_problem(0, kind, matrix=True)
     found = peer(problem, lambda: None)["welfare"]
     assert found == pytest.approx(primal_lp(problem).welfare, rel=1e-7)
+
+
+@needs("pylmcf")
+@pytest.mark.parametrize("margin", [0.5, 0.01])
+@pytest.mark.parametrize("kind", ["grid", "scattered", "preferred", "low_reward"])
+def test_the_pruned_simplex_has_the_optimum_of_the_lp(kind, margin, monkeypatch):
+    monkeypatch.setattr(simplex, "COARSEST_CELLS", 8)  # so that there are three levels
+    monkeypatch.setattr(simplex, "FIRST_MARGIN", margin)
+    problem = city(144, *SIZE[1:], kind=kind)
+    found = simplex.pruned(problem, lambda: None)
+    assert found["welfare"] == pytest.approx(primal_lp(problem).welfare, rel=1e-6)
+    assert found["solves"] >= 3 + (margin < 0.5)  # a margin that is too narrow is noticed
 
 
 @pytest.mark.filterwarnings("ignore:JAXopt is no longer maintained")
@@ -71,26 +86,62 @@ def test_a_job_runs_in_its_own_process_and_stops_at_its_memory_cap():
     assert run_isolated(job, seconds=300, memory=2**25) == {"status": "over 0.0312 GiB"}
 
 
-def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
-    def invented(job, **_):
-        if job.method == "highs":
-            return {"status": "over 20 s"}
-        seconds = {"stjax": 1.0, "ortools": 5.0}.get(job.method, 9.0)
-        facts = {"status": "ok", "seconds": seconds, "peak_bytes": 2**30, "shape": job.size}
-        if job.method != "stjax":
-            return facts | {"welfare": 98.0, "build_seconds": 1.0}
-        return facts | {"welfare": 100, "upper_bound": 101, "total_cost": 50, "first_seconds": 4}
+def test_the_release_is_unpacked_unless_history_is_missing(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "RELEASE", "0" * 40)
+        assert jobs.unpack_release(tmp_path) is None
+    if jobs.unpack_release(tmp_path) is None:
+        pytest.skip("this checkout lacks the release's commit")
+    assert (tmp_path / "stjax/analysis/sweep.py").is_file()
 
+
+def invented(job, **_):
+    if job.method == "highs":
+        return {"status": "over 15 s"}
+    if job.size == suites.FULL.country:
+        return {"status": "refused: too large"}
+    seconds = 4.0 if job.release else {"simplex": 12.0, "lemon_loop": 1.2}.get(job.method, 1.0)
+    facts = {"status": "ok", "seconds": seconds, "peak_bytes": 2**30 * (1 if job.release else 1.5)}
+    facts["shape"] = job.size
+    if job.method in suites.PEERS:
+        return facts | {"welfare": 98.0 if job.method == "pot" else 100.0, "build_seconds": 1.0}
+    facts |= {"first_seconds": 10 * seconds, "gradient_seconds": 1.25, "pandas_seconds": 0.5}
+    return facts | {"welfare": 100, "upper_bound": 101, "total_cost": 50}
+
+
+def report_of(names, release):
+    run = suites.Run(suites.FULL, {}, "cpu", 2**34, release)
+    run.take(names, measured=id)
+    return run.results, report.markdown(run.plan, run.results, {})
+
+
+def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
     monkeypatch.setattr(suites, "run_isolated", invented)
-    plan, results = suites.FULL, {}
-    suites.run(plan, ["targets", "scaling"], results, device="cpu", memory=2**34, measured=id)
-    _, small, large, _ = plan.rows
-    assert results[Job("pot", small).key]["error"] == 2 / 50
-    assert results[Job("highs", small).key]["status"] == "not run: over 20 s on a smaller network"
-    assert results[Job("ott", large).key]["status"] == "not run: needs over 90 GiB"
-    text = report.markdown(plan, results, {})
-    assert "OR-Tools at 2,500 × 4 × 21 × 300 | 5 | ≥ 2 | yes" in text
-    assert "OR-Tools at 160,000 × 4 × 21 × 300 | 5 | ≥ 20 | **no**" in text
+    names = ["commands", "batch", "first-call", "table", "peers", "stations", "scaling", "country"]
+    results, text = report_of(names, release=tmp_path)
+    assert results[Job("pot", suites.FULL.small).key]["error"] == 2 / 50
+    for row in [
+        "times as fast as a loop over LEMON | 1.2 | ≥ 1.5 | **no**",
+        "with gradients, over the values' time | 1.25 | ≤ 1.3 | yes",
+        "First call over the release's at 100 × 3 × 5 × 12 | 0.25 | ≤ 0.5 | yes",
+        "the release's without, at 160,000 × 4 × 21 × 300 | 0.25 | ≤ 0.15 | **no**",
+        "20 sizes from 2,000 to 4,000 points, over the release's time | 0.25 | ≤ 0.2 | **no**",
+        "city.toml`, over the release's time | 0.25 | ≤ 0.5 | yes",
+        "5,000,000 pairs, over the time of `pandas.read_csv` | 2 | ≤ 5 | yes",
+        "simplex at 40,000 × 2 × 1,000 × 14 | 12 | ≥ 10 | yes",
+        "simplex at 160,000 × 4 × 21 × 300 | 12 | ≥ 20 | **no**",
+        "Peak memory over the release's at 10,000,000 × 4 × 21 × 300 | 1.5 | ≤ 1 | **no**",
+        "Peak GiB at 1,000,000 × 2 × 10,000 × 14 | refused: too large | ≤ 4 | not shown",
+        "| `solve` | 2,500 × 4 × 21 × 300 | 10 (40) | 1 (4) | 1.50 (1.00) |",
+        "| 1,024 of 100 × 3 × 5 × 12 | A loop over LEMON | stjax |",
+    ]:
+        assert row in text
     assert "float32" not in text
-    report.plot_scaling(plan, results, tmp_path / "scaling.png")
+    report.plot_scaling(suites.FULL, results, tmp_path / "scaling.png")
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_the_release_its_targets_say_so(monkeypatch):
+    monkeypatch.setattr(suites, "run_isolated", invented)
+    _, text = report_of(["commands"], release=None)
+    assert "not run: this checkout lacks commit 36f90a1 | ≤ 0.15 | not shown" in text

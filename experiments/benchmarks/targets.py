@@ -1,0 +1,148 @@
+"""What stjax aims for, as ratios between the measurements of one run."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from experiments.benchmarks.jobs import Job
+from experiments.benchmarks.suites import SWEEPS, Plan, Results
+
+GIB = 2**30
+NAMES = {
+    "simplex": "Pruned network simplex (LEMON)",
+    "lemon_loop": "A loop over LEMON",
+    "ortools": "OR-Tools min-cost flow",
+    "pot": "POT sparse network simplex",
+    "highs": "HiGHS interior point",
+    "lbfgs": "optax L-BFGS on the smoothed dual",
+    "ott": "OTT-JAX Sinkhorn",
+    "direct_gradient": "One direct `value_and_grad`",
+    "stjax": "`solve`",
+    "cached": "`solve` in a later process, with a cache",
+    "nearby": "`solve` at sizes up to twice the points",
+    "batch": "`jit(vmap(welfare))`",
+    "welfare": "Welfare alone, under `jit`",
+    "gradient_reward_capacity": "Gradient in reward and capacity",
+    "gradient_positions": "Gradient in station positions",
+    "help": "`stjax --help`",
+    "second_run": "`stjax run configs/city.toml`",
+    "table": "`load_study` with a long travel table",
+}
+
+
+class Target(NamedTuple):
+    label: str
+    jobs: Sequence[Job]
+    value: Callable[..., float]
+    """The figure, from the results of `jobs`."""
+    sign: Literal["≤", "≥"]
+    limit: float
+
+
+def targets(plan: Plan, results: Results) -> Iterator[Target]:
+    """Every target. `results` only tells the size of a city that is read from files."""
+    for group in (_waiting, _scale, _derivatives):
+        yield from group(plan)
+    for released in plan.all_jobs():
+        if released.method == "stjax" and released.release:
+            job = dataclasses.replace(released, release=False)
+            pair, at = [job, released], f"over the release's at {city_label(job, results)}"
+            yield Target(f"Compiled time {at}", pair, _time, "≤", 1)
+            yield Target(f"Peak memory {at}", pair, _memory, "≤", 1)
+
+
+def size_label(size: Sequence[int]) -> str:
+    return " × ".join(f"{count:,}" for count in size)
+
+
+def city_label(job: Job, results: Results) -> str:
+    """A job's size, with its kind and precision unless they are the usual ones."""
+    size = size_label(results.get(job.key, {}).get("shape", job.size))
+    unusual = (word for word in (job.kind, job.precision) if word not in ("grid", "float64"))
+    return ", ".join([size, *unusual])
+
+
+def _waiting(plan: Plan) -> Iterator[Target]:
+    """Batches, first calls, commands and large tables."""
+    batch = Job("batch", plan.small)
+    label = f"Batch of {plan.batch_rows:,} at {size_label(plan.small)}"
+    pair = [Job("lemon_loop", plan.small), batch]
+    yield Target(f"{label}: times as fast as a loop over LEMON", pair, _time, "≥", 1.5)
+    with_gradients = _within("gradient_seconds", "seconds")
+    yield Target(
+        f"{label}: with gradients, over the values' time", [batch], with_gradients, "≤", 1.3
+    )
+    for job in (Job("stjax", plan.small), Job("stjax", plan.large)):
+        label = f"First call over the release's at {size_label(job.size)}"
+        yield Target(label, [job, job.released], _first_call, "≤", 0.5)
+    label = f"First call with a cache over the release's without, at {size_label(plan.large)}"
+    pair = [Job("cached", plan.large), Job("stjax", plan.large).released]
+    yield Target(label, pair, _first_call, "≤", 0.15)
+
+    nearby, points = Job("nearby", plan.nearby), plan.nearby[0]
+    usage, second_run = (job for job in plan.jobs("commands") if not job.release)
+    for label, job, limit in [
+        (f"{plan.nearby_count} sizes from {points:,} to {2 * points:,} points", nearby, 0.2),
+        (NAMES["help"], usage, 0.15),
+        (f"A second {NAMES['second_run']}", second_run, 0.5),
+    ]:
+        yield Target(f"{label}, over the release's time", [job, job.released], _time, "≤", limit)
+
+    table = [Job("table", plan.table)]
+    label = f"Reading {plan.table[0] * plan.table[2]:,} pairs"
+    over_pandas = _within("seconds", "pandas_seconds")
+    yield Target(f"{label}, over the time of `pandas.read_csv`", table, over_pandas, "≤", 5)
+    yield Target(f"{label}: peak GiB", table, _peak, "≤", 1)
+
+
+def _scale(plan: Plan) -> Iterator[Target]:
+    """Many points and many stations."""
+    for size, factor in [(plan.many_stations, 10), (plan.large, 20)]:
+        label = f"Times as fast as the pruned network simplex at {size_label(size)}"
+        yield Target(label, [Job("simplex", size), Job("stjax", size)], _time, "≥", factor)
+    country, at = Job("stjax", plan.country), f"at {size_label(plan.country)}"
+    pair = [country, Job("stjax", plan.tenth_of_country)]
+    yield Target(f"Time {at} over that of a tenth of its points and stations", pair, _time, "≤", 15)
+    yield Target(f"Peak GiB {at}", [country], _peak, "≤", 4)
+
+    city, at = Job("stjax", plan.city), f"at {size_label(plan.city)}"
+    yield Target(
+        f"City scale: time over the release's {at}", [city, city.released], _time, "≤", 0.5
+    )
+    pair = [city, Job("direct_gradient", plan.city)]
+    yield Target(f"Solve over one direct gradient {at}", pair, _time, "≤", 0.5)
+    yield Target(f"Peak GiB {at}", [city], _peak, "≤", 2)
+    single = [Job("stjax", plan.city, precision="float32")]
+    yield Target(f"Gap in float32 {at}", single, lambda result: result["gap"], "≤", 1e-4)
+    for small, large in itertools.pairwise(plan.scaling["points"]):
+        pair, growth = [Job("stjax", large), Job("stjax", small)], large[0] / small[0]
+        label = f"from {small[0]:,} to {large[0]:,} points"
+        yield Target(f"Growth in time {label}", pair, _time, "≤", growth)
+        yield Target(f"Growth in memory {label}", pair, _memory, "≤", growth)
+
+
+def _derivatives(plan: Plan) -> Iterator[Target]:
+    """Gradients and sweeps."""
+    for method, most in [("gradient_reward_capacity", 1.3), ("gradient_positions", 2)]:
+        pair = [Job(method, plan.city), Job("welfare", plan.city)]
+        yield Target(f"{NAMES[method]}: time in solves", pair, _time, "≤", most)
+        yield Target(f"{NAMES[method]}: memory in solves", pair, _memory, "≤", 1.5)
+    for job in plan.jobs("sweep"):
+        label = "Times faster to sweep rewards from {:g} to {:g}".format(*SWEEPS[job.kind])
+        yield Target(label, [job], _within("separate_seconds", "seconds"), "≥", 2)
+
+
+def _between(key: str) -> Callable[[dict, dict], float]:
+    return lambda one, other: one[key] / other[key]
+
+
+def _within(key: str, other_key: str) -> Callable[[dict], float]:
+    return lambda result: result[key] / result[other_key]
+
+
+def _peak(result: dict) -> float:
+    return result["peak_bytes"] / GIB
+
+
+_time, _first_call, _memory = map(_between, ("seconds", "first_seconds", "peak_bytes"))
