@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from stjax import analysis, build, plot, theory
     from stjax.analysis.sensitivity import Sensitivities, sensitivities
+    from stjax.design.allocate import Allocation, allocate
     from stjax.model.problem import Problem
     from stjax.model.spatial import Distance, PairCost
-    from stjax.solvers.allocate import Allocation, allocate
-    from stjax.solvers.driver import SolveError
     from stjax.solvers.newton import Newton
+    from stjax.solvers.run import SolveError
     from stjax.solvers.solution import Solution
     from stjax.solvers.solve import objective, solve, welfare
     from stjax.solvers.status import Status
@@ -43,16 +43,16 @@ __all__ = [
 
 # The module that defines each name, as imported above. The rest of `__all__` are submodules.
 _MODULES = {
-    "Allocation": "stjax.solvers.allocate",
+    "Allocation": "stjax.design.allocate",
     "Distance": "stjax.model.spatial",
     "Newton": "stjax.solvers.newton",
     "PairCost": "stjax.model.spatial",
     "Problem": "stjax.model.problem",
     "Sensitivities": "stjax.analysis.sensitivity",
     "Solution": "stjax.solvers.solution",
-    "SolveError": "stjax.solvers.driver",
+    "SolveError": "stjax.solvers.run",
     "Status": "stjax.solvers.status",
-    "allocate": "stjax.solvers.allocate",
+    "allocate": "stjax.design.allocate",
     "objective": "stjax.solvers.solve",
     "sensitivities": "stjax.analysis.sensitivity",
     "solve": "stjax.solvers.solve",

@@ -41,7 +41,10 @@ def assert_bounds(solution):
     expected = dual_objective(solution.problem, solution.eta)
     assert_allclose(upper, expected, rtol=50 * eps, atol=noise * (lower == 0))
     rounding = 16 * eps * abs(upper)
-    base = min(lower, abs(float(solution.spatial_cost + solution.temporal_cost))) or lower
+    cost = abs(float(solution.spatial_cost + solution.temporal_cost))
+    # A cost that is lost in the rounding of the rewards counts as none, and leaves only welfare.
+    free = cost <= 8 * eps * float(abs(solution.problem.reward).max() * solution.served)
+    base = lower if free else min(lower, cost)
     assert -rounding <= upper - lower
     assert base <= 0 or upper - lower <= float(solution.gap) * base * 1.001 + rounding
 

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from scipy.special import logsumexp
 
 import stjax
+from stjax.model.spatial import power_of
 
 
 class Optimum(NamedTuple):
@@ -22,7 +23,7 @@ def arrays(problem):
     cost = problem.spatial_cost
     if isinstance(cost, stjax.Distance):
         offsets = np.float64(cost.points)[:, None] - np.float64(cost.stations)[None]
-        cost = float(cost.scale) * np.linalg.norm(offsets, axis=-1) ** float(cost._exponent)
+        cost = float(cost.scale) * np.linalg.norm(offsets, axis=-1) ** float(power_of(cost))
     elif isinstance(cost, stjax.PairCost):
         cost = problem.spatial_rows(slice(None))
     reward = np.broadcast_to(problem.reward, problem.shape.types)

@@ -22,12 +22,6 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-# These names still lack part of their documentation. The list may only shrink.
-INCOMPLETE = {
-    *("stjax.Allocation", "stjax.Distance", "stjax.Newton", "stjax.PairCost", "stjax.Problem"),
-    *("stjax.Solution", "stjax.SolveError", "stjax.Status", "stjax.allocate", "stjax.objective"),
-    *("stjax.solve", "stjax.welfare", "stjax.theory.LinearSolution", "stjax.theory.solve_linear"),
-}
 SOURCES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "stjax").rglob("*.py"))
@@ -83,10 +77,7 @@ def faults(value):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_documented(name):
-    missing = ", ".join(faults(PUBLIC[name]))
-    if missing and name in INCOMPLETE:
-        pytest.xfail(f"{name} lacks {missing}")
-    assert not missing
+    assert not list(faults(PUBLIC[name]))
 
 
 def test_a_missing_docstring_argument_or_example_is_noticed():

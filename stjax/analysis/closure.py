@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from stjax.model.arguments import Numbers, floats, require
 from stjax.model.problem import Problem
+from stjax.model.validation import Numbers, floats, require
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 

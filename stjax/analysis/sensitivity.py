@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from stjax.solvers.allocate import Allocation
+from stjax.design.allocate import Allocation
 from stjax.solvers.solution import Solution
 
 

@@ -12,8 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
-from stjax.kernels import bitset
+from stjax.kernels import bitset, linear
 from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.ordering import MAX_DIMS
+from stjax.model import spatial
+from stjax.model.ranges import CostRange
+from stjax.model.spatial import Distance, SpatialCost
 
 _product = partial(jnp.matmul, precision="highest")
 
@@ -26,6 +30,29 @@ class Bounds(NamedTuple):
     tilt: Float[Array, "*tiles dims stations"]
 
 
+def is_analytic(cost: SpatialCost) -> bool:
+    """Whether the cost can be bounded over a tile without evaluating it at the tile's points."""
+    return type(cost) is Distance and cost.stations.shape[1] <= MAX_DIMS
+
+
+def of_tiles(
+    cost: SpatialCost,
+    data: Float[Array, "tiles features size"],
+    places: Float[Array, "tiles dims size"],
+    ceiling: Scalar,
+) -> tuple[Bounds, Array, Array, tuple[Array, Array]]:
+    """Bounds about a plane; flat lower and upper bounds; and each tile's part of a `CostRange`."""
+    if is_analytic(cost):
+        assert isinstance(cost, Distance)
+        found, least, most = _of_distance(cost, data.min(axis=-1), data.max(axis=-1))
+        highest = most.max(axis=1)
+        return found, least, most, (jnp.minimum(highest, ceiling), highest >= ceiling)
+    costs = jax.vmap(spatial.evaluate, (None, 0))(cost, data)
+    found = jax.vmap(fit, (0, 0, None))(costs, places, ceiling)
+    ranges = jax.vmap(CostRange.of, (0, None))(costs, ceiling)
+    return found, costs.min(axis=-1), costs.max(axis=-1), (ranges.high, ranges.forbids)
+
+
 def fit(
     costs: Float[Array, "stations size"], places: Float[Array, "dims size"], ceiling: Scalar
 ) -> Bounds:
@@ -34,7 +61,8 @@ def fit(
     unit = jnp.clip(jnp.nan_to_num((2 * places - first - last) / (last - first)), -1, 1)
     centred = unit - unit.mean(axis=1, keepdims=True)
     gram = _product(centred, centred.T) + 1e-3 * jnp.eye(len(unit), dtype=unit.dtype)
-    tilt = jnp.stack([(costs * row[None]).sum(axis=1) for row in jnp.linalg.solve(gram, centred)])
+    weights = linear.solve_positive_definite(gram, centred)
+    tilt = jnp.stack([(costs * row[None]).sum(axis=1) for row in weights])
     rest = costs - _product(tilt.T, unit)
     low, high = rest.min(axis=1), rest.max(axis=1)
     least, most = costs.min(axis=1), costs.max(axis=1)
@@ -47,11 +75,37 @@ def fit(
     )
 
 
+def _of_distance(
+    cost: Distance, low: Float[Array, "tiles dims"], high: Float[Array, "tiles dims"]
+) -> tuple[Bounds, Float[Array, "tiles stations"], Float[Array, "tiles stations"]]:
+    """Bounds over boxes by Taylor's theorem, which needs no point's cost; and the flat bounds.
+
+    The second derivatives of |v|^p are p·(p − 1)·|v|^(p − 2) along v, and p·|v|^(p − 2) across it.
+    """
+    power, centre = spatial.power_of(cost), (low + high) / 2
+    half = jnp.maximum(high - centre, centre - low)
+    offsets = centre[:, :, None] - cost.stations.T[None]
+    distance = jnp.sqrt(sum(offset**2 for offset in jnp.unstack(offsets, axis=1)))
+    radius = jnp.sqrt(jnp.sum(half**2, axis=1, keepdims=True))
+    near, far = jnp.maximum(distance - radius, 0), distance + radius
+    least, middle, most = (cost.scale * x**power for x in (near, distance, far))
+    bend = power * radius**2 / 2 * jnp.maximum(least / near**2, most / far**2)
+    below, above = bend * jnp.minimum(power - 1, 0), bend * jnp.maximum(power - 1, 1)
+    helps = above - below < (most - least) / 2  # false where the box touches the station
+    tilt = (power * middle / distance**2)[:, None] * offsets * half[:, :, None]
+    bounds = Bounds(
+        low=jnp.where(helps, middle + below, least),
+        high=jnp.where(helps, middle + above, most),
+        tilt=jnp.where(helps[:, None], tilt, 0),
+    )
+    return bounds, least, most
+
+
 def screen(
-    bounds: Bounds, worth: Pairs, margin: Scalar | float
+    bounds: Bounds, net_reward: Pairs, margin: Scalar | float
 ) -> tuple[UInt32[Array, "tiles types words"], Bool[Array, "tiles types"]]:
     """The stations that may come within `margin` of the best option, and whether opting out may."""
-    assured = worth.T[None] - bounds.high[:, None]
+    assured = net_reward.T[None] - bounds.high[:, None]
     best = assured.max(axis=-1)
     index = jax.lax.broadcasted_iota(jnp.uint32, assured.shape, 2)
     leader = jnp.where(assured == best[..., None], index, 0).max(axis=-1)
@@ -59,7 +113,9 @@ def screen(
     lead = jnp.where(best[:, None] > 0, lead, 0)  # opting out leads, and its plane is flat
     bar = jnp.maximum(best, 0) - margin
 
-    hoped = bitset.by_word(worth.T, -jnp.inf)[None] - bitset.by_word(bounds.low, jnp.inf)[:, None]
+    hoped = (
+        bitset.by_word(net_reward.T, -jnp.inf)[None] - bitset.by_word(bounds.low, jnp.inf)[:, None]
+    )
     for own, other in zip(jnp.unstack(bounds.tilt, axis=1), jnp.unstack(lead, axis=1), strict=True):
         hoped += abs(bitset.by_word(own, 0)[:, None] - other[..., None, None])
     return bitset.pack(hoped >= bar[..., None, None]), abs(lead).sum(axis=1) >= bar

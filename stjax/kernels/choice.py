@@ -17,32 +17,32 @@ Pairs = Float[Array, "stations types"]
 _UNDERFLOW = 1000.0
 
 
-class Split(NamedTuple):
-    """A value held as `anchor + nudge`, with the nudge no larger than the smoothing ε.
+class TwoPart(NamedTuple):
+    """A value held as the unevaluated sum `hi + lo`, where `lo` is at most the smoothing ε.
 
-    Shares depend on a score divided by ε, so one rounding error in η moves them by ulp(η)/ε. With
-    the anchor held still those errors are a fixed, tiny change of the costs, and the nudge can
-    balance the flows to full precision.
+    Shares depend on a score divided by ε, so one rounding error in η would move them by ulp(η)/ε.
+    While `hi` stays still, its rounding errors are a fixed and tiny change of the costs, and `lo`
+    can balance the flows to full precision.
     """
 
-    anchor: Pairs
-    nudge: Pairs
+    hi: Pairs
+    lo: Pairs
 
     @staticmethod
-    def of(value: Pairs) -> "Split":
-        return Split(value, jnp.zeros_like(value))
+    def of(value: Pairs) -> "TwoPart":
+        return TwoPart(value, jnp.zeros_like(value))
 
     @property
     def total(self) -> Pairs:
-        return self.anchor + self.nudge
+        return self.hi + self.lo
 
-    def minus(self, other: "Split") -> Pairs:
-        return (self.anchor - other.anchor) + (self.nudge - other.nudge)
+    def minus(self, other: "TwoPart") -> Pairs:
+        return (self.hi - other.hi) + (self.lo - other.lo)
 
-    def moved(self, step: Pairs, smoothing: Scalar) -> "Split":
-        nudge = self.nudge + step
-        anchor = jnp.where(abs(nudge) > smoothing, self.anchor + nudge, self.anchor)
-        return Split(anchor, nudge - (anchor - self.anchor))
+    def moved(self, step: Pairs, smoothing: Scalar) -> "TwoPart":
+        lo = self.lo + step
+        hi = jnp.where(abs(lo) > smoothing, self.hi + lo, self.hi)
+        return TwoPart(hi, lo - (hi - self.hi))
 
 
 def best(score: Float[Array, "*batch options items"]) -> Float[Array, "*batch items"]:
@@ -55,11 +55,11 @@ class Choice(NamedTuple):
     """Each item's softmax over its options and opting out."""
 
     share: Float[Array, "*batch options items"]
-    idle: Float[Array, "*batch items"]
+    opt_out: Float[Array, "*batch items"]
     exponent: Float[Array, "*batch options items"]
-    idle_exponent: Float[Array, "*batch items"]
-    peak: Float[Array, "*batch items"]
-    premium: Float[Array, "*batch items"]
+    opt_out_exponent: Float[Array, "*batch items"]
+    peak: Float[Array, "*batch items"]  # the unsmoothed value of the `hi` scores
+    premium: Float[Array, "*batch items"]  # what smoothing and the `lo` scores add to it
 
     @property
     def value(self) -> Float[Array, "*batch items"]:
@@ -68,71 +68,59 @@ class Choice(NamedTuple):
 
 
 def choose(
-    score: Float[Array, "*batch options items"],
-    nudge: Float[Array, "*batch options"],
-    smoothing: Scalar,
+    hi: Float[Array, "*batch options items"], lo: Float[Array, "*batch options"], smoothing: Scalar
 ) -> Choice:
-    """The soft choice on `score + nudge`."""
-    peak = jax.lax.stop_gradient(best(score))
-    floor = jax.lax.stop_gradient(-_UNDERFLOW * smoothing)
-    exponent = jnp.maximum(score - peak[..., None, :] + nudge[..., None], floor) / smoothing
-    idle_exponent = jnp.maximum(-peak, floor) / smoothing
-    weight, idle_weight = jnp.exp(exponent), jnp.exp(idle_exponent)
-    total = weight.sum(axis=-2) + idle_weight
+    """The soft choice on the scores `hi + lo`."""
+    peak = jax.lax.stop_gradient(best(hi))
+    floor, sharpness = jax.lax.stop_gradient(-_UNDERFLOW * smoothing), 1 / smoothing
+    exponent = jnp.maximum(hi - peak[..., None, :] + lo[..., None], floor) * sharpness
+    opt_out_exponent = jnp.maximum(-peak, floor) * sharpness
+    weight, opt_out_weight = jnp.exp(exponent), jnp.exp(opt_out_exponent)
+    total = weight.sum(axis=-2) + opt_out_weight
     inverse = 1 / total
     return Choice(
         share=weight * inverse[..., None, :],
-        idle=idle_weight * inverse,
+        opt_out=opt_out_weight * inverse,
         exponent=exponent,
-        idle_exponent=idle_exponent,
+        opt_out_exponent=opt_out_exponent,
         peak=peak,
         premium=smoothing * jnp.log(total),
     )
 
 
 class Moments(NamedTuple):
-    """Sums over items of a soft choice: all that one Newton step and the certificate need."""
+    """Sums over the items of a soft choice with weights w and shares p."""
 
     flow: Float[Array, "*batch options"]  # Σ w p
     cost: Float[Array, "*batch options"]  # Σ w p cost
-    value: Float[Array, "*batch options"]  # sums to the smoothed value
-    drift: Float[Array, "*batch options"]  # ε ∂flow/∂ε
-    leak: Float[Array, "*batch options"]  # Σ w p p_idle
+    flow_slope: Float[Array, "*batch options"]  # ε ∂flow/∂ε
+    opt_out_curvature: Float[Array, "*batch options"]  # Σ w p p₀, where p₀ opts out
     coupling: Float[Array, "*batch options options"]  # Σ w p pᵀ
 
     @property
     def curvature(self) -> Float[Array, "*batch options options"]:
         """ε times the Hessian, diag(Σ w p) − Σ w p pᵀ.
 
-        The diagonal is rebuilt from the other entries: by subtraction it would lose the dominance
-        that makes this an M-matrix.
+        The diagonal is rebuilt from the other entries. Found by subtraction, it would lose the
+        dominance that makes this an M-matrix.
         """
-        eye = jnp.eye(self.flow.shape[-1], dtype=bool)
-        eye = jnp.broadcast_to(eye, self.coupling.shape)
+        eye = identity(self.coupling.shape)
         others = jnp.where(eye, 0, self.coupling)
-        return jnp.where(eye, (others.sum(axis=-1) + self.leak)[..., None], -others)
+        return jnp.where(eye, (others.sum(axis=-1) + self.opt_out_curvature)[..., None], -others)
 
 
 def moments(
-    choice: Choice,
-    weight: Float[Array, "*batch items"],
-    cost: Float[Array, "*batch options items"],
-    *,
-    valued: bool,
+    choice: Choice, weight: Float[Array, "*batch items"], cost: Float[Array, "*batch options items"]
 ) -> Moments:
-    """Sum a choice over its items. The value takes a logarithm per item, so it is optional."""
+    """Sum a choice over its items."""
     mass = weight[..., None, :] * choice.share
-    mean = jnp.sum(choice.share * choice.exponent, axis=-2) + choice.idle * choice.idle_exponent
-    flow = mass.sum(axis=-1)
-    value = jnp.zeros_like(flow)
-    if valued:
-        value = value.at[..., 0].set(jnp.sum(weight * choice.value, axis=-1))
+    mean = jnp.sum(choice.share * choice.exponent, axis=-2)
+    mean += choice.opt_out * choice.opt_out_exponent
     return Moments(
-        flow=flow,
+        flow=mass.sum(axis=-1),
         cost=charge(mass, cost).sum(axis=-1),
-        drift=jnp.sum(mass * (mean[..., None, :] - choice.exponent), axis=-1),
-        leak=jnp.sum(mass * choice.idle[..., None, :], axis=-1),
-        value=value,
+        flow_slope=jnp.sum(mass * (mean[..., None, :] - choice.exponent), axis=-1),
+        opt_out_curvature=jnp.sum(mass * choice.opt_out[..., None, :], axis=-1),
         coupling=jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest"),
     )
 
@@ -140,3 +128,9 @@ def moments(
 def charge(mass: Float[Array, "..."], cost: Float[Array, "..."]) -> Float[Array, "..."]:
     """mass · cost, where a forbidden pair carries nothing and so costs nothing."""
     return mass * jnp.where(cost < jnp.inf, cost, 0)
+
+
+def identity(shape: tuple[int, ...]) -> Array:
+    """A mask of the diagonal of the last two axes."""
+    rows, columns = (jax.lax.broadcasted_iota("int32", shape, len(shape) - k) for k in (2, 1))
+    return rows == columns

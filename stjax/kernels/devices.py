@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,27 +23,31 @@ class Devices:
     chunk_terms: int  # (point, type, station) terms in one step of the tiled pass
     slab_terms: int  # (tile, type, station) bounds screened at once
     dense_terms: int  # terms in one step of the dense pass; larger problems are tiled
+    batch_terms: int  # terms in a group of problems that are solved side by side
 
     @staticmethod
     def of(mesh: Mesh | None = None) -> "Devices":
         if mesh is None:
-            default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-            platform = getattr(default, "platform", default) or jax.default_backend()
+            platform = default_device().platform
         elif isinstance(mesh, Mesh):
             platform = mesh.devices.flat[0].platform
             mesh = Mesh(mesh.devices.ravel(), (_AXIS,))
         else:
             raise ValueError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-        # A CPU wants its temporaries in the L2 cache; a GPU wants enough work to hide a launch.
+        return Devices.for_platform(platform, mesh)
+
+    @staticmethod
+    def for_platform(platform: str, mesh: Mesh | None = None) -> "Devices":
+        """A CPU wants its temporaries in cache, and a GPU wants enough work to hide a launch."""
         if platform == "cpu":
-            return Devices(mesh, chunk_terms=2**15, slab_terms=2**20, dense_terms=2**18)
-        return Devices(mesh, chunk_terms=2**23, slab_terms=2**26, dense_terms=2**24)
+            return Devices(mesh, 2**15, slab_terms=2**20, dense_terms=2**18, batch_terms=2**16)
+        return Devices(mesh, 2**23, slab_terms=2**25, dense_terms=2**24, batch_terms=2**24)
 
     @property
     def count(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def deal(self, rows: Array, mode: str) -> Array:
+    def shard(self, rows: Array, mode: str) -> Array:
         """Split the leading axis into one equal shard per device: (devices, rows, ...)."""
         return blocks(rows, -(-len(rows) // self.count), mode, count=self.count)
 
@@ -83,11 +87,18 @@ class Devices:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
 
 
+def default_device() -> Any:
+    """The device on which JAX would place a new array."""
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
 def blocks(rows: Array, size: int, mode: str, count: int | None = None) -> Array:
     """Cut the leading axis into blocks of `size`, padding with zeros ("constant") or "edge"."""
     count = -(-len(rows) // size) if count is None else count
     padding = [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding, mode=mode).reshape(count, size, *rows.shape[1:])
+    padded = rows if count * size == len(rows) else jnp.pad(rows, padding, mode=mode)
+    return padded.reshape(count, size, *rows.shape[1:])
 
 
 def even_size(count: int, limit: int) -> int:

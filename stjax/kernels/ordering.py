@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from stjax.kernels.choice import Scalar
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 
 Row = Float[Array, " features"]
 
+MAX_DIMS = 3  # of the map on which points are ordered
 _SAMPLE = 2048  # rows that estimate the principal axes
 
 
@@ -20,17 +21,17 @@ def locate(
     """The points on a map of at most three dimensions, drawn from the costs if need be."""
     if not isinstance(cost, AbstractPairCost):
         return _principal(data, min(2, data.shape[1]), _as_squared_distances(data, ceiling))
-    return data if data.shape[1] <= 3 else _principal(data, 3, lambda row: row)
+    return data if data.shape[1] <= MAX_DIMS else _principal(data, MAX_DIMS, lambda row: row)
 
 
-def order(places: Float[Array, "points dims"]) -> Int[Array, " points"]:
+def order(places: Float[Array, "points dims"]) -> UInt32[Array, " points"]:
     """Sort along a Hilbert curve."""
     key = _hilbert_key(places)
     if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
-        return jnp.argsort(key, stable=False)
+        return jnp.argsort(key, stable=False).astype(jnp.uint32)
     # XLA sorts one array four times as fast as a key with a payload.
     packed = key.astype(jnp.uint64) << 32 | jnp.arange(len(key), dtype=jnp.uint64)
-    return (jnp.sort(packed, stable=False) & 0xFFFFFFFF).astype(jnp.int32)
+    return (jnp.sort(packed, stable=False) & 0xFFFFFFFF).astype(jnp.uint32)
 
 
 def _as_squared_distances(
@@ -69,7 +70,8 @@ def _sample(rows: Float[Array, "points features"]) -> Float[Array, "sample featu
 def _hilbert_key(points: Float[Array, "points dims"]) -> UInt32[Array, " points"]:
     """The position on a Hilbert curve, by Skilling's transform (AIP Conf. Proc. 707, 2004)."""
     dims = points.shape[1]
-    bits = min(30 // dims, 22)
+    # Cells some 256 times as many as the points tell them apart, unless they are very clustered.
+    bits = min(30 // dims, 22, -(-(len(points).bit_length() + 8) // dims))
     low = points.min(axis=0, keepdims=True)
     unit = jnp.nan_to_num((points - low) / jnp.max(points - low))
     cells = list((unit * (2**bits - 1)).astype(jnp.uint32).T)

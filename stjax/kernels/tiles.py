@@ -6,19 +6,19 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from stjax.kernels import bounds, ordering
 from stjax.kernels.bounds import Bounds
 from stjax.kernels.choice import Pairs, Scalar
-from stjax.kernels.dense import Survey
-from stjax.kernels.devices import Devices, blocks, even_size
-from stjax.model import spatial
-from stjax.model.problem import Span
+from stjax.kernels.devices import Devices, even_size
+from stjax.kernels.space import CostSummary
+from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
-_CROWDED = 500  # points per station, from which about half of a level's graininess averages out
+_CROWDED = 500  # points per station, from which about half of a level's error averages out
 
 
 class Tiles(eqx.Module):
@@ -52,57 +52,85 @@ def build(
     devices: Devices,
     *,
     coarsen: bool,
-) -> tuple[Tiles, Survey]:
+) -> tuple[Tiles, CostSummary]:
     """Tile the points. Costs from `ceiling` up can never pay, and count as forbidden."""
-    (points, types), stations = demand.shape, cost.shape[1]
-    size = tile_size(points, stations)
+    stations = cost.shape[1]
+    size = tile_size(len(demand), stations)
     places = ordering.locate(cost, data, ceiling)
-    rows = blocks(ordering.order(places), size, "edge")
-    real = blocks(jnp.ones(points, bool), size, "constant")
-    levels = [(rows, jnp.where(real[..., None], demand[rows], 0))]
-    while coarsen and levels[-1][0].size > max(COARSENING * size, 2 * stations):
-        sites, mass = levels[-1]
-        sites = sites.reshape(-1, COARSENING)[:, COARSENING // 2]
-        mass = mass.reshape(-1, COARSENING, types).sum(axis=1)
-        levels.append((blocks(sites, size, "edge"), blocks(mass, size, "constant")))
-    starts = (0, *itertools.accumulate(len(sites) for sites, _ in levels))
-    tiled_rows = jnp.concatenate([sites for sites, _ in levels])
-    tiled_data = data[tiled_rows].mT
-    # XLA would build a concatenation twice, once for each shape that it is read in.
-    tiled_demand = jnp.zeros((starts[-1], types, size), demand.dtype)
-    for start, (_, mass) in zip(starts, levels, strict=False):
-        tiled_demand = jax.lax.dynamic_update_slice_in_dim(tiled_demand, mass.mT, start, axis=0)
-    mass = jnp.concatenate([mass.sum(axis=1) for _, mass in levels])
+    counts = [-(-len(demand) // size)]
+    while coarsen and counts[-1] * size > max(COARSENING * size, 2 * stations):
+        counts.append(-(-counts[-1] // COARSENING))
+    starts = (0, *itertools.accumulate(counts))
 
-    def bound(nearest: Pairs, tiles: Int[Array, " items"]) -> tuple[Pairs, tuple]:
-        costs = jax.vmap(spatial.evaluate, (None, 0))(cost, tiled_data[tiles])
-        fitted = jax.vmap(bounds.fit, (0, 0, None))(costs, places[tiled_rows[tiles]].mT, ceiling)
-        low, high = costs.min(axis=-1), costs.max(axis=-1)
-        present = (mass[tiles] > 0) & (tiles < starts[1])[:, None]
-        nearest = jnp.minimum(nearest, jnp.where(present[:, None], low[..., None], jnp.inf).min(0))
-        # NaN and −inf become +inf here, which `valid` then reports.
-        usable = jnp.where(costs >= ceiling, -jnp.inf, jnp.where(costs > -jnp.inf, costs, jnp.inf))
-        span = Span(low.min(axis=1), usable.max(axis=(1, 2)), high.max(axis=1) >= ceiling)
-        return nearest, (fitted, span, jnp.minimum(high.min(axis=1), ceiling) - span.low)
+    order = ordering.order(places)
+    rows, tiled_demand = _levels(order, demand, size, starts)
+    tiled_data, mass = data[rows].mT, tiled_demand.sum(axis=-1)
+    weight = jnp.where(jnp.arange(starts[-1])[:, None] < starts[1], mass, 0)
 
-    batch = even_size(starts[-1], 4 * devices.chunk_terms // (stations * size))
-    far = jnp.full((stations, types), jnp.inf, demand.dtype)
-    nearest, found = jax.lax.scan(bound, far, blocks(jnp.arange(starts[-1]), batch, "edge"))
+    def bound(nearest: Pairs, tiles: Int[Array, " batch"]) -> tuple[Pairs, tuple]:
+        found, least, most, usable = bounds.of_tiles(
+            cost, tiled_data[tiles], places[rows[tiles]].mT, ceiling
+        )
+        reached = jnp.where(weight[tiles][:, None] > 0, least[..., None], jnp.inf).min(axis=0)
+        low = least.min(axis=1)
+        extent = jnp.minimum(most.min(axis=1), ceiling) - low
+        return jnp.minimum(nearest, reached), (found, CostRange(low, *usable), extent)
+
+    terms = stations * (demand.shape[1] if bounds.is_analytic(cost) else size)
+    batch = even_size(starts[-1], 4 * devices.chunk_terms // terms)
+    far = jnp.full((stations, demand.shape[1]), jnp.inf, demand.dtype)
+    ids = np.minimum(np.arange(-(-starts[-1] // batch) * batch, dtype=np.uint32), starts[-1] - 1)
+    nearest, found = jax.lax.scan(bound, far, jnp.asarray(ids.reshape(-1, batch)))
     # The last batch's padding stays, as cutting it off would copy the largest arrays.
-    fitted, spans, widths = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
-    tiles = Tiles(rows, tiled_demand, tiled_data, fitted, mass > 0, starts)
+    tile_bounds, ranges, extents = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
-    span = spans.merged()
-    grain = _grain(widths[: starts[1]], mass[: starts[1]].sum(axis=1)) / math.sqrt(size)
+    errors = _coarsening_errors(extents[: starts[-1]], weight.sum(axis=1), counts, size, stations)
+    tiles = Tiles(rows[: starts[1]], tiled_demand, tiled_data, tile_bounds, mass > 0, starts)
+    return tiles, CostSummary(nearest, ranges.merged(), errors)
+
+
+def _levels(
+    order: Int[Array, " points"], demand: Float[Array, "points types"], size: int, starts: tuple
+) -> tuple[Int[Array, "tiles size"], Float[Array, "tiles types size"]]:
+    """Where the points of every level come from, and their demand."""
+    points, types = demand.shape
+    place = jnp.arange(starts[-1] * size, dtype=jnp.uint32).reshape(-1, size)
+    level = sum((place >= start * size).astype(jnp.uint32) for start in starts[1:])
+    first = jnp.asarray(starts, jnp.uint32)[level] * size
+    # A point of level k stands for a run of COARSENING**k points, and sits in the middle of them.
+    run = jnp.asarray([COARSENING**k for k in range(len(starts))], jnp.uint32)[level]
+    rows = order[jnp.minimum((place - first) * run + run // 2, points - 1)]
+    finest = jnp.where(place[:, None] < points, demand[rows].mT, 0)
+
+    def merge(mass: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
+        own, finer = tile
+        merged = mass.at[finer].get(mode="fill", fill_value=0).transpose(1, 0, 2)
+        merged = merged.reshape(types, size, COARSENING).sum(axis=-1)
+        return jax.lax.dynamic_update_index_in_dim(mass, merged, own, 0), None
+
+    finer = [np.zeros((0, COARSENING), int)]
+    for start, end, following in zip(starts, starts[1:], starts[2:], strict=False):
+        ids = start + np.arange((following - end) * COARSENING).reshape(-1, COARSENING)
+        finer.append(np.where(ids < end, ids, starts[-1]))
+    coarse = jnp.uint32(np.arange(starts[1], starts[-1])), jnp.uint32(np.concatenate(finer))
+    return rows, jax.lax.scan(merge, finest, coarse)[0]
+
+
+def _coarsening_errors(
+    extent: Float[Array, " tiles"],
+    mass: Float[Array, " tiles"],
+    counts: list,
+    size: int,
+    stations: int,
+) -> Float[Array, " levels"]:
+    """The error in cost of each coarse level: how far its points stand apart, in units of cost.
+
+    `extent` is how much the cost to the closest station varies across each tile.
+    """
+    weight = jnp.where(extent >= 0, mass, 0)
+    spacing = jnp.sum(jnp.where(weight > 0, weight * extent, 0)) / weight.sum() / math.sqrt(size)
     growth = [
-        math.sqrt(COARSENING) ** level / (2 if sites.size >= _CROWDED * stations else 1)
-        for level, (sites, _) in enumerate(levels)
+        math.sqrt(COARSENING) ** level / (2 if count * size >= _CROWDED * stations else 1)
+        for level, count in enumerate(counts)
     ]
-    grains = grain * jnp.asarray(growth[1:], grain.dtype)
-    return tiles, Survey(nearest, span, span.high < jnp.inf, grains)
-
-
-def _grain(width: Float[Array, " tiles"], mass: Float[Array, " tiles"]) -> Scalar:
-    """How much the cost to the closest station varies across a typical tile."""
-    weight = jnp.where(width >= 0, mass, 0)
-    return jnp.sum(jnp.where(weight > 0, weight * width, 0)) / weight.sum()
+    return spacing * np.asarray(growth[1:], spacing.dtype)

@@ -1,53 +1,51 @@
 """Visit only the (tile, type, station) triples that can matter.
 
 A station stays a candidate for a tile and type while its best case over the tile comes within a
-margin of the leader's worst case: see `bounds`. Each (tile, type) is an item; items are sorted by
-their number of candidates and consumed in chunks of fixed shape, so the work follows the data
-while every shape stays static. Indices are unsigned, which spares XLA the code for negative ones.
+margin of the leader's worst case: see `bounds`. Each (tile, type) is an item. Items are sorted into
+buckets by their number of candidates and consumed in chunks of fixed shape, so the work follows the
+data while every shape stays static. Indices are unsigned, which spares XLA the code for negative
+ones.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from stjax.kernels import bitset, bounds
-from stjax.kernels.choice import Pairs, Scalar, Split
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
-from stjax.model.spatial import AbstractPairCost, SpatialCost
+from stjax.model import spatial
+from stjax.model.spatial import SpatialCost
 
 T = TypeVar("T")
 
-# Each width is compiled separately, so passes that run rarely take few. All divide the last.
+# Each width of bucket is compiled separately, so passes that run rarely take few.
 MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _FEW_WIDTHS = (1, 4, 32)
+_NEARLY_ALL = 0.6  # of the stations: a bucket this wide may as well take them all
+_PRODUCTS = 8  # a chunk's pairs of candidates may be this many times its terms
 
 
-class Batch(NamedTuple):
-    """A chunk of items, each padded to the same number of candidates."""
+class Chunk(NamedTuple):
+    """Some items, each padded to the same number of candidates."""
 
     tiles: UInt32[Array, " items"]
     types: UInt32[Array, " items"]
     stations: UInt32[Array, "items width"]  # all of them in order, if the width allows
     demand: Float[Array, "items size"]  # zero where the chunk is padded
     cost: Float[Array, "items width size"]
-    score: Float[Array, "items width size"]  # −inf where an item is padded
-    nudge: Float[Array, "items width"]
+    hi: Float[Array, "items width"]  # of the net reward; −inf where an item is padded
+    lo: Float[Array, "items width"]
+    probe: Float[Array, "items width"]  # a second net reward, padded likewise
 
-
-class _Rows(NamedTuple):
-    """The same chunk, flat: a row for each candidate of each item."""
-
-    tile: UInt32[Array, " rows"]
-    kind: UInt32[Array, " rows"]
-    real: Bool[Array, " rows"]
-    station: UInt32[Array, " rows"]
-    cost: Float[Array, "rows size"]
-    anchor: Float[Array, " rows"]
-    nudge: Float[Array, " rows"]
+    @property
+    def scores(self) -> Float[Array, "items width size"]:
+        return self.hi[..., None] - self.cost
 
 
 class _Queue(NamedTuple):
@@ -56,110 +54,106 @@ class _Queue(NamedTuple):
     items: UInt32[Array, " items"]
     ends: UInt32[Array, " buckets+1"]  # of the items with no candidate, then of each bucket
     candidates: UInt32[Array, "items words"]
-    counts: UInt32[Array, " items"]
 
 
 def fold(
-    visit: Callable[[T, Batch, bool], T],
+    visit: Callable[[T, Chunk, bool], T],
     total: T,
     tiles: Tiles,
     cost: SpatialCost,
-    worth: Split,
+    net_reward: TwoPart,
     devices: Devices,
     *,
     margin: Scalar | float,
+    probe: Pairs | None = None,
     widths: tuple[int, ...] = _FEW_WIDTHS,
     level: Array | int = 0,
     skip_empty: bool = True,
 ) -> T:
-    """Fold `visit(total, batch, decided)` over the items of a level that have a candidate.
+    """Fold `visit(total, chunk, decided)` over the items of a level that have a candidate.
 
-    In a decided batch each tile goes whole to its one station.
+    In a decided chunk each tile goes whole to its one station.
     """
-    stations, types = worth.anchor.shape
-    widths = (1, *(width for width in widths[1:] if width < 0.6 * stations), stations)
+    stations, types = net_reward.hi.shape
+    widths = (1, *(width for width in widths[1:] if width < _NEARLY_ALL * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))
     rows = min(devices.chunk_terms // tiles.demand.shape[-1], slab * types * stations)
-    rows = -(-max(rows, stations) // widths[-2]) * widths[-2]
-    first, last = (jnp.asarray(tiles.starts, jnp.uint32)[level + end] for end in (0, 1))
-    width_of = jnp.asarray(widths, jnp.uint32)
+    products = _PRODUCTS * devices.chunk_terms
+    counts = [max(min(rows // width, products // width**2), 1) for width in widths]
+    rows = max(count * width for count, width in zip(counts, widths, strict=True))
+    first, last = (_pick(tiles.starts, level + end) for end in (0, 1))
+    # A last row for padding lets one gather fetch all that a candidate needs.
+    table = jnp.stack([*net_reward, net_reward.hi if probe is None else probe], axis=-1)
+    padding = np.broadcast_to(np.array([-np.inf, 0, -np.inf], table.dtype), (1, types, 3))
+    table = jnp.concatenate([table, padding])
 
-    def screen(number: Array, total: T) -> T:
+    def consume_slab(number: Array, total: T) -> T:
         offset = first + number * slab
         ids = offset + jnp.arange(slab, dtype=jnp.uint32)
         wanted = (ids < last)[:, None] & (_at(tiles.occupied, ids) if skip_empty else True)
-        queue = _screen(tiles, ids, wanted, worth.anchor, margin, widths)
+        queue = _screen(tiles, ids, wanted, net_reward.hi, margin, widths)
 
-        def consume(state: tuple[Array, T]) -> tuple[Array, T]:
+        def consume_chunk(state: tuple[Array, T]) -> tuple[Array, T]:
             start, total = state
             bucket = jnp.sum(queue.ends[1:] <= start, dtype=jnp.uint32)
-            width = _at(width_of, bucket)
-            end = jnp.minimum(start + rows // width, _at(queue.ends, bucket + 1))
+            end = jnp.minimum(start + _pick(counts, bucket), _at(queue.ends, bucket + 1))
 
-            # Every bucket shares the code up to the costs.
-            place, rank = jnp.divmod(jnp.arange(rows, dtype=jnp.uint32), width)
+            # Up to the costs, all buckets share one piece of code, with a row for each candidate.
+            row, width = (
+                jnp.arange(rows, dtype=jnp.uint32),
+                _pick(widths, bucket),
+            )
+            place, rank = jax.lax.div(row, width), jax.lax.rem(row, width)
             item = _at(queue.items, jnp.minimum(start + place, end - 1))
-            tile, kind = offset + item // types, item % types
-            whole = bucket == len(widths) - 1
-            station = jnp.where(whole, rank, bitset.nth(_at(queue.candidates, item), rank))
-            station = jnp.minimum(station, stations - 1)
-            costs = _costs(cost, tiles.data, tile, station)
-            anchor, nudge = (_at(part, station, kind) for part in worth)
-            anchor = jnp.where(whole | (rank < _at(queue.counts, item)), anchor, -jnp.inf)
-            flat = _Rows(tile, kind, start + place < end, station, costs, anchor, nudge)
+            listed = bitset.nth(_at(queue.candidates, item), rank)
+            listed = jnp.where(bucket == len(widths) - 1, rank, jnp.minimum(listed, stations))
+            tile = offset + jax.lax.div(item, np.uint32(types))
+            kind, station = jax.lax.rem(item, np.uint32(types)), jnp.minimum(listed, stations - 1)
+            costs = spatial.evaluate_listed(cost, tiles.data, tile, station)
+            flat = tile, kind, start + place < end, station, costs, _at(table, listed, kind)
 
-            for index, fixed in enumerate(widths):
+            for index, shape in enumerate(zip(counts, widths, strict=True)):
 
-                def take(total: T, index: int = index, fixed: int = fixed) -> T:
-                    return visit(total, _regroup(flat, fixed, tiles), index == 0)
+                def take(total: T, index: int = index, shape: tuple = shape) -> T:
+                    return visit(total, _regroup(flat, tiles, *shape), index == 0)
 
                 total = _when(bucket == index, take, total)
             return end, total
 
-        return jax.lax.while_loop(lambda s: s[0] < slab * types, consume, (queue.ends[0], total))[1]
+        start = queue.ends[0], total
+        return jax.lax.while_loop(lambda state: state[0] < slab * types, consume_chunk, start)[1]
 
-    return jax.lax.fori_loop(jnp.uint32(0), (last - first + slab - 1) // slab, screen, total)
+    slabs = jax.lax.div(last - first + slab - 1, np.uint32(slab))
+    return jax.lax.fori_loop(jnp.uint32(0), slabs, consume_slab, total)
 
 
 def _screen(
     tiles: Tiles,
     ids: UInt32[Array, " slab"],
     wanted: Bool[Array, "slab types"],
-    worth: Pairs,
+    net_reward: Pairs,
     margin: Scalar | float,
     widths: tuple[int, ...],
 ) -> _Queue:
     in_slab = jax.tree.map(lambda x: _at(x, ids), tiles.bounds)
-    candidates, may_opt_out = bounds.screen(in_slab, worth, margin)
+    candidates, may_opt_out = bounds.screen(in_slab, net_reward, margin)
     count = jnp.where(wanted, bitset.size(candidates), 0).ravel()
-
-    beyond = count[None] > jnp.asarray((0, *widths[:-1]), jnp.uint32)[:, None]
     # Where opting out is a rival, even a single candidate needs the soft choice.
-    beyond = beyond.at[1].set(beyond[1] | (beyond[0] & may_opt_out.ravel()))
+    count = jnp.where((count == 1) & may_opt_out.ravel(), 2, count)
+    bucket = sum((count > width).astype(jnp.uint32) for width in (0, *widths[:-1]))
+
     items = len(count)
-    keys = beyond.sum(axis=0, dtype=jnp.uint32) * items + jnp.arange(items, dtype=jnp.uint32)
-    ends = jnp.append(items - beyond.sum(axis=1, dtype=jnp.uint32), jnp.uint32(items))
-    return _Queue(jnp.sort(keys, stable=False) % items, ends, candidates.reshape(items, -1), count)
+    keys = jnp.sort(bucket * items + jnp.arange(items, dtype=jnp.uint32), stable=False)
+    limits = np.arange(1, len(widths) + 2, dtype=np.uint32)[:, None] * np.uint32(items)
+    ends = jnp.sum(keys[None] < limits, axis=1, dtype=jnp.uint32)
+    return _Queue(jax.lax.rem(keys, np.uint32(items)), ends, candidates.reshape(items, -1))
 
 
-def _costs(
-    cost: SpatialCost,
-    data: Float[Array, "tiles features size"],
-    tile: UInt32[Array, " rows"],
-    station: UInt32[Array, " rows"],
-) -> Float[Array, "rows size"]:
-    if not isinstance(cost, AbstractPairCost):
-        return _at(data, tile, station)
-    return jax.vmap(jax.vmap(cost.between, (1, None)))(_at(data, tile), _at(cost.stations, station))
-
-
-def _regroup(rows: _Rows, width: int, tiles: Tiles) -> Batch:
-    items = len(rows.tile) // width
-    rows = _Rows(*(x[: items * width].reshape(items, width, *x.shape[1:]) for x in rows))
-    tile, kind = rows.tile[:, 0], rows.kind[:, 0]
-    demand = jnp.where(rows.real[:, :1], _at(tiles.demand, tile, kind), 0)
-    score = rows.anchor[..., None] - rows.cost
-    return Batch(tile, kind, rows.station, demand, rows.cost, score, rows.nudge)
+def _regroup(flat: tuple[Array, ...], tiles: Tiles, items: int, width: int) -> Chunk:
+    grouped = (x[: items * width].reshape(items, width, *x.shape[1:]) for x in flat)
+    tile, kind, real, station, cost, table = grouped
+    demand = jnp.where(real[:, :1], _at(tiles.demand, tile[:, 0], kind[:, 0]), 0)
+    return Chunk(tile[:, 0], kind[:, 0], station, demand, cost, *jnp.unstack(table, axis=-1))
 
 
 def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
@@ -168,5 +162,9 @@ def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     return jax.lax.while_loop(lambda state: state[0], step, (condition, value))[1]
 
 
-def _at(array: Array, *index: Array) -> Array:
-    return array.at[index].get(mode="clip")
+def _at(array: Array | np.ndarray, *index: Array | int) -> Array:
+    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _pick(numbers: Sequence[int], index: Array | int) -> Array:
+    return _at(np.array(numbers, np.uint32), index)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from stjax.model.arguments import Numbers, floats, positive_count, require, scalar_valued, vector
+from stjax.model.validation import Numbers, floats, positive_count, require, scalar_valued, vector
 
 # Gauss-Legendre nodes per period: exact for rates that are polynomials of degree up to 15.
 _NODES = 8

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from stjax.model import spatial, validation
+from stjax.model.ranges import CostRange, dearest_and_step
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 from stjax.model.validation import COST, FINITE, MASS, Field
 
@@ -21,7 +22,7 @@ class Shape(NamedTuple):
     periods: int
 
 
-class Market(eqx.Module):
+class DemandSide(eqx.Module):
     """The space side of a problem: who wants service, where, and what it is worth."""
 
     demand: Float[Array, "points types"]
@@ -29,7 +30,7 @@ class Market(eqx.Module):
     reward: Float[Array, ""] | Float[Array, " types"]
 
     @staticmethod
-    def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "Market":
+    def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "DemandSide":
         """Convert and check user input, in the widest precision among it and `others`."""
         by_pair = isinstance(spatial_cost, AbstractPairCost)
         rows = spatial.point_data(spatial_cost)
@@ -46,9 +47,9 @@ class Market(eqx.Module):
             validation.check_axes("spatial_cost", spatial_cost, "points", "stations")
         check_count("points", demand=len(demand), spatial_cost=spatial_cost.shape[0])
         reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
-        market = Market(demand, spatial_cost, reward)
-        validation.check(*market.fields())
-        return market
+        demand_side = DemandSide(demand, spatial_cost, reward)
+        validation.check(*demand_side.fields())
+        return demand_side
 
     def fields(self) -> list[Field]:
         cost = self.spatial_cost
@@ -64,6 +65,11 @@ class Market(eqx.Module):
         """The reward as a row, ready to broadcast against η."""
         return jnp.broadcast_to(self.reward, (1, self.demand.shape[1]))
 
+    @property
+    def terms(self) -> int:
+        """The number of (point, type, station) triples."""
+        return self.demand.size * self.spatial_cost.shape[1]
+
 
 class Problem(eqx.Module):
     """Demand at points, of several types, to be served at stations over periods.
@@ -72,15 +78,22 @@ class Problem(eqx.Module):
     `reward[j] - spatial_cost[x, i] - temporal_cost[j, t]`. Demand may go unserved, and an infinite
     cost forbids its pair. Any array-like input is converted to the widest floating type given.
 
-    >>> import stjax
-    >>> stjax.Problem(
-    ...     demand=[[2.0], [1.0]],
-    ...     capacity=[[2.0, 2.0]],
-    ...     spatial_cost=stjax.Distance([0.0, 1.0], [0.25]),
-    ...     temporal_cost=[[0.0, 1.0]],
-    ...     reward=5.0,
-    ... ).shape
-    Shape(points=2, types=1, stations=1, periods=2)
+    Args:
+        demand: The mass at each point, of shape (points, types).
+        capacity: The mass that a station can serve in a period, of shape (stations, periods).
+        spatial_cost: A matrix of shape (points, stations), a `Distance` or a `PairCost`.
+        temporal_cost: What a unit loses by being served in a period, of shape (types, periods).
+        reward: What serving a unit earns: one number, or one for each type.
+
+    Examples:
+        >>> stjax.Problem(
+        ...     demand=[[2.0], [1.0]],
+        ...     capacity=[[2.0, 2.0]],
+        ...     spatial_cost=stjax.Distance([0.0, 1.0], [0.25]),
+        ...     temporal_cost=[[0.0, 1.0]],
+        ...     reward=5.0,
+        ... )
+        Problem(points=2, types=1, stations=1, periods=2, spatial_cost=Distance, float64)
     """
 
     demand: Float[Array, "points types"]
@@ -92,9 +105,9 @@ class Problem(eqx.Module):
     def __init__(
         self, demand: Any, capacity: Any, spatial_cost: Any, temporal_cost: Any, reward: Any
     ) -> None:
-        market = Market.of(demand, spatial_cost, reward, capacity, temporal_cost)
-        self.demand, self.spatial_cost = market.demand, market.spatial_cost
-        self.reward = market.reward
+        demand_side = DemandSide.of(demand, spatial_cost, reward, capacity, temporal_cost)
+        self.demand, self.spatial_cost = demand_side.demand, demand_side.spatial_cost
+        self.reward = demand_side.reward
         self.capacity = validation.as_float("capacity", capacity, self.demand.dtype)
         self.temporal_cost = validation.as_float("temporal_cost", temporal_cost, self.demand.dtype)
         validation.check_axes("capacity", self.capacity, "stations", "periods")
@@ -109,7 +122,17 @@ class Problem(eqx.Module):
 
     @property
     def shape(self) -> Shape:
+        """The numbers of points, types, stations and periods."""
         return Shape(*self.demand.shape[-2:], *self.capacity.shape[-2:])
+
+    def __repr__(self) -> str:
+        if not all(getattr(x, "ndim", 0) >= 2 for x in (self.demand, self.capacity)):
+            return eqx.tree_pformat(self)  # a tree of other things, such as the axes for `vmap`
+        sizes = ", ".join(f"{axis}={size}" for axis, size in self.shape._asdict().items())
+        cost = self.spatial_cost
+        kind = type(cost).__name__ if isinstance(cost, AbstractPairCost) else "matrix"
+        batch = f"batch={self.demand.shape[:-2]}, " if self.demand.ndim > 2 else ""
+        return f"Problem({batch}{sizes}, spatial_cost={kind}, {self.demand.dtype})"
 
     def replace(self, **changes: Any) -> "Problem":
         """A checked copy with the named fields changed."""
@@ -126,46 +149,14 @@ class Problem(eqx.Module):
         return _full_service_reward(self)
 
 
-def market_of(problem: Problem) -> Market:
-    return Market(problem.demand, problem.spatial_cost, problem.reward)
+def demand_side_of(problem: Problem) -> DemandSide:
+    return DemandSide(problem.demand, problem.spatial_cost, problem.reward)
 
 
 def check_count(axis: str, **counts: int) -> None:
     (first, expected), (second, found) = counts.items()
     if expected != found:
         raise ValueError(f"{first} has {expected} {axis}, but {second} has {found}.")
-
-
-class Span(NamedTuple):
-    """The least and greatest of some costs that can be used, and whether any cannot."""
-
-    low: Float[Array, "..."]
-    high: Float[Array, "..."]
-    forbids: Array
-
-    @staticmethod
-    def of(cost: Float[Array, "..."], ceiling: Float[Array, ""] | float = jnp.inf) -> "Span":
-        usable = cost < ceiling
-        high = jnp.max(jnp.where(usable, cost, -jnp.inf))
-        return Span(jnp.min(cost), high, ~jnp.all(usable))
-
-    def merged(self) -> "Span":
-        return Span(self.low.min(), self.high.max(), self.forbids.any())
-
-
-def saturating_reward(space: Span, time: Span, pairs: int) -> tuple[Array, Array]:
-    """A reward above which the plan no longer changes, and the spread of the costs.
-
-    When every pair is allowed, one more unit can be served at the dearest cost at worst. Otherwise
-    it may have to displace a chain of others, which passes each (station, type) pair at most once
-    and adds at most the spread at each. Two spare spreads keep the threshold clear of ties.
-    """
-    usable = jnp.isfinite(space.high + time.high)
-    dearest = jnp.where(usable, space.high + time.high, 0)
-    spread = jnp.where(usable, (space.high - space.low) + (time.high - time.low), 0)
-    varied = spread > 64 * jnp.finfo(spread.dtype).eps * abs(dearest)  # by more than rounding
-    step = jnp.where(varied, spread, jnp.where(dearest != 0, abs(dearest), 1))
-    return dearest + step * jnp.where(space.forbids | time.forbids, pairs + 2, 0.25), spread
 
 
 @jax.jit
@@ -176,9 +167,11 @@ def _rows(cost: SpatialCost, data: Float[Array, "rows features"]) -> Float[Array
 @jax.jit
 def _full_service_reward(problem: Problem) -> Float[Array, ""]:
     cost, (_, types, stations, _) = problem.spatial_cost, problem.shape
-    spans = jax.lax.map(
-        lambda point: Span.of(spatial.evaluate(cost, point[:, None])),
+    ranges = jax.lax.map(
+        lambda point: CostRange.of(spatial.evaluate(cost, point[:, None])),
         spatial.point_data(cost),
         batch_size=1024,
     )
-    return saturating_reward(spans.merged(), Span.of(problem.temporal_cost), stations * types)[0]
+    space, time = ranges.merged(), CostRange.of(problem.temporal_cost)
+    dearest, step = dearest_and_step(space, time)
+    return dearest + step * jnp.where(space.forbids | time.forbids, stations * types + 2, 0.25)

@@ -26,6 +26,7 @@ class AbstractPairCost(eqx.Module):
         """The cost of sending one unit from `point` to `station`."""
 
     def fields(self) -> list[Field]:
+        """The arrays of this cost, each with the rule that it must obey."""
         return [
             Field("spatial_cost.points", self.points, FINITE),
             Field("spatial_cost.stations", self.stations, FINITE),
@@ -33,6 +34,7 @@ class AbstractPairCost(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of points and of stations."""
         return self.points.shape[-2], self.stations.shape[-2]
 
 
@@ -42,8 +44,17 @@ SpatialCost = AbstractPairCost | Float[Array, "points stations"]
 class Distance(AbstractPairCost):
     """The cost `scale * |point - station| ** power`, in any dimension.
 
-    Coordinates on a line may be flat arrays. A Python number as `power` is compiled in, which is
-    much faster; pass an array to differentiate or batch over it.
+    Args:
+        points: Coordinates of shape (points, dims). On a line they may be a flat array.
+        stations: The same for the stations.
+        power: A Python number is compiled in, which is much faster. Pass an array to differentiate
+            or batch over it.
+        scale: The cost of one unit of distance.
+
+    Examples:
+        >>> cost = stjax.Distance([[0.0, 0.0]], [[3.0, 4.0]], scale=2.0)
+        >>> print(cost.between(cost.points[0], cost.stations[0]))
+        10.0
     """
 
     points: Float[Array, "points dims"]
@@ -75,6 +86,7 @@ class Distance(AbstractPairCost):
     def between(
         self, point: Float[Array, " dims"], station: Float[Array, " dims"]
     ) -> Float[Array, ""]:
+        """The cost of sending one unit from `point` to `station`."""
         if len(point) <= 8:  # written out, the sum fuses into the kernels around it
             first, *rest = [(point[axis] - station[axis]) ** 2 for axis in range(len(point))]
             squared = sum(rest, first)
@@ -84,18 +96,20 @@ class Distance(AbstractPairCost):
             return self.scale * squared
         if self._fixed_power == 1:
             return self.scale * _root(squared)
-        return self.scale * _off_zero(lambda x: x ** (self._exponent / 2), squared)
-
-    @property
-    def _exponent(self) -> Any:
-        return self._fixed_power if self.power is None else self.power
+        return self.scale * _off_zero(lambda x: x ** (power_of(self) / 2), squared)
 
     def fields(self) -> list[Field]:
+        """The arrays of this cost, each with the rule that it must obey."""
         return [
             *super().fields(),
             Field("spatial_cost.scale", self.scale, MASS),
-            Field("spatial_cost.power", self._exponent, POSITIVE),
+            Field("spatial_cost.power", power_of(self), POSITIVE),
         ]
+
+
+def power_of(cost: Distance) -> Any:
+    """The power of a distance, whether it was given as a number or as an array."""
+    return cost._fixed_power if cost.power is None else cost.power
 
 
 def _off_zero(root: Callable[[Array], Array], squared: Array) -> Array:
@@ -116,9 +130,17 @@ _root.defjvp(lambda x, dx: jax.jvp(lambda squared: _off_zero(jnp.sqrt, squared),
 class PairCost(AbstractPairCost):
     """The cost `function(point, station)`, which returns a scalar, or inf to forbid the pair.
 
-    `function` may be an Equinox module: its arrays are then parameters of the problem, and their
-    gradients appear under `.function`. Rows of `points` that are close should cost alike; the
-    answer does not depend on that, but the speed does.
+    Args:
+        function: It may be an Equinox module. Its arrays are then parameters of the problem, and
+            their gradients appear under `.function`.
+        points: A row of features for each point. Rows that are close should cost alike: the answer
+            does not depend on that, but the speed does.
+        stations: A row of features for each station.
+
+    Examples:
+        >>> cost = stjax.PairCost(lambda x, y: abs(x - y).sum(), [[0.0, 0.0]], [[3.0, 4.0]])
+        >>> print(cost.between(cost.points[0], cost.stations[0]))
+        7.0
     """
 
     function: PyTree
@@ -149,6 +171,7 @@ class PairCost(AbstractPairCost):
     def between(
         self, point: Float[Array, " dims"], station: Float[Array, " dims"]
     ) -> Float[Array, ""]:
+        """The cost of sending one unit from `point` to `station`."""
         function = eqx.combine(self.function, jax.tree.unflatten(*self._rest))
         return jnp.asarray(function(point, station), point.dtype)
 
@@ -193,3 +216,16 @@ def evaluate(
         return data if stations is None else data[stations]
     sites = cost.stations if stations is None else cost.stations[stations]
     return jax.vmap(jax.vmap(cost.between, (1, None)), (None, 0))(data, sites)
+
+
+def evaluate_listed(
+    cost: SpatialCost,
+    data: Float[Array, "tiles features size"],
+    tile: Int[Array, " rows"],
+    station: Int[Array, " rows"],
+) -> Float[Array, "rows size"]:
+    """Costs from the points of each listed tile to the station that is listed beside it."""
+    if not isinstance(cost, AbstractPairCost):
+        return data.at[tile, station].get(mode="clip")
+    points, sites = data.at[tile].get(mode="clip"), cost.stations.at[station].get(mode="clip")
+    return jax.vmap(jax.vmap(cost.between, (1, None)))(points, sites)

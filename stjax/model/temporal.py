@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from stjax.model.arguments import Numbers, floats, require, scalar_valued, vector
+from stjax.model.validation import Numbers, floats, require, scalar_valued, vector
 
 
 def linear_cost(

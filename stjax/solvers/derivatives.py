@@ -3,6 +3,8 @@
 Optimal welfare follows the envelope theorem: its first derivatives are the dual values. With
 smoothing, η follows the implicit function theorem and every other result is a plain function of η.
 Each rule is a `custom_jvp` that is differentiable itself, so it serves every mode and order.
+
+The argument `found` is always the solver's result, which has no derivatives of its own.
 """
 
 from collections.abc import Callable
@@ -15,48 +17,60 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from stjax.kernels import tiled
-from stjax.kernels.choice import Pairs, Scalar, Split
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
-from stjax.model.problem import Market
-from stjax.solvers import idle
-from stjax.solvers.dual import shut
-from stjax.solvers.optimum import Inputs, Outcome, Run, opaque
+from stjax.model.problem import DemandSide
+from stjax.solvers import batching, prices
+from stjax.solvers.dual import Inputs
 from stjax.solvers.refusal import needs_smoothing
+from stjax.solvers.solution import Result
 from stjax.solvers.status import Status
+from stjax.solvers.supply import shut
 
 T = TypeVar("T")
 
+# The fields of a result that `_describe` gives, in its order.
+_SMOOTH_FIELDS = (
+    *("welfare", "upper_bound", "gap", "duals", "service"),
+    *("spatial_cost", "net_reward", "plan_smoothing"),
+)
 
-def attach(inputs: Inputs, outcome: Outcome, run: Run, devices: Devices) -> Outcome:
-    """Give an outcome its derivatives: without smoothing, only the bounds have one."""
-    if inputs.smoothing is not None:
-        return _like(outcome, inputs, run, function=partial(_describe, devices=devices))
-    change = _envelope(jnp.zeros_like(run.value), inputs, outcome, run, devices=devices)
-    return outcome._replace(
-        welfare=outcome.welfare + change, upper_bound=outcome.upper_bound + change
+
+@eqx.filter_jit
+def attach(inputs: Inputs, found: Result, devices: Devices, only_value: bool) -> Result:
+    """Give a result its derivatives. Without smoothing, only its value and bounds have any."""
+    if only_value:
+        return found._replace(value=_envelope(found.value, inputs, found, devices=devices))
+    if inputs.smoothing is None:
+        change = _envelope(jnp.zeros_like(found.value), inputs, found, devices=devices)
+        return found._replace(
+            welfare=found.welfare + change, upper_bound=found.upper_bound + change
+        )
+    fields = tuple(getattr(found, name) for name in _SMOOTH_FIELDS)
+    fields = _with_derivatives_of(
+        fields, inputs, found, function=partial(_describe, devices=devices)
+    )
+    return found._replace(
+        smoothing=inputs.smoothing, **dict(zip(_SMOOTH_FIELDS, fields, strict=True))
     )
 
 
-def optimal_value(inputs: Inputs, outcome: Outcome, run: Run, devices: Devices) -> Scalar:
-    return _envelope(run.value * _sound(run), inputs, outcome, run, devices=devices)
-
-
-def _sound(run: Run) -> Scalar:
-    """1 if the solve converged, else NaN: a failed solve has no value and no derivative."""
-    return jnp.where(run.status == Status.CONVERGED, jnp.ones_like(run.value), jnp.nan)
+def _nan_unless_converged(found: Result) -> Scalar:
+    """1, or NaN: a failed solve has no derivative."""
+    return jnp.where(found.status == Status.CONVERGED, jnp.ones_like(found.value), jnp.nan)
 
 
 @eqx.filter_custom_jvp
-def _like(value: T, *args: PyTree, function: Callable[..., T]) -> T:
+def _with_derivatives_of(value: T, *args: PyTree, function: Callable[..., T]) -> T:
     """`value`, which a fast pass found, with the derivatives of the equal `function(*args)`."""
     return value
 
 
-@_like.def_jvp
+@_with_derivatives_of.def_jvp
 def _(primals: tuple, tangents: tuple, *, function: Callable) -> tuple:
     (value, *args), (_, *changes) = primals, tangents
-    return _like(value, *args, function=function), _jvp(function, args, changes)
+    return _with_derivatives_of(value, *args, function=function), _jvp(function, args, changes)
 
 
 def _jvp(function: Callable[..., T], args: list, changes: list) -> T:
@@ -69,59 +83,74 @@ def _is_none(x: Any) -> bool:
     return x is None
 
 
-def _imbalance(eta: Pairs, inputs: Inputs, run: Run, devices: Devices) -> Pairs:
+def _imbalance(eta: Pairs, inputs: Inputs, found: Result, devices: Devices) -> Pairs:
     """The gradient of F_ε, whose root is η."""
-    market, supply, smoothing = inputs
+    demand_side, supply, smoothing = inputs
     assert smoothing is not None
-    offered = supply.respond(Split.of(shut(run.live, eta)), smoothing).flow
-    wanted, _ = Dense(market, devices).flows(shut(run.live, market.rewards - eta), smoothing)
-    return offered - wanted
+    offered = supply.sums(TwoPart.of(shut(found.live, eta)), smoothing).offer.flow
+    net_reward = shut(found.live, demand_side.rewards - eta)
+    return offered - Dense(demand_side, devices).flows(net_reward, smoothing)[0]
 
 
 @eqx.filter_custom_jvp
-def _minimiser(inputs: Inputs, run: Run, *, devices: Devices) -> Pairs:
-    return run.eta
+def _minimiser(inputs: Inputs, found: Result, *, devices: Devices) -> Pairs:
+    """η, with its derivatives by the implicit function theorem."""
+    return found.plan_eta
 
 
 @_minimiser.def_jvp
 def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Pairs, Pairs]:
-    inputs, run = primals
-    eta = _minimiser(inputs, run, devices=devices)
-    push = _jvp(lambda inputs: _imbalance(eta, inputs, run, devices), [inputs], [tangents[0]])
+    inputs, found = primals
+    eta = _minimiser(inputs, found, devices=devices)
+    push = _jvp(lambda inputs: _imbalance(eta, inputs, found, devices), [inputs], [tangents[0]])
 
     def product(vector: Pairs) -> Pairs:
-        return jax.jvp(lambda eta: _imbalance(eta, inputs, run, devices), (eta,), (vector,))[1]
+        return jax.jvp(lambda eta: _imbalance(eta, inputs, found, devices), (eta,), (vector,))[1]
 
     def solve(_: Callable, right: Pairs) -> Pairs:
-        return inputs.smoothing * run.hessian.solve_exactly(right) * _sound(run)
+        return inputs.smoothing * found.hessian.solve_exactly(right) * _nan_unless_converged(found)
 
     # The solver's blocks do the solving; `product` only tells JAX how they would change.
     return eta, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
 
 
-def _describe(inputs: Inputs, run: Run, devices: Devices) -> Outcome:
-    """The smoothed outcome as a function of the inputs. The two flows agree, so none is scaled."""
-    market, supply, smoothing = inputs
+def _describe(inputs: Inputs, found: Result, devices: Devices) -> tuple:
+    """The smoothed result as a function of the inputs. The two flows agree, so none is scaled."""
+    demand_side, supply, smoothing = inputs
     assert smoothing is not None
-    eta, space = _minimiser(inputs, run, devices=devices), Dense(market, devices)
-    worth = shut(run.live, market.rewards - eta)
-    service = supply.serve(Split.of(shut(run.live, eta)), smoothing, None, trim=False)
-    _, spatial_cost = space.flows(worth, smoothing)
-    cost = spatial_cost + service.cost
-    welfare = jnp.sum(market.rewards * service.flow) - cost
-    timetable = supply.timetable(service)
-    duals = idle.settle(space, timetable, eta, run.live, service.flow, smoothing, run.reach)
-    space_bound = space.value(market.rewards - duals.eta)
-    upper_bound = space_bound + supply.bound(duals.eta)
+    eta, space = _minimiser(inputs, found, devices=devices), Dense(demand_side, devices)
+    net_reward = shut(found.live, demand_side.rewards - eta)
+    offer = supply.sums(TwoPart.of(shut(found.live, eta)), smoothing).offer
+    service = supply.serve(offer, None, smoothed=True)
+    _, spatial_cost = space.flows(net_reward, smoothing)
+    cost = spatial_cost + service.cost.sum()
+    welfare = jnp.sum(demand_side.rewards * service.flow) - cost
+    duals = prices.complete(
+        space,
+        supply.timetable(service),
+        eta,
+        found.live,
+        service.flow,
+        smoothing,
+        found.best_net_reward,
+    )
+    upper_bound = space.value(demand_side.rewards - duals.eta) + supply.bound(duals.eta)
     base = jnp.minimum(welfare, abs(cost))
     gap = (upper_bound - welfare) / jnp.where(base > 0, base, 1)
-    return Outcome(welfare, upper_bound, gap, duals, service, spatial_cost, worth, smoothing)
+    return (
+        welfare,
+        upper_bound,
+        gap,
+        duals,
+        service,
+        spatial_cost,
+        TwoPart.of(net_reward),
+        smoothing,
+    )
 
 
 @eqx.filter_custom_jvp
-def _envelope(
-    value: Scalar, inputs: Inputs, outcome: Outcome, run: Run, *, devices: Devices
-) -> Scalar:
+def _envelope(value: Scalar, inputs: Inputs, found: Result, *, devices: Devices) -> Scalar:
     """`value`, with the derivatives of optimal welfare."""
     return value
 
@@ -129,15 +158,15 @@ def _envelope(
 @_envelope.def_jvp
 def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Scalar]:
     value = _envelope(*primals, devices=devices)
-    _, inputs, outcome, run = primals
+    _, inputs, found = primals
     change: Inputs = tangents[1]
-    if inputs.smoothing is not None:
-        outcome = attach(inputs, outcome, run, devices)
-    market = _market_marginals(inputs, outcome, run, devices, change.market)
-    supply = inputs.supply.marginals(outcome.service, outcome.duals.prices)
-    # F_ε is the plan's welfare plus ε times its entropy.
-    entropy = None if inputs.smoothing is None else (value - outcome.welfare) / inputs.smoothing
-    marginals = Inputs(market, supply, entropy)
+    result = found if inputs.smoothing is None else attach(inputs, found, devices, False)
+    marginals = Inputs(
+        demand_side=_demand_marginals(inputs, result, devices, change.demand_side),
+        supply=inputs.supply.marginals(result.service, result.duals.prices),
+        # F_ε is the plan's welfare plus ε times its entropy.
+        smoothing=None if inputs.smoothing is None else (value - result.welfare) / inputs.smoothing,
+    )
     if inputs.smoothing is None:
         marginals = needs_smoothing(marginals, inputs, name="a marginal value")
 
@@ -145,44 +174,42 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Sca
         return None if delta is None else jnp.sum(marginal * delta)
 
     terms = jax.tree.leaves(jax.tree.map(term, change, marginals, is_leaf=_is_none))
-    return value, sum(terms, jnp.zeros_like(value)) * _sound(run)
+    return value, sum(terms, jnp.zeros_like(value)) * _nan_unless_converged(found)
 
 
-def _market_marginals(
-    inputs: Inputs, outcome: Outcome, run: Run, devices: Devices, change: Market
-) -> Market:
+def _demand_marginals(
+    inputs: Inputs, result: Result, devices: Devices, change: DemandSide
+) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
-    market, _, smoothing = inputs
-    served = outcome.service.flow.sum(axis=0)
-    wants_cost = bool(jax.tree.leaves(change.spatial_cost))
+    demand_side, _, smoothing = inputs
+    wants_demand, wants_cost = change.demand is not None, bool(jax.tree.leaves(change.spatial_cost))
 
-    def fast(market: Market, outcome: Outcome, run: Run) -> tuple:
-        space, _ = tiled.prepare(market, market.rewards.max(), devices, coarsen=False)
-        blur = None if smoothing is None else outcome.smoothing
-        worth = Split(outcome.worth, run.nudge)
+    def fast(demand_side: DemandSide, result: Result) -> tuple:
+        space, _ = tiled.prepare(demand_side, demand_side.rewards.max(), devices, coarsen=False)
+        plan = result.net_reward, result.plan_smoothing, -result.primal_scale
         return (
-            None if change.demand is None else space.surplus(outcome.duals.worth, blur),
-            space.cost_gradient(worth, outcome.smoothing, -run.keep) if wants_cost else None,
+            space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,
+            space.cost_gradient(*plan) if wants_cost else None,
         )
 
-    def plain(market: Market, outcome: Outcome, nudge: Pairs) -> tuple:
+    def plain(demand_side: DemandSide, result: Result) -> tuple:
         def value(cost: PyTree) -> Scalar:
-            space = Dense(Market(market.demand, cost, market.reward), devices)
-            return space.value(outcome.worth + nudge, outcome.smoothing)
+            space = Dense(DemandSide(demand_side.demand, cost, demand_side.reward), devices)
+            return space.value(result.net_reward.total, result.smoothing)
 
-        space = Dense(market, devices)
+        space = Dense(demand_side, devices)
         return (
-            None
-            if change.demand is None
-            else space.surplus(outcome.duals.worth, outcome.smoothing),
-            eqx.filter_grad(value)(market.spatial_cost) if wants_cost else None,
+            space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,
+            eqx.filter_grad(value)(demand_side.spatial_cost) if wants_cost else None,
         )
 
-    found = None, None
-    if wants_cost or change.demand is not None:
-        found = opaque(fast, market, outcome, run)
+    surplus, by_cost = None, None
+    if wants_demand or wants_cost:
+        batched = batching.in_groups(fast, batching.group_size(inputs, devices))
+        passes = batched(*jax.lax.stop_gradient((demand_side, result)))
         if smoothing is not None:
-            found = _like(found, market, outcome, run.nudge, function=plain)
-    surplus, by_cost = found
-    by_reward = served if market.reward.ndim else served.sum()
-    return Market(surplus, by_cost if wants_cost else change.spatial_cost, by_reward)  # pyright: ignore[reportArgumentType]
+            passes = _with_derivatives_of(passes, demand_side, result, function=plain)
+        surplus, by_cost = passes
+    served = result.service.flow.sum(axis=0)
+    by_reward = served if demand_side.reward.ndim else served.sum()
+    return DemandSide(surplus, by_cost if wants_cost else change.spatial_cost, by_reward)  # pyright: ignore[reportArgumentType]

@@ -1,154 +1,156 @@
-"""The dual objective as the solver meets it: both sides together, scaled and with shut pairs."""
+"""The smoothed dual objective F_ε as the solver meets it: both sums together."""
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import tiled
-from stjax.kernels.choice import Pairs, Scalar, Split
-from stjax.kernels.dense import Dense, Detail, Survey
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
-from stjax.kernels.tiled import Space
+from stjax.kernels.space import AbstractSpace, CostSummary, Resolution
 from stjax.model import validation
-from stjax.model.problem import Market, Span, saturating_reward
+from stjax.model.problem import DemandSide
+from stjax.model.ranges import dearest_and_step
+from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
-from stjax.solvers.supply import AbstractSupply, Timetable
+from stjax.solvers.rewards import Narrowing
+from stjax.solvers.supply import AbstractSupply, Live, Service, shut
 
-_HIDDEN = 0.05  # of a coarse level's grain: the least ε that hides it
-_MAX_REHEARSALS = 10
+# A coarse level serves while ε is at least this share of its error in cost.
+_COARSE_SMOOTHING = 0.05
+# Below this share of the problem's scale, ε is always taken on the demand itself.
+_FINE_SMOOTHING = 1e-6
 
 
-class Local(NamedTuple):
-    """F_ε around one η."""
+class Inputs(NamedTuple):
+    """Everything that a solve can be differentiated in."""
+
+    demand_side: DemandSide
+    supply: AbstractSupply
+    smoothing: Scalar | None
+
+
+class Iterate(NamedTuple):
+    """Where F_ε is taken."""
+
+    eta: TwoPart
+    smoothing: Scalar
+    resolution: Resolution
+
+
+class Linearisation(NamedTuple):
+    """F_ε and its derivatives at one iterate."""
 
     value: Scalar
-    gradient: Pairs  # time-side flow minus space-side flow
+    gradient: Pairs  # the flow that stations offer, less the flow that demand wants
     hessian: Hessian
-    drift: Pairs  # ε ∂gradient/∂ε
-    flow: Pairs  # of the space side
-    spatial_cost: Pairs
-    relaxed: Scalar  # the welfare of the plan, were its imbalance traded away at η
-    imbalance: Scalar  # Σ |gradient|
-    undecided: Scalar  # the demand that a change of η by about ε would send elsewhere
-    noise: Scalar  # the imbalance that rounding alone leaves
+    gradient_slope: Pairs  # ε ∂gradient/∂ε
+    offer: Service
+    wanted: Pairs
+    wanted_slope: Pairs  # ε ∂wanted/∂ε
+    spatial_cost: Pairs  # of the wanted flow
+    space_bound: Scalar  # the unsmoothed space sum at the probe
+
+    @property
+    def imbalance(self) -> Scalar:
+        return abs(self.gradient).sum()
 
 
 class Dual(eqx.Module):
-    space: Space
+    """A problem prepared for solving: its passes, its live pairs and its scales."""
+
+    space: AbstractSpace
     supply: AbstractSupply
-    survey: Survey
+    costs: CostSummary
     valid: Bool[Array, ""]
-    live: Bool[Array, "stations types"]
-    demand: Scalar
-    reward: Float[Array, "1 types"]  # less the excess
-    excess: Scalar  # the part of an enormous reward that cannot change the plan
-    spread: Scalar  # of the costs
+    live: Live
+    demand: Float[Array, " types"]
+    reward: Float[Array, "1 types"]  # after narrowing
+    narrowing: Narrowing | None
     scale: Scalar  # the most that serving one unit can gain
-    valued: bool = eqx.field(static=True)
+    spread: Scalar  # of the costs, or `scale` if that is smaller
 
     @staticmethod
-    def of(
-        market: Market, supply: AbstractSupply, devices: Devices, *, smoothed: bool, valued: bool
-    ) -> "Dual":
-        cheapest = supply.cheapest()
-        reward = market.rewards
-        space, survey = tiled.prepare(market, reward.max() - cheapest.min(), devices)
-        if isinstance(supply, Timetable):
-            time = Span.of(supply.temporal_cost, reward.max() - survey.span.low)
-        else:
-            time = Span.of(cheapest)
-        enough, spread = saturating_reward(survey.span, time, cheapest.size)
-        survey = survey._replace(
-            span=survey.span._replace(forbids=survey.span.forbids | time.forbids)
-        )
-        excess = jnp.zeros_like(enough)
-        if isinstance(supply, Timetable) and not smoothed:
-            # Solving at a reward that is just enough keeps the costs clear of its rounding errors.
-            excess = jnp.where(reward.min() > 2 * abs(enough), reward.min() - enough, 0)
-            reward = jnp.where(excess > 0, (reward - reward.min()) + enough, reward)
-        live = supply.live(reward - survey.nearest, smoothed=smoothed)
-        scale = jnp.max(jnp.where(live, reward - survey.nearest - cheapest, 0))
+    def of(inputs: Inputs, devices: Devices, *, valued: bool) -> "Dual":
+        demand_side, supply, smoothing = inputs
+        cheapest, reward = supply.cheapest(), demand_side.rewards
+        ceiling = reward.max() - cheapest.min()
+        space, costs = tiled.prepare(demand_side, ceiling, devices, valued=valued)
+        time_range = supply.cost_range(reward.max() - costs.range.low)
+        narrowing = None
+        if smoothing is None and supply.fixed_capacity() is not None:
+            narrowing = rewards.narrow(reward[0], costs.range, time_range, cheapest.size)
+            reward = narrowing.reward[None]
+        live = supply.live(reward - costs.nearest, smoothed=smoothing is not None)
+        scale = jnp.max(jnp.where(live, reward - costs.nearest - cheapest, 0))
+        scale = jnp.where(scale > 0, scale, 1)
+        valid = validation.obey(*demand_side.fields(), *supply.fields())
         return Dual(
             space=space,
             supply=supply,
-            survey=survey,
-            valid=validation.obey(*market.fields(), *supply.fields()) & survey.valid,
+            costs=costs,
+            valid=valid & (costs.range.high < jnp.inf),
             live=live,
-            demand=market.demand.sum(),
+            demand=demand_side.demand.sum(axis=0),
             reward=reward,
-            excess=excess,
-            spread=spread,
-            scale=jnp.where(scale > 0, scale, 1),
-            valued=valued,
+            narrowing=narrowing,
+            scale=scale,
+            spread=jnp.minimum(dearest_and_step(costs.range, time_range)[1], scale),
         )
 
     @property
-    def reach(self) -> Pairs:
-        """The most that a unit is worth on arrival at a station."""
-        return self.reward - self.survey.nearest
-
-    @property
-    def resolution(self) -> Scalar:
+    def least_smoothing(self) -> Scalar:
         """The smallest ε that rounding errors in the scores leave meaningful."""
         return 2 * jnp.finfo(self.scale.dtype).eps * jnp.maximum(self.scale, abs(self.reward).max())
 
     def level(self, smoothing: Scalar) -> Int[Array, ""]:
-        """The coarsest level of the demand whose graininess this ε still hides."""
-        hidden = (smoothing >= _HIDDEN * self.survey.grain) & (smoothing >= 1e-6 * self.scale)
-        return hidden.sum(dtype=jnp.int32)
+        """The coarsest level of the demand whose error this ε still hides."""
+        errors = self.costs.coarsening_error
+        if not errors.size:
+            return jnp.int32(0)
+        least = jnp.maximum(_COARSE_SMOOTHING * errors, _FINE_SMOOTHING * self.scale)
+        return jnp.sum(smoothing >= least, dtype=jnp.int32)
 
-    def offered(self, eta: Split) -> Split:
+    def offered(self, eta: TwoPart) -> TwoPart:
         """η as the time side takes it."""
-        return Split(shut(self.live, eta.anchor), eta.nudge)
+        return TwoPart(shut(self.live, eta.hi), eta.lo)
 
-    def worth(self, eta: Split) -> Split:
+    def net_reward(self, eta: TwoPart) -> TwoPart:
         """Reward − η, as the space side takes it."""
-        return Split(shut(self.live, self.reward - eta.anchor), -eta.nudge)
+        return TwoPart(shut(self.live, self.reward - eta.hi), -eta.lo)
 
-    @eqx.filter_jit  # traced once, however often its shape is asked for
-    def expand(self, eta: Split, smoothing: Scalar, detail: Detail) -> Local:
-        time = self.supply.respond(self.offered(eta), smoothing)
-        space = self.space.moments(self.worth(eta), smoothing, detail, valued=self.valued)
-        flow, gradient = space.flow.T, time.flow - space.flow.T
-        hessian = Hessian.of(space.curvature, time.curvature, time.shared)
-        net = self.reward * flow + eta.total * gradient - space.cost.T
-        undecided = jnp.diagonal(space.curvature, axis1=1, axis2=2).T
-        terms = jnp.stack([space.value.T, net, abs(gradient), undecided, flow])
-        value, net, imbalance, undecided, served = terms.sum(axis=(1, 2))
-        return Local(
-            value=time.value + value,
-            gradient=gradient,
-            hessian=hessian,
-            drift=time.drift - space.drift.T,
-            flow=flow,
-            spatial_cost=space.cost.T,
-            relaxed=net - time.cost,
-            imbalance=imbalance,
-            undecided=undecided,
-            noise=jnp.finfo(served.dtype).eps * served,
+    @eqx.filter_jit  # so that it is traced once, however often its shapes are asked for
+    def linearise(self, at: Iterate, probe: Pairs) -> Linearisation:
+        """One pass over the demand, which also takes the unsmoothed space sum at a nearby η."""
+        eta, smoothing, resolution = at
+        time = self.supply.sums(self.offered(eta), smoothing)
+        net_probe = shut(self.live, self.reward - probe)
+        space = self.space.sums(self.net_reward(eta), smoothing, net_probe, resolution)
+        wanted = space.moments
+        return Linearisation(
+            value=time.value + space.value,
+            gradient=time.offer.flow - wanted.flow.T,
+            hessian=Hessian(wanted.curvature, time.curvature, time.shared),
+            gradient_slope=time.flow_slope - wanted.flow_slope.T,
+            offer=time.offer,
+            wanted=wanted.flow.T,
+            wanted_slope=wanted.flow_slope.T,
+            spatial_cost=wanted.cost.T,
+            space_bound=space.probed,
         )
 
-    def predict(self, origin: Split, local: Local, eta: Split, smoothing: Scalar) -> Local:
-        """The gradient and Hessian at `eta`, were the space side's flow linear about `origin`."""
-        time = self.supply.respond(self.offered(eta), smoothing)
-        gradient = time.flow - local.flow + local.hessian.in_space(eta.minus(origin) / smoothing)
-        hessian = Hessian.of(local.hessian.by_type, time.curvature, time.shared)
-        return local._replace(gradient=gradient, hessian=hessian, imbalance=abs(gradient).sum())
-
-    def rehearsals(self, level: Int[Array, ""]) -> Int[Array, ""] | None:
-        """How many steps on `predict` cost less than a pass at this level. None if none ever do."""
-        if isinstance(self.space, Dense):
-            return None
-        stations, types = self.live.shape
-        time_terms = types * sum(array.size for array in jax.tree.leaves(self.supply))
-        step = time_terms + stations * types * (stations + types)
-        points = self.space.points_by_level
-        counts = [min(count * types // step, _MAX_REHEARSALS) for count in points]
-        return jnp.asarray(counts, jnp.int32)[level] if counts[0] else None
-
-
-def shut(live: Bool[Array, "stations types"], values: Pairs) -> Pairs:
-    return jnp.where(live, values, -jnp.inf)
+    def predict(
+        self, origin: Iterate, known: Linearisation, eta: TwoPart, smoothing: Scalar
+    ) -> Linearisation:
+        """The derivatives at (η, ε) without a pass, as if the wanted flow were linear in both."""
+        time = self.supply.sums(self.offered(eta), smoothing)
+        ratio = smoothing / origin.smoothing
+        wanted = known.wanted + (ratio - 1) * known.wanted_slope
+        wanted -= known.hessian.in_space(eta.minus(origin.eta) / origin.smoothing)
+        return known._replace(
+            gradient=time.offer.flow - wanted,
+            hessian=Hessian(ratio * known.hessian.by_type, time.curvature, time.shared),
+            gradient_slope=time.flow_slope - ratio * known.wanted_slope,
+        )

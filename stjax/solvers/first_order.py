@@ -1,73 +1,92 @@
 """Any optax optimiser in Newton's place."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, PyTree
 
 from stjax.kernels.choice import Pairs, Scalar
-from stjax.solvers.minimiser import AbstractMinimiser, Descent, Task
+from stjax.solvers.dual import Dual, Iterate, Linearisation
+from stjax.solvers.step import AbstractSolver, Step, select
+
+_TANGENT_RADIUS = 1e3  # in units of ε; the tangent is that large only at empty pairs
 
 
 class _State(NamedTuple):
-    descent: Descent
-    offset: Pairs
-    memory: optax.OptState
+    offset: Pairs  # the optimiser's parameters: the change in η at this ε, in units of ε
+    unit: Scalar  # of mass; 0 until the first pass at this ε
+    tangent: Pairs
+    optimiser: PyTree
 
 
-class FirstOrder(AbstractMinimiser):
+class FirstOrder(AbstractSolver):
     """Runs the optimiser afresh at each ε, on a problem scaled to a curvature near 1.
 
-    The parameters are the change in η in units of ε, so one learning rate suits every stage and
-    every unit of cost and mass.
+    The scaling lets one learning rate suit every ε and every unit of cost and mass.
     """
 
-    optimiser: optax.GradientTransformation = eqx.field(static=True)
+    optimiser: Any = eqx.field(static=True)  # an optax.GradientTransformation
     max_steps: ClassVar[int] = 200_000
     patience: ClassVar[int] = 2**30
+    futile_steps: ClassVar[int] = 2**30
     imbalance: ClassVar[tuple[float, float]] = (1e-4, 1e-6)
     needs_value: ClassVar[bool] = True
 
-    def minimise(self, task: Task) -> Descent:
-        optimiser = optax.with_extra_args_support(self.optimiser)
-        first = task.expand(task.start)
-        unit = jnp.maximum(first.hessian.diagonal.max(), abs(first.gradient).max())
+    def init(self, eta: Pairs) -> _State:
+        zero = jnp.zeros_like(eta)
+        return _State(zero, zero.sum(), zero, self.optimiser.init(zero))
 
-        def moved(offset: Pairs):  # noqa: ANN202
-            return task.start.moved(task.smoothing * offset, task.smoothing)
+    def step(
+        self,
+        dual: Dual,
+        at: Iterate,
+        local: Linearisation,
+        state: _State,
+        smoothing: Scalar,
+        restart: Bool[Array, ""],
+    ) -> Step:
+        def follow_path() -> Step:
+            damping = abs(local.gradient_slope) / _TANGENT_RADIUS
+            damping += damping.mean() / _TANGENT_RADIUS
+            (solved,) = local.hessian.solve(
+                local.gradient_slope[None], damping, rtol=1e-3, steps=400
+            )
+            tangent = -jnp.nan_to_num(solved)
+            fresh = self.init(tangent)._replace(tangent=tangent)
+            return Step((smoothing - at.smoothing) * tangent, tangent, fresh)
+
+        return jax.lax.cond(restart, follow_path, lambda: self._descend(dual, at, local, state))
+
+    def _descend(self, dual: Dual, at: Iterate, local: Linearisation, state: _State) -> Step:
+        import optax  # which is slow to import, and loaded already if it is in use
+
+        largest = jnp.maximum(local.hessian.diagonal.max(), abs(local.gradient).max())
+        unit = select(state.unit > 0, state.unit, jnp.where(largest > 0, largest, 1))
+
+        def linearise(offset: Pairs) -> Linearisation:
+            eta = at.eta.moved(at.smoothing * (offset - state.offset), at.smoothing)
+            return dual.linearise(at._replace(eta=eta), eta.total)
 
         @jax.custom_jvp
-        def value(offset: Pairs) -> Scalar:
-            return task.expand(moved(offset)).value / (unit * task.smoothing)
+        def value(offset: Pairs) -> Scalar:  # for line searches
+            return linearise(offset).value / (unit * at.smoothing)
 
         @value.defjvp
         def _(primals: tuple[Pairs], tangents: tuple[Pairs]) -> tuple[Scalar, Scalar]:
-            local = task.expand(moved(*primals))
-            slope = jnp.sum(local.gradient / unit * tangents[0])
-            return local.value / (unit * task.smoothing), slope
+            there = linearise(*primals)
+            return there.value / (unit * at.smoothing), jnp.sum(there.gradient / unit * tangents[0])
 
-        def unfinished(state: _State) -> Array:
-            _, local, _, steps = state.descent
-            return ~task.done(local) & jnp.isfinite(local.imbalance) & (steps < task.max_steps)
-
-        def advance(state: _State) -> _State:
-            _, local, still, steps = state.descent
-            gradient = local.gradient / unit
-            update, memory = optimiser.update(
-                gradient,
-                state.memory,
-                state.offset,
-                value=local.value / (unit * task.smoothing),
-                grad=gradient,
-                value_fn=value,
-            )
-            offset = state.offset + jnp.asarray(update, gradient.dtype)
-            eta = moved(offset)
-            return _State(Descent(eta, task.expand(eta), still, steps + 1), offset, memory)
-
-        zero = jnp.zeros_like(task.start.anchor)
-        start = _State(Descent(task.start, first, zero, jnp.int32(1)), zero, optimiser.init(zero))
-        return jax.lax.while_loop(unfinished, advance, start).descent
+        gradient = local.gradient / unit
+        update, optimiser = optax.with_extra_args_support(self.optimiser).update(
+            gradient,
+            state.optimiser,
+            state.offset,
+            value=local.value / (unit * at.smoothing),
+            grad=gradient,
+            value_fn=value,
+        )
+        update = jnp.asarray(update, gradient.dtype)
+        moved = _State(state.offset + update, unit, state.tangent, optimiser)
+        return Step(at.smoothing * update, state.tangent, moved)

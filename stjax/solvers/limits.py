@@ -1,32 +1,54 @@
 """How large a problem can be, and the memory that it needs."""
 
+import functools
+import socket
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
 import jax
+import numpy as np
 import psutil
 
+from stjax.kernels.devices import Devices, default_device
 from stjax.kernels.tiles import tile_size
 from stjax.model.problem import Shape
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
 MAX_COUPLINGS = 2**31  # types × stations²: so are the entries of the Hessian
 
-_RUNTIME = 600 * 2**20  # JAX itself and one compilation
+RUNTIME = 600 * 2**20  # bytes for JAX itself and one compilation
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUP = Path("/proc/self/cgroup")
 
 
-def memory_needed(shape: Shape, *, itemsize: int = 8, matrix: bool = False) -> int:
+def memory_needed(
+    shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices: Devices | None = None
+) -> int:
     """An estimate of a solve's peak memory in bytes, the problem's own arrays included."""
     points, types, stations, periods = shape
+    devices = devices or Devices.of()
     by_point = (
         4 * types + 4 * (stations if matrix else 2) + 6 * stations / tile_size(points, stations)
     )
     blocks = types * stations**2 + stations * types**2
-    numbers = points * by_point + 8 * blocks + 10 * stations * types * periods
-    return int(_RUNTIME + itemsize * numbers + 24 * points)
+    # The temporaries of one chunk of a pass, and of the bounds that are screened at once.
+    terms = points * types * stations
+    workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
+    numbers = points * by_point + 8 * blocks + 10 * stations * types * periods + workspace
+    return int(RUNTIME + itemsize * numbers + 24 * points)
 
 
-def check_size(shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices: int = 1) -> None:
-    """Refuse a problem that cannot fit, before any work is done on it."""
+def check_size(
+    shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices: Devices | None = None
+) -> None:
+    """Refuse a problem that cannot fit, before any work is done on it.
+
+    Without `devices`, it is refused only if all the devices of all processes could not hold it.
+    """
     points, types, stations, periods = shape
-    needed = memory_needed(shape, itemsize=itemsize, matrix=matrix)
+    needed = memory_needed(shape, itemsize=itemsize, matrix=matrix, devices=devices)
     problem = (
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
         f"periods needs about {needed / 2**30:,.1f} GiB"
@@ -36,7 +58,7 @@ def check_size(shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices
             f"{problem} and is past the limits of {MAX_POINTS:,} points and of {MAX_COUPLINGS:,} "
             "for types × stations²."
         )
-    available = _memory(devices)
+    available = memory_available(devices)
     if needed > available:
         raise ValueError(
             f"{problem}, but there are {available / 2**30:,.1f} GiB. Use fewer points or types, "
@@ -44,8 +66,43 @@ def check_size(shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices
         )
 
 
-def _memory(devices: int) -> int:
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * devices
-    return psutil.virtual_memory().total * min(devices, jax.process_count())
+def memory_available(devices: Devices | None) -> float:
+    """The bytes on the devices that will do the work. Each host's memory counts once."""
+    if devices is None:
+        used = jax.devices(default_device().platform)
+    else:
+        used = [default_device()] if devices.mesh is None else list(devices.mesh.devices.flat)
+    if used[0].platform != "cpu":
+        local = [device for device in used if device in jax.local_devices()]
+        statistics = local[0].memory_stats() if local else None
+        return (statistics or {}).get("bytes_limit", np.inf) * len(used)
+    processes = len({device.process_index for device in used})
+    together = devices is not None and processes == jax.process_count() > 1
+    return _host_memory() * (_hosts() if together else processes)
+
+
+@functools.cache
+def _host_memory() -> int:
+    """The machine's memory, or the limit of a container or batch job if that is lower."""
+    limits = [psutil.virtual_memory().total]
+    lines = _OWN_CGROUP.read_text().splitlines() if _OWN_CGROUP.exists() else []
+    for _, controllers, own in (line.split(":", 2) for line in lines):
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # in versions 1 and 2
+        for group in [Path(own), *Path(own).parents]:
+            try:
+                limits.append(
+                    int((_CGROUPS / controllers / str(group).lstrip("/") / name).read_text())
+                )
+            except (OSError, ValueError):  # not a memory controller, or no limit
+                continue
+    return min(limits)
+
+
+@functools.cache
+def _hosts() -> int:
+    """How many machines the processes run on. Every process must ask at the same point."""
+    from jax.experimental import multihost_utils
+
+    name = np.uint32(zlib.crc32(socket.gethostname().encode()))
+    with ThreadPoolExecutor(1) as pool:  # a new thread is outside any transform that is tracing
+        return len(np.unique(pool.submit(multihost_utils.process_allgather, name).result()))

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import abc
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,16 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import dense
-from stjax.kernels.choice import Pairs, Scalar, Split
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import spatial
-from stjax.model.problem import Market, Problem, market_of
+from stjax.model.problem import DemandSide, Problem, demand_side_of
 from stjax.model.validation import is_traced
 from stjax.solvers import refusal
-from stjax.solvers.optimum import Outcome, Run
-from stjax.solvers.path import Start
+from stjax.solvers.hessian import Hessian
+from stjax.solvers.prices import Duals
 from stjax.solvers.status import Status
+from stjax.solvers.supply import Live, Service
 
 T = TypeVar("T")
 Rows = slice | Int[Array, " rows"]
@@ -26,43 +28,81 @@ Rows = slice | Int[Array, " rows"]
 _CHUNK_TERMS = 2**22
 
 
+class Start(NamedTuple):
+    """A guess at η, and the ε that it belongs to: 0 if unknown, inf if there is no guess."""
+
+    eta: Pairs
+    smoothing: Scalar
+
+
+class History(NamedTuple):
+    """The course of a solve, with an entry for each stage. Unused entries have zero `steps`."""
+
+    steps: Int[Array, " stages"]
+    """The steps taken up to the end of the stage."""
+    smoothing: Float[Array, " stages"]
+    """Its ε."""
+    gap: Float[Array, " stages"]
+    """The gap that was certified by then; inf before there are bounds, and with `smoothing`."""
+
+
 class Result(NamedTuple):
-    outcome: Outcome
-    run: Run
-    smoothing: Scalar | None
+    """All that the compiled solve returns. Nothing in it grows with the number of points."""
+
+    welfare: Scalar
+    upper_bound: Scalar
+    gap: Scalar
+    value: Scalar  # the minimum of F, or of F_ε; NaN unless the solve converged
+    duals: Duals
+    service: Service
+    spatial_cost: Scalar
+    # The plan's points choose by `net_reward` at `plan_smoothing`, scaled by `primal_scale`.
+    net_reward: TwoPart
+    plan_smoothing: Scalar
+    primal_scale: Pairs
+    plan_eta: Pairs
+    smoothing: Scalar | None  # as it was asked for
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    history: Float[Array, "stages 3"]
+    # Only derivatives need these.
+    live: Live
+    best_net_reward: Pairs
+    hessian: Hessian | None
 
 
 class AbstractSolution(eqx.Module):
     """The certificate and the space side of a plan, whatever the time side."""
 
-    _result: eqx.AbstractVar[Result]
+    _result: Result
 
     @property
-    def _market(self) -> Market:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _demand_side(self) -> DemandSide: ...
 
     @property
     def welfare(self) -> Scalar:
         """The welfare of this plan, which is feasible: a lower bound on the best."""
-        return self._result.outcome.welfare
+        return self._result.welfare
 
     @property
     def upper_bound(self) -> Scalar:
         """F(eta), unsmoothed. No plan does better."""
-        return self._result.outcome.upper_bound
+        return self._result.upper_bound
 
     @property
     def gap(self) -> Scalar:
         """(upper_bound − welfare) over the smaller of welfare and total cost."""
-        return self._result.outcome.gap
+        return self._result.gap
 
     @property
     def status(self) -> Int[Array, ""]:
         """A `Status`, as an array."""
-        return self._result.run.status
+        return self._result.status
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the tolerance was met."""
         return _converged(self.status)
 
     @property
@@ -73,7 +113,7 @@ class AbstractSolution(eqx.Module):
     @property
     def steps(self) -> Int[Array, ""]:
         """The number of solver steps. With Newton, each is one pass over the demand."""
-        return self._result.run.steps
+        return self._result.steps
 
     @property
     def smoothing(self) -> Scalar | None:
@@ -81,41 +121,49 @@ class AbstractSolution(eqx.Module):
         return self._result.smoothing
 
     @property
+    def history(self) -> History:
+        """The steps, ε and gap at the end of each stage, as `stjax.plot.convergence` draws them."""
+        return _history(self._result.history)
+
+    @property
     def eta(self) -> Pairs:
         """The temporal cost plus price that a type pays at a station."""
-        return self._read("eta", self._result.outcome.duals.eta)
+        return self._read("eta", self._result.duals.eta)
 
     @property
     def flow(self) -> Pairs:
         """Mass served, by station and type."""
-        return self._read("flow", self._result.outcome.service.flow)
+        return self._read("flow", self._result.service.flow)
 
     @property
     def served(self) -> Scalar:
-        return _total(self._read("served", self._result.outcome.service.flow))
+        """The total mass served."""
+        return _total(self._read("served", self._result.service.flow))
 
     @property
     def spatial_cost(self) -> Scalar:
-        return self._read("spatial_cost", self._result.outcome.spatial_cost)
+        """The total spatial cost of the plan."""
+        return self._read("spatial_cost", self._result.spatial_cost)
 
     @property
     def temporal_cost(self) -> Scalar:
-        return self._read("temporal_cost", self._result.outcome.service.cost)
+        """The total temporal cost of the plan."""
+        return _total(self._read("temporal_cost", self._result.service.cost))
 
     def assignment(self, rows: Rows | None = None) -> Float[Array, "rows types stations"]:
         """Mass served by point, type and station, for the given rows of demand or for all."""
-        market, result = self._market, self._read("assignment", self._result)
-        demand, data = market.demand, spatial.point_data(market.spatial_cost)
+        demand_side, result = self._demand_side, self._read("assignment", self._result)
+        demand, data = demand_side.demand, spatial.point_data(demand_side.spatial_cost)
         if rows is not None:
             demand, data = demand[rows], data[rows]
-        cost = spatial.with_point_data(market.spatial_cost, data)
-        return _assignment(Market(demand, cost, market.reward), result)
+        cost = spatial.with_point_data(demand_side.spatial_cost, data)
+        return _assignment(DemandSide(demand, cost, demand_side.reward), result)
 
     def assignment_chunks(self, size: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Yield `(rows, assignment(rows))` for successive slices of `size` points."""
-        points = len(self._market.demand)
+        points = len(self._demand_side.demand)
         if size is None:
-            size = max(_CHUNK_TERMS // self._result.run.keep.size, 1)
+            size = max(_CHUNK_TERMS // self._result.primal_scale.size, 1)
         if size < 1:
             raise ValueError(f"size must be at least 1, not {size}.")
         for start in range(0, points, size):
@@ -124,11 +172,11 @@ class AbstractSolution(eqx.Module):
 
     def cells(self) -> Int[Array, "points types"]:
         """The Laguerre cell of each point: the station that gets most of it, or -1 for none."""
-        return _cells(self._market, self._result)
+        return _cells(self._demand_side, self._result)
 
     def surplus(self) -> Float[Array, "points types"]:
         """What a unit of demand keeps after costs and price; also its marginal value."""
-        return _surplus(self._market, self._read("surplus", self._result))
+        return _surplus(self._demand_side, self._read("surplus", self._result))
 
     def _read(self, name: str, value: T) -> T:
         """`value`, unless it is being differentiated and has no derivative."""
@@ -141,39 +189,59 @@ class AbstractSolution(eqx.Module):
         return refusal.needs_smoothing(value, self.welfare, name=name)
 
     def _start(self) -> Start:
-        return Start(self._result.run.eta, self._result.outcome.smoothing)
+        return Start(self._result.plan_eta, self._result.plan_smoothing)
 
     def __repr__(self) -> str:
-        shown = ("welfare", "upper_bound", "gap", "status", "steps")
-        values = ", ".join(f"{name}={getattr(self, name)}" for name in shown)
-        return f"{type(self).__name__}({values})"
+        name, result = type(self).__name__, self._result
+        numbers = result.status, result.welfare, result.gap, result.steps
+        if not all(isinstance(x, jax.Array) for x in numbers) or is_traced(numbers):
+            return f"{name}(not yet computed)"
+        if result.status.ndim:
+            converged = f"{int(self.converged.sum())} converged"
+            return f"{name}(a batch of shape {result.status.shape}, {converged})"
+        return (
+            f"{name}({Status(int(result.status)).name}, welfare={result.welfare:.7g}, "
+            f"served={self.served:.7g}, gap={result.gap:.2g}, steps={result.steps})"
+        )
 
 
 class Solution(AbstractSolution):
-    """A feasible plan for `problem`, with the bounds that certify it."""
+    """A feasible plan for `problem`, with the bounds that certify it.
 
-    _result: Result
+    The best possible welfare lies between `welfare` and `upper_bound`. The plan is held as its
+    dual values, so whatever has a row for each point is a method, and is computed when called.
+
+    Attributes:
+        problem: The problem that was solved.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> solution = stjax.solve(problem)
+        >>> print(solution.schedule.round(2), solution.prices.round(2))
+        [[[2. 1.]]] [[1. 0.]]
+    """
+
     problem: Problem
 
     __repr__ = AbstractSolution.__repr__
 
     @property
-    def _market(self) -> Market:
-        return market_of(self.problem)
+    def _demand_side(self) -> DemandSide:
+        return demand_side_of(self.problem)
 
     @property
     def schedule(self) -> Float[Array, "stations types periods"]:
         """Mass served, by station, type and period."""
-        return self._read("schedule", _present(self._result.outcome.service.schedule))
+        return self._read("schedule", _present(self._result.service.schedule))
 
     @property
     def prices(self) -> Float[Array, "stations periods"]:
         """The envy-free price of each period, which is also the marginal value of its capacity."""
-        return self._read("prices", _present(self._result.outcome.duals.prices))
+        return self._read("prices", _present(self._result.duals.prices))
 
     def time_cells(self) -> Int[Array, "stations periods"]:
         """The type that holds most of each period, or -1 if more of it is idle."""
-        return _time_cells(_present(self._result.outcome.service.schedule), self.problem.capacity)
+        return _time_cells(_present(self._result.service.schedule), self.problem.capacity)
 
 
 def _present(value: Any) -> Array:
@@ -187,32 +255,39 @@ def _converged(status: Int[Array, "..."]) -> Bool[Array, "..."]:
 
 
 @jax.jit
+def _history(table: Float[Array, "*batch stages 3"]) -> History:
+    steps, smoothing, gap = jnp.unstack(table, axis=-1)
+    return History(steps.astype(jnp.int32), smoothing, gap)
+
+
+@jax.jit
 def _total(flow: Float[Array, "*batch stations types"]) -> Float[Array, "*batch"]:
     return flow.sum(axis=(-2, -1))
 
 
 @eqx.filter_jit
-def _assignment(market: Market, result: Result) -> Float[Array, "points types stations"]:
-    outcome, run, _ = result
-    cost = spatial.evaluate(market.spatial_cost, spatial.point_data(market.spatial_cost).T)
-    share = dense.choose(Split(outcome.worth, run.nudge), cost, outcome.smoothing).share
-    return market.demand[:, :, None] * run.keep.T[None] * share.transpose(2, 0, 1)
+def _assignment(demand_side: DemandSide, result: Result) -> Float[Array, "points types stations"]:
+    cost = spatial.evaluate(
+        demand_side.spatial_cost, spatial.point_data(demand_side.spatial_cost).T
+    )
+    share = dense.choose(result.net_reward, cost, result.plan_smoothing).share
+    return demand_side.demand[:, :, None] * result.primal_scale.T[None] * share.transpose(2, 0, 1)
 
 
 @eqx.filter_jit
-def _cells(market: Market, result: Result) -> Int[Array, "points types"]:
-    worth = result.outcome.worth + result.run.nudge
+def _cells(demand_side: DemandSide, result: Result) -> Int[Array, "points types"]:
+    net_reward = result.net_reward.total
 
     def winner(_: Array, cost: Array) -> Array:
-        score = dense.scores(worth, cost)
+        score = dense.scores(net_reward, cost)
         return jnp.where(score.max(axis=1) > 0, score.argmax(axis=1), -1).astype(jnp.int32)
 
-    return Dense(market, Devices.of()).per_point(winner)
+    return Dense(demand_side, Devices.of()).per_point(winner)
 
 
 @eqx.filter_jit
-def _surplus(market: Market, result: Result) -> Float[Array, "points types"]:
-    return Dense(market, Devices.of()).surplus(result.outcome.duals.worth, result.smoothing)
+def _surplus(demand_side: DemandSide, result: Result) -> Float[Array, "points types"]:
+    return Dense(demand_side, Devices.of()).surplus(result.duals.net_reward, result.smoothing)
 
 
 @jax.jit

@@ -9,9 +9,10 @@ from stjax.kernels.choice import Scalar
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import validation
-from stjax.model.problem import Problem, market_of
+from stjax.model.problem import Problem, demand_side_of
 from stjax.model.validation import POSITIVE, Field
-from stjax.solvers.driver import Call, Settings
+from stjax.solvers.options import Settings
+from stjax.solvers.run import run
 from stjax.solvers.solution import Solution
 from stjax.solvers.supply import Timetable
 
@@ -22,6 +23,16 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
         F(η) = Σ_it c_it·(max_j η_ij − ℓ_jt)⁺ + Σ_xj μ_xj·(max_i r_j − η_ij − δ_xi)⁺
 
     With `smoothing` ε this is F_ε, where each (max a)⁺ is ε·log(1 + Σ exp(a/ε)).
+
+    Args:
+        problem: The problem.
+        eta: The dual variables, of shape (stations, types).
+        smoothing: The ε of F_ε, in units of cost.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> print(stjax.objective(problem, [[1.0]]), stjax.objective(problem, [[2.0]]))
+        11.0 12.0
     """
     dtype, (_, types, stations, _) = problem.demand.dtype, problem.shape
     eta = validation.as_float("eta", eta, dtype)
@@ -31,14 +42,17 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
     if blur is not None:
         validation.check(Field("smoothing", blur, POSITIVE))
 
-    market = market_of(problem)
+    demand_side = demand_side_of(problem)
     time = jnp.sum(problem.capacity * timetable_of(problem).prices(eta, blur))
-    space = Dense(market, Devices.of()).value(market.rewards - eta, blur)
+    space = Dense(demand_side, Devices.of()).value(demand_side.rewards - eta, blur)
     return time + space
 
 
 def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
     """Find the plan of greatest welfare, and prove it. Works under `jit`, `vmap` and `grad`.
+
+    This minimises `objective` over η, by Newton steps on its smoothed form as ε falls, until a
+    feasible plan comes within the tolerance of the bound.
 
     Args:
         problem: The problem.
@@ -54,18 +68,13 @@ def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
         mesh: A `jax.sharding.Mesh` over whose devices the points are spread.
         progress: Called after each stage with its `steps`, `smoothing` and `gap`.
 
-    >>> import stjax
-    >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
-    >>> solution = stjax.solve(problem)
-    >>> print(f"{solution.welfare:.2f}", solution.schedule.round(2))
-    11.00 [[[2. 1.]]]
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> solution = stjax.solve(problem)
+        >>> print(f"{solution.welfare:.2f}", solution.schedule.round(2))
+        11.00 [[[2. 1.]]]
     """
-    call = _call(problem, options)
-    result = call.result(options.get("progress"))
-    solution = Solution(result, problem)
-    if options.get("throw", True):
-        call.insist(result, solution)
-    return solution
+    return _solution(problem, options, only_value=False)
 
 
 def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
@@ -74,20 +83,15 @@ def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
     Takes the options of `solve`. First derivatives need no linear solve: they are the mass served,
     the prices, the surpluses and minus the flows.
 
-    >>> import jax, stjax
-    >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
-    >>> print(jax.grad(stjax.welfare)(problem).capacity.round(2))
-    [[1. 0.]]
+    Args:
+        problem: The problem.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> print(jax.grad(stjax.welfare)(problem).capacity.round(2))
+        [[1. 0.]]
     """
-    call = _call(problem, options)
-    if options.get("progress") is None:
-        value, result = call.value()
-    else:
-        result = call.result(options.get("progress"))
-        value = jnp.where(Solution(result, problem).converged, result.run.value, jnp.nan)
-    if options.get("throw", True):
-        call.insist(result, Solution(result, problem))
-    return value
+    return _solution(problem, options, only_value=True)._result.value
 
 
 def timetable_of(problem: Problem) -> Timetable:
@@ -96,6 +100,6 @@ def timetable_of(problem: Problem) -> Timetable:
     return Timetable(problem.capacity, problem.temporal_cost)
 
 
-def _call(problem: Problem, options: Settings) -> Call:
-    timetable = timetable_of(problem)
-    return Call.of(market_of(problem), timetable, problem.shape.periods, **options)
+def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solution:
+    supply, wrap = timetable_of(problem), lambda result: Solution(result, problem)
+    return run(demand_side_of(problem), supply, options, wrap, only_value=only_value)

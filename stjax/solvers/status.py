@@ -2,9 +2,24 @@
 
 import enum
 
+RUNNING = -1  # the status inside the loop, which no user sees
+
 
 class Status(enum.IntEnum):
-    """Compare `solution.status` with these."""
+    """How a solve ended. Compare `solution.status` with these.
+
+    Attributes:
+        CONVERGED: The tolerance was met.
+        MAX_STEPS: The steps ran out. The plan is feasible, and its gap is true.
+        STALLED: Rounding errors ended all progress. The plan is feasible, and its gap is true.
+        INVALID_INPUT: A traced input broke its rule. All results are NaN.
+        NONFINITE: The iteration overflowed. All results are NaN.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> print(stjax.solve(problem).status == stjax.Status.CONVERGED)
+        True
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -14,6 +29,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return _MESSAGES[self]
 
 

@@ -1,7 +1,7 @@
-"""The time side of the objective: what stations can offer at given η.
+"""The time sum of (STB-D): what stations offer at a given η.
 
-The solver sees only `AbstractSupply`. Fixed capacity is here; capacity under a budget and constant
-rates without a time grid are the other two kinds.
+The solver sees only `AbstractSupply`. Fixed capacity is here. The other two kinds are capacity
+bought from a budget, and constant rates without a time grid.
 """
 
 import abc
@@ -12,31 +12,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from stjax.kernels import choice
-from stjax.kernels.choice import Choice, Pairs, Scalar, Split
+from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.model.ranges import CostRange
 from stjax.model.validation import COST, MASS, Field
 
 Slots = Float[Array, "stations periods"]
-
-
-class Response(NamedTuple):
-    """The smoothed time sum around one η. Second derivatives are multiplied by ε."""
-
-    value: Scalar
-    flow: Pairs
-    cost: Scalar
-    drift: Pairs  # ε ∂flow/∂ε
-    curvature: Float[Array, "stations types types"]
-    shared: Pairs | None = None  # v, if the curvature also loses a global v vᵀ
+Live = Bool[Array, "stations types"]
 
 
 class Service(NamedTuple):
-    """A feasible use of the stations."""
+    """A use of the stations."""
 
     flow: Pairs
-    cost: Scalar
+    cost: Pairs  # temporal
     schedule: Float[Array, "stations types periods"] | None = None
     scale: Float[Array, " stations"] | None = None  # where capacity is a decision
     budget_value: Scalar | None = None
+
+    def times(self, factor: Pairs) -> "Service":
+        """The same service, with each pair's part of it multiplied by `factor`."""
+        schedule = None if self.schedule is None else factor[..., None] * self.schedule
+        return self._replace(flow=factor * self.flow, cost=factor * self.cost, schedule=schedule)
+
+
+class TimeSums(NamedTuple):
+    """The smoothed time sum around one η. Second derivatives are multiplied by ε."""
+
+    value: Scalar
+    offer: Service  # the soft choice; its flow is the gradient
+    flow_slope: Pairs  # ε ∂flow/∂ε
+    curvature: Float[Array, "stations types types"]
+    shared: Pairs | None = None  # v, if the curvature also loses a term v vᵀ across stations
 
 
 class AbstractSupply(eqx.Module):
@@ -46,26 +52,22 @@ class AbstractSupply(eqx.Module):
     def fields(self) -> list[Field]:
         """The inputs and their rules."""
 
+    @property
+    @abc.abstractmethod
+    def periods(self) -> int:
+        """The length of the time grid, or 1 if there is none."""
+
     @abc.abstractmethod
     def cheapest(self) -> Pairs:
         """The least temporal cost at which each pair can be served; inf if it cannot."""
-
-    def live(self, reach: Pairs, *, smoothed: bool) -> Bool[Array, "stations types"]:
-        """Which pairs can carry flow, if a unit is worth at most `reach` on arrival."""
-        margin = reach - self.cheapest()
-        return margin > (-jnp.inf if smoothed else 0)
 
     @abc.abstractmethod
     def bound(self, eta: Pairs) -> Scalar:
         """The unsmoothed time sum."""
 
     @abc.abstractmethod
-    def respond(self, eta: Split, smoothing: Scalar) -> Response:
+    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
         """The smoothed time sum and its derivatives."""
-
-    @abc.abstractmethod
-    def serve(self, eta: Split, smoothing: Scalar, wanted: Pairs | None, *, trim: bool) -> Service:
-        """The smoothed plan, scaled down where it offers more than the `wanted` flow."""
 
     @abc.abstractmethod
     def timetable(self, service: Service) -> "Timetable | None":
@@ -75,9 +77,31 @@ class AbstractSupply(eqx.Module):
     def marginals(self, service: Service, prices: Slots | None) -> Self:
         """The gradient of optimal welfare in this supply's own arrays."""
 
+    def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
+        """A feasible service near `offer`, with no more than the `wanted` flow if one is given."""
+        return offer if wanted is None else offer.times(scale_down(offer.flow, wanted))
+
+    def live(self, best_net_reward: Pairs, *, smoothed: bool) -> Live:
+        """Which pairs can carry flow, given the most that a unit is worth on arrival."""
+        return best_net_reward - self.cheapest() > (-jnp.inf if smoothed else 0)
+
+    def cost_range(self, ceiling: Scalar) -> CostRange:
+        """The range of the temporal costs below `ceiling`."""
+        return CostRange.of(self.cheapest())
+
+    def fixed_capacity(self) -> Scalar | None:
+        """The total capacity, or None if a higher reward would call forth more."""
+        return None
+
+    def settled(
+        self, earlier: Float[Array, " stations"] | None, latest: Service
+    ) -> Bool[Array, ""]:
+        """Whether no decision is still changing, given the scales at the previous ε."""
+        return jnp.asarray(True)
+
 
 class Timetable(AbstractSupply):
-    """A fixed capacity in each period."""
+    """A fixed capacity in each period: the sum Σ_it c_it·(max_j η_ij − ℓ_jt)⁺."""
 
     capacity: Slots
     temporal_cost: Float[Array, "types periods"]
@@ -88,16 +112,20 @@ class Timetable(AbstractSupply):
             Field("temporal_cost", self.temporal_cost, COST),
         ]
 
+    @property
+    def periods(self) -> int:
+        return self.capacity.shape[-1]
+
     def scores(self, eta: Pairs) -> Float[Array, "stations types periods"]:
         return eta[:, :, None] - self.temporal_cost[None]
 
-    def choose(self, eta: Split, smoothing: Scalar) -> Choice:
-        return choice.choose(self.scores(eta.anchor), eta.nudge, smoothing)
+    def choose(self, eta: TwoPart, smoothing: Scalar) -> Choice:
+        return choice.choose(self.scores(eta.hi), eta.lo, smoothing)
 
     def prices(self, eta: Pairs, smoothing: Scalar | None = None) -> Slots:
         if smoothing is None:
             return choice.best(self.scores(eta))
-        return self.choose(Split.of(eta), smoothing).value
+        return self.choose(TwoPart.of(eta), smoothing).value
 
     def asking(self, prices: Slots) -> Pairs:
         """The least that a type can pay at a station, in temporal cost plus price."""
@@ -109,20 +137,12 @@ class Timetable(AbstractSupply):
     def bound(self, eta: Pairs) -> Scalar:
         return jnp.sum(self.capacity * self.prices(eta))
 
-    def respond(self, eta: Split, smoothing: Scalar) -> Response:
+    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
         chosen = self.choose(eta, smoothing)
-        sums = choice.moments(chosen, self.capacity, self.temporal_cost[None], valued=True)
-        return Response(sums.value.sum(), sums.flow, sums.cost.sum(), sums.drift, sums.curvature)
-
-    def serve(self, eta: Split, smoothing: Scalar, wanted: Pairs | None, *, trim: bool) -> Service:
-        schedule = self.capacity[:, None] * self.choose(eta, smoothing).share
-        if wanted is not None:
-            schedule *= kept(schedule.sum(axis=-1), wanted)[..., None]
-        return self.service(schedule)
-
-    def service(self, schedule: Float[Array, "stations types periods"]) -> Service:
-        cost = choice.charge(schedule, self.temporal_cost[None]).sum()
-        return Service(schedule.sum(axis=-1), cost, schedule)
+        sums = choice.moments(chosen, self.capacity, self.temporal_cost[None])
+        offer = Service(sums.flow, sums.cost, self.capacity[:, None] * chosen.share)
+        value = jnp.sum(self.capacity * chosen.value)
+        return TimeSums(value, offer, sums.flow_slope, sums.curvature)
 
     def timetable(self, service: Service) -> "Timetable":
         return self
@@ -131,7 +151,18 @@ class Timetable(AbstractSupply):
         assert prices is not None and service.schedule is not None
         return Timetable(prices, -service.schedule.sum(axis=0))
 
+    def cost_range(self, ceiling: Scalar) -> CostRange:
+        return CostRange.of(self.temporal_cost, ceiling)
 
-def kept(flow: Pairs, limit: Pairs) -> Pairs:
-    """The factor that brings `flow` down to `limit`."""
+    def fixed_capacity(self) -> Scalar:
+        return self.capacity.sum()
+
+
+def scale_down(flow: Pairs, limit: Pairs) -> Pairs:
+    """The factor, at most 1, that brings `flow` down to `limit`."""
     return jnp.where(flow > limit, limit / flow, 1)
+
+
+def shut(live: Live, values: Pairs) -> Pairs:
+    """`values`, with −inf at the pairs that can carry no flow."""
+    return jnp.where(live, values, -jnp.inf)

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stjax.design.allocate import Allocation, allocate
 from stjax.model.problem import Problem
-from stjax.solvers.allocate import Allocation, allocate
 from stjax.solvers.out_of_memory import ran_out_of_memory
-from stjax.solvers.path import Start
-from stjax.solvers.solution import Solution
+from stjax.solvers.solution import Solution, Start
 from stjax.solvers.solve import solve
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stjax.solvers.allocate import Allocation
+from stjax.design.allocate import Allocation
 from stjax.solvers.solution import Solution
 from stjax.solvers.status import Status
 from stjax.sweeps.points import Point

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stjax.solvers.path import Start
-from stjax.solvers.solution import Solution
+from stjax.solvers.solution import Solution, Start
 from stjax.sweeps.points import Point
 
 _UNKNOWN_ERROR = 1e30  # the solver lowers such an ε to that of a cold start

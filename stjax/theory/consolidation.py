@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from stjax.model.arguments import Numbers, floats
+from stjax.model.validation import Numbers, floats
 from stjax.theory.linear_city import hotelling
 from stjax.theory.parameters import Scalar, city_parameters, parameter
 

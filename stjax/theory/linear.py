@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from stjax.kernels.choice import Pairs, Scalar, Split
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.model import validation
-from stjax.model.problem import Market
+from stjax.model.problem import DemandSide
 from stjax.model.validation import POSITIVE, Field, Rule
-from stjax.solvers.driver import Call, Settings
-from stjax.solvers.solution import AbstractSolution, Result
-from stjax.solvers.supply import AbstractSupply, Response, Service, Slots
+from stjax.solvers.options import Settings
+from stjax.solvers.run import run
+from stjax.solvers.solution import AbstractSolution
+from stjax.solvers.supply import AbstractSupply, Service, Slots, TimeSums
 
 _SLOPE = Rule("positive, or inf to forbid that side", lambda x: x > 0)
 _EITHER = Rule("finite: one side of time 0 must be allowed", lambda x: x < jnp.inf)
@@ -68,36 +69,39 @@ class ConstantRates(AbstractSupply):
             :, jnp.argsort(order)
         ]
 
-    def _cost(self, flow: Pairs) -> Scalar:
+    def _service(self, flow: Pairs) -> Service:
+        """The cost β·qᵀAq/(4c), in terms that belong to no type in particular."""
         order, steps = self._ladder()
-        return jnp.sum(steps * flow[:, order].cumsum(axis=1) ** 2 / self._throughput) / 2
+        return Service(flow, steps * flow[:, order].cumsum(axis=1) ** 2 / self._throughput / 2)
+
+    @property
+    def periods(self) -> int:
+        return 1
 
     def cheapest(self) -> Pairs:
         return jnp.zeros((len(self.rate), len(self.sensitivity)), self.rate.dtype)
 
-    def live(self, reach: Pairs, *, smoothed: bool) -> Bool[Array, "stations types"]:
-        return jnp.ones_like(reach, bool)
+    def live(self, best_net_reward: Pairs, *, smoothed: bool) -> Bool[Array, "stations types"]:
+        return jnp.ones_like(best_net_reward, bool)
 
     def bound(self, eta: Pairs) -> Scalar:
-        return self._cost(self._flow(eta))
+        return self._service(self._flow(eta)).cost.sum()
 
-    def respond(self, eta: Split, smoothing: Scalar) -> Response:
-        flow = self._flow(eta.anchor) + self._flow(eta.nudge)
-        cost = self._cost(flow)
-        each_type = jnp.eye(flow.shape[1], dtype=flow.dtype)[:, None]
+    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+        offer = self._service(self._flow(eta.hi) + self._flow(eta.lo))
+        each_type = jnp.eye(eta.hi.shape[1], dtype=eta.hi.dtype)[:, None]
         curvature = jax.vmap(self._flow, out_axes=1)(smoothing * each_type)
-        return Response(cost, flow, cost, jnp.zeros_like(flow), curvature)
+        return TimeSums(offer.cost.sum(), offer, jnp.zeros_like(eta.hi), curvature)
 
-    def serve(self, eta: Split, smoothing: Scalar, wanted: Pairs | None, *, trim: bool) -> Service:
+    def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
         # The horizon is endless, so any flow can be served.
-        flow = self._flow(eta.total) if wanted is None else wanted
-        return Service(flow, self._cost(flow))
+        return offer if wanted is None else self._service(wanted)
 
     def timetable(self, service: Service) -> None:
         return None
 
     def marginals(self, service: Service, prices: Slots | None) -> "ConstantRates":
-        return jax.grad(lambda rates: -rates._cost(service.flow))(self)
+        return jax.grad(lambda rates: -rates._service(service.flow).cost.sum())(self)
 
     def price(self, eta: Pairs, times: Float[Array, " times"]) -> Float[Array, "stations times"]:
         slope = jnp.where(times < 0, -self.early, jnp.where(times > 0, self.late, 0))
@@ -128,17 +132,24 @@ def _steps(values: Float[Array, "rows types"]) -> Float[Array, "rows types"]:
 
 
 class LinearSolution(AbstractSolution):
-    """A certified plan in continuous time. It has the fields of `Solution` that need no periods."""
+    """A certified plan in continuous time. It has the fields of `Solution` that need no periods.
 
-    _result: Result
-    _demand_side: Market
+    Examples:
+        >>> queue = stjax.theory.solve_linear(
+        ...     demand=[[4.0]], spatial_cost=[[1.0]], reward=9.0, rate=2.0, sensitivity=1.0
+        ... )
+        >>> print(queue.price([0.0, 1.0, 3.0]).round(2))
+        [[2. 1. 0.]]
+    """
+
+    _demand: DemandSide
     _rates: ConstantRates
 
     __repr__ = AbstractSolution.__repr__
 
     @property
-    def _market(self) -> Market:
-        return self._demand_side
+    def _demand_side(self) -> DemandSide:
+        return self._demand
 
     @property
     def slots(self) -> ExactSlots:
@@ -165,22 +176,29 @@ def solve_linear(
     """Solve for stations that serve `rate` per unit of time, with no start and no end.
 
     Type j pays `sensitivity[j] * early` per unit of time before 0 and `sensitivity[j] * late` after
-    it. Either may be inf, which makes the cost one-sided. Sensitivities must differ. The other
-    arguments are those of `Problem`, and the options those of `solve`; `smoothing` softens only the
-    choice of station.
+    it. The options are those of `solve`, where `smoothing` softens only the choice of station.
 
-    >>> import stjax
-    >>> queue = stjax.theory.solve_linear(
-    ...     demand=[[4.0]], spatial_cost=[[1.0]], reward=9.0, rate=2.0, sensitivity=1.0
-    ... )
-    >>> print(f"{queue.welfare:.3f} {queue.slots.end[0, 0]:.3f}")
-    28.000 2.000
+    Args:
+        demand: The mass at each point, by type.
+        spatial_cost: A matrix, a `Distance` or a `PairCost`, as in `Problem`.
+        reward: What serving one unit earns: one number, or one for each type.
+        rate: The mass that a station serves per unit of time: one number, or one for each station.
+        sensitivity: The factor on each type's temporal cost. They must all differ.
+        early: The cost of each unit of time before 0, or inf to forbid that side.
+        late: The same after 0.
+
+    Examples:
+        >>> queue = stjax.theory.solve_linear(
+        ...     demand=[[4.0]], spatial_cost=[[1.0]], reward=9.0, rate=2.0, sensitivity=1.0
+        ... )
+        >>> print(f"{queue.welfare:.3f} {queue.slots.end[0, 0]:.3f}")
+        28.000 2.000
     """
-    market = Market.of(demand, spatial_cost, reward, rate, sensitivity)
+    demand_side = DemandSide.of(demand, spatial_cost, reward, rate, sensitivity)
     dtype, types, stations = (
-        market.demand.dtype,
-        market.demand.shape[1],
-        market.spatial_cost.shape[1],
+        demand_side.demand.dtype,
+        demand_side.demand.shape[1],
+        demand_side.spatial_cost.shape[1],
     )
     rates = ConstantRates(
         validation.for_each("rate", rate, stations, "stations", dtype),
@@ -189,9 +207,6 @@ def solve_linear(
         validation.scalar("late", late, dtype),
     )
     validation.check(*rates.fields())
-    call = Call.of(market, rates, 1, **options)
-    result = call.result(options.get("progress"))
-    solution = LinearSolution(result, market, rates)
-    if options.get("throw", True):
-        call.insist(result, solution)
-    return solution
+    return run(
+        demand_side, rates, options, lambda result: LinearSolution(result, demand_side, rates)
+    )

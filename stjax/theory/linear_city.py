@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from stjax.model.arguments import Numbers
+from stjax.model.validation import Numbers
 from stjax.theory.parameters import Pair, Scalar, city_parameters, parameter
 
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from stjax.model.arguments import Numbers, floats
-from stjax.model.validation import is_traced
+from stjax.model.validation import Numbers, floats, is_traced
 
 Scalar = Float[Array, ""]
 Pair = Float[Array, "2"]

@@ -1,6 +1,6 @@
 """How many slots a station needs."""
 
-from stjax.model.arguments import positive_count
+from stjax.model.validation import positive_count
 
 
 def slot_bound(types: int, *, crossings: int) -> int:

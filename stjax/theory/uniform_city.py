@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from stjax.model.arguments import Numbers
+from stjax.model.validation import Numbers
 from stjax.theory.numerics import hyperbolic, root
 from stjax.theory.parameters import Pair, Scalar, city_parameters, parameter
 

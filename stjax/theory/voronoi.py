@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from stjax.model import spatial
-from stjax.model.arguments import require
-from stjax.model.problem import Market
+from stjax.model.problem import DemandSide
+from stjax.model.validation import require
 from stjax.theory.parameters import parameter
 
 
@@ -31,19 +31,19 @@ def voronoi_capacity(
         >>> print(theory.voronoi_capacity(demand=[[3.0], [1.0]], spatial_cost=costs, budget=8.0))
         [6. 2.]
     """
-    market = Market.of(demand, spatial_cost, 0.0)
-    if market.demand.shape[1] != 1:
+    demand_side = DemandSide.of(demand, spatial_cost, 0.0)
+    if demand_side.demand.shape[1] != 1:
         raise ValueError(
-            f"demand must have one type, not {market.demand.shape[1]}; use stjax.allocate."
+            f"demand must have one type, not {demand_side.demand.shape[1]}; use stjax.allocate."
         )
-    mass = _voronoi_mass(market)
+    mass = _voronoi_mass(demand_side)
     require(mass.sum() > 0, "demand must have some mass that can reach a station")
     return parameter("budget", budget) * mass / mass.sum()
 
 
 @jax.jit
-def _voronoi_mass(market: Market) -> Float[Array, " stations"]:
-    size = min(len(market.demand), 1024)
+def _voronoi_mass(demand_side: DemandSide) -> Float[Array, " stations"]:
+    size = min(len(demand_side.demand), 1024)
 
     def chunks(rows: Array) -> Array:
         return jnp.pad(rows, ((0, -len(rows) % size), (0, 0))).reshape(-1, size, rows.shape[1])
@@ -51,11 +51,11 @@ def _voronoi_mass(market: Market) -> Float[Array, " stations"]:
     @jax.checkpoint
     def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         points, demand = chunk
-        cost = spatial.evaluate(market.spatial_cost, points.T)
+        cost = spatial.evaluate(demand_side.spatial_cost, points.T)
         nearest = (cost == cost.min(0, keepdims=True)) & jnp.isfinite(cost)
         each = demand.T / jnp.maximum(nearest.sum(0, keepdims=True), 1)
         return total + jnp.where(nearest, each, 0).sum(1), None
 
-    empty = jnp.zeros(market.spatial_cost.shape[1], market.demand.dtype)
-    data = chunks(spatial.point_data(market.spatial_cost)), chunks(market.demand)
+    empty = jnp.zeros(demand_side.spatial_cost.shape[1], demand_side.demand.dtype)
+    data = chunks(spatial.point_data(demand_side.spatial_cost)), chunks(demand_side.demand)
     return jax.lax.scan(add, empty, data)[0]

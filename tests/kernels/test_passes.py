@@ -10,26 +10,33 @@ from scipy.special import softmax
 
 import stjax
 from stjax.kernels import bitset, ordering, tiled
-from stjax.kernels.choice import Split
-from stjax.kernels.dense import Dense, Detail
+from stjax.kernels.choice import TwoPart
+from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
-from stjax.model.problem import market_of
+from stjax.kernels.space import PROBE_REACH, Resolution
+from stjax.model.problem import demand_side_of
 from tests.oracles import arrays, random_problem
 
-SMALL = Devices(None, chunk_terms=2**11, slab_terms=2**12, dense_terms=2**14)
-EXACT = Detail(jnp.int32(0), jnp.asarray(True))
+SMALL = Devices(None, chunk_terms=2**11, slab_terms=2**12, dense_terms=2**14, batch_terms=1)
+EXACT = Resolution(jnp.int32(0), jnp.asarray(True))
 
 
 @eqx.filter_jit
-def sums(market, worth, smoothing, tile):
-    space = tiled.prepare(market, jnp.inf, SMALL)[0] if tile else Dense(market, SMALL)
+def sums(demand_side, net_reward, smoothing, probe, tile):
+    space = (
+        tiled.prepare(demand_side, jnp.inf, SMALL, valued=True)[0]
+        if tile
+        else Dense(demand_side, SMALL)
+    )
     assert isinstance(space, tiled.Tiled) == tile
-    found = space.moments(Split.of(worth), smoothing, EXACT, valued=True)
+    found = space.sums(TwoPart.of(net_reward), smoothing, net_reward + probe * smoothing, EXACT)
     return (
-        found._replace(value=found.value.sum(), coupling=found.curvature),
-        space.value(worth),
-        space.surplus(worth, smoothing),
-        space.cost_gradient(Split.of(worth), smoothing, jnp.ones_like(worth)),
+        found.moments._replace(coupling=found.moments.curvature),
+        found.probed,
+        found.value,
+        space.value(net_reward),
+        space.surplus(net_reward, smoothing),
+        space.cost_gradient(TwoPart.of(net_reward), smoothing, jnp.ones_like(net_reward)),
     )
 
 
@@ -38,17 +45,20 @@ def sums(market, worth, smoothing, tile):
 def test_tiled_pass_gives_the_dense_sums(smoothing):
     for seed, kind in enumerate(["sensitivities", "closed"]):
         problem = random_problem(seed, kind, shape=(1003, 3, 45, 2))
-        worth = np.random.default_rng(seed).normal([3, 0.7, 0], 0.3, (45, 3))
-        worth[::5, 0] = -np.inf
-        inputs = market_of(problem), jnp.asarray(worth), jnp.asarray(smoothing)
+        net_reward = np.random.default_rng(seed).normal([3, 0.7, 0], 0.3, (45, 3))
+        net_reward[::5, 0] = -np.inf
+        probe = PROBE_REACH * np.random.default_rng(seed).choice([-1.0, 1.0], (45, 3))
+        inputs = demand_side_of(problem), jnp.asarray(net_reward), jnp.asarray(smoothing), probe
         fast, plain = sums(*inputs, True), sums(*inputs, False)
         for found, expected in zip(jax.tree.leaves(fast), jax.tree.leaves(plain), strict=True):
             assert_allclose(found, expected, rtol=1e-9, atol=1e-8)
 
         demand, _, spatial, _, _ = arrays(problem)
-        scores = np.pad(worth.T[None] - spatial[:, None], ((0, 0), (0, 0), (0, 1)))
+        scores = np.pad(net_reward.T[None] - spatial[:, None], ((0, 0), (0, 0), (0, 1)))
         mass = demand[..., None] * softmax(scores / smoothing, axis=-1)[..., :-1]
         assert_allclose(plain[0].flow, mass.sum(0), rtol=1e-8, atol=1e-9)
+        assert_allclose(plain[3], np.sum(demand * scores.max(-1)), rtol=1e-13)
+        scores[..., :-1] += smoothing * probe.T[None]
         assert_allclose(plain[1], np.sum(demand * scores.max(-1)), rtol=1e-13)
 
 
@@ -61,12 +71,12 @@ def test_more_than_two_billion_triples():
     problem = stjax.Problem(demand, ones, stjax.Distance(line, sites), ones[:types], 1)
 
     @jax.jit
-    def flow(market):
-        space, _ = tiled.prepare(market, jnp.float32(jnp.inf), Devices.of(), coarsen=False)
-        return space.moments(Split.of(ones), jnp.float32(1e-6), EXACT, valued=False).flow
+    def flow(demand_side):
+        space, _ = tiled.prepare(demand_side, jnp.float32(jnp.inf), Devices.of(), coarsen=False)
+        return space.sums(TwoPart.of(ones), jnp.float32(1e-6), ones, EXACT).moments.flow
 
     counts = np.bincount(np.rint(np.float64(line) * (stations - 1)).astype(int))
-    assert_allclose(flow(market_of(problem)), np.outer(demand[0], counts), rtol=1e-3)
+    assert_allclose(flow(demand_side_of(problem)), np.outer(demand[0], counts), rtol=1e-3)
 
 
 @pytest.mark.parametrize("members", [1, 32, 33, 300])

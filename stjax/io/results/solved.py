@@ -13,8 +13,8 @@ from stjax.analysis.pricing import Audit, audit_slots
 from stjax.analysis.rounding import Bookings, whole_bookings
 from stjax.analysis.sensitivity import Sensitivities, sensitivities
 from stjax.analysis.slots import SlotMenu, slot_menu
+from stjax.design.allocate import Allocation
 from stjax.io.study.study import Study
-from stjax.solvers.allocate import Allocation
 from stjax.solvers.solution import Solution
 
 

@@ -223,9 +223,9 @@ class _Parts:
             stations = len(self.stations().table)
             points = len(self.geography().share)
         shape = Shape(points, len(self.config.types), stations, self.config.time.periods)
-        matrix, devices = self.config.spatial_cost.table is not None, jax.device_count()
+        matrix = self.config.spatial_cost.table is not None
         try:
-            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix, devices=devices)
+            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix)
         except ValueError as error:
             raise InputError(str(error)) from None
 

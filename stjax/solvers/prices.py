@@ -1,7 +1,7 @@
-"""Pin η down where the objective does not: at pairs with no mass, or next to none.
+"""Complete η where the objective leaves it open: at pairs with no mass, or next to none.
 
-For a closed station or period the lowest valid η gives the true gain from its first unit of
-capacity. For missing demand the highest valid η gives the true gain from its first unit. Each side
+For a closed station or period, the lowest valid η gives the true gain from its first unit of
+capacity. For missing demand, the highest valid η gives the true gain from its first unit. Each side
 therefore gets its own view of η. Everything here is plain JAX, and so differentiable.
 """
 
@@ -14,42 +14,42 @@ from jaxtyping import Array, Bool, Float
 from stjax.kernels import choice, dense
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Costs, Demand, Dense
-from stjax.solvers.dual import shut
-from stjax.solvers.supply import Slots, Timetable
-
-Live = Bool[Array, "stations types"]
+from stjax.solvers.supply import Live, Slots, Timetable, shut
 
 _FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
 _LOG_ZERO = -1e30  # finite, so that derivatives stay finite
 
 
 class Duals(NamedTuple):
+    """The dual values of a solution."""
+
     eta: Pairs
     prices: Slots | None
-    worth: Pairs  # reward − η, for the surplus of demand
+    net_reward: Pairs  # reward − η, for the surplus of demand
 
 
-def settle(
+def complete(
     space: Dense,
     timetable: Timetable | None,
     eta: Pairs,
     live: Live,
     flow: Pairs,
     smoothing: Scalar | None,
-    reach: Pairs,
+    best_net_reward: Pairs,
 ) -> Duals:
-    """Fill in η. From `reach` up, it draws no demand."""
-    reward = space.market.rewards
+    """Fill in η, and read the prices off it. From `best_net_reward` up, η draws no demand."""
+    reward = space.demand_side.rewards
     if timetable is None:
         return Duals(eta, None, reward - eta)
     is_open = timetable.capacity > 0
-    live &= timetable.cheapest() < jnp.inf
+    usable = timetable.cheapest() < jnp.inf
+    live &= usable
     if smoothing is not None:
         eta = _balance(space, timetable, eta, live, flow, smoothing)
 
     # With smoothing, a live pair has a unique minimiser and keeps it.
     unique = live & (smoothing is not None)
-    needed = ~is_open.all() if smoothing is None else jnp.any(timetable.cheapest() == jnp.inf)
+    needed: Bool[Array, ""] = ~(is_open if smoothing is None else usable).all()
     bids = jax.lax.cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
     offered = jnp.where(unique, eta, bids)
 
@@ -58,24 +58,24 @@ def settle(
     # Any η from the highest bid to the lowest asking price leaves F as it is. One of moderate size
     # keeps a huge stand-in for inf, and its rounding error, out of the bound.
     highest = timetable.asking(timetable.prices(offered))
-    neutral = jnp.minimum(highest, jnp.maximum(reach, reward))
+    neutral = jnp.minimum(highest, jnp.maximum(best_net_reward, reward))
     return Duals(
         eta=jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered)),
         prices=prices,
-        worth=reward - jnp.where(unique, eta, asking),
+        net_reward=reward - jnp.where(unique, eta, asking),
     )
 
 
 def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:
     """The most that any demand would pay at a station, given its other options."""
 
-    def visit(demand: Demand, cost: Costs, worth: Pairs, rewards: Array) -> Pairs:
+    def visit(demand: Demand, cost: Costs, net_reward: Pairs, rewards: Array) -> Pairs:
         # Working from what is paid, not from the surplus, keeps a huge reward from cancelling.
-        paid = -jnp.max(dense.scores(worth, cost), axis=1)
+        paid = -jnp.max(dense.scores(net_reward, cost), axis=1)
         paid = jnp.where(demand > 0, jnp.minimum(paid, rewards.T), -jnp.inf)
         return jnp.max(paid[None] - cost[:, None], axis=-1)
 
-    shared = shut(live, -eta), space.market.rewards
+    shared = shut(live, -eta), space.demand_side.rewards
     return space.fold(visit, *shared, merge=jnp.maximum, start=-jnp.inf)
 
 
@@ -86,15 +86,15 @@ def _balance(
 
     Both are pure exponentials in η there, so one step on their logarithms is exact.
     """
-    sizes = timetable.capacity.sum(axis=1)[:, None], space.market.demand.sum(axis=0)[None]
+    sizes = timetable.capacity.sum(axis=1)[:, None], space.demand_side.demand.sum(axis=0)[None]
     faint = live & (flow < _FAINT * jnp.minimum(*sizes))
 
-    def visit(demand: Demand, cost: Costs, worth: Pairs, smoothing: Scalar) -> Pairs:
-        return _log_flow(dense.scores(worth, cost), demand, smoothing).T
+    def visit(demand: Demand, cost: Costs, net_reward: Pairs, smoothing: Scalar) -> Pairs:
+        return _log_flow(dense.scores(net_reward, cost), demand, smoothing).T
 
     def step() -> Pairs:
-        worth = shut(live, space.market.rewards - eta)
-        wanted = space.fold(visit, worth, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
+        net_reward = shut(live, space.demand_side.rewards - eta)
+        wanted = space.fold(visit, net_reward, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
         offered = _log_flow(timetable.scores(shut(live, eta)), timetable.capacity, smoothing)
         known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
         return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2

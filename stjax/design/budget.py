@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from stjax.kernels import choice
-from stjax.kernels.choice import Choice, Pairs, Scalar, Split
+from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.model.validation import LIMIT, MASS, POSITIVE, Field, Rule
-from stjax.solvers.supply import AbstractSupply, Response, Service, Slots, Timetable
+from stjax.solvers.supply import AbstractSupply, Service, Slots, TimeSums, Timetable, scale_down
 
 ByStation = Float[Array, " stations"]
+
+_CLOSED = 1e-10  # a station with less than this share of the flow is not opened
+_TINY = 1e-3  # of the mean station's flow
 
 
 class Funding(NamedTuple):
@@ -97,77 +99,86 @@ class Budget(AbstractSupply):
             for part in (chosen.peak, chosen.premium)
         )
         # A change of ε in η moves a yield by at most this much.
-        heat = smoothing * self.profile.capacity.sum(axis=1) / self.unit_cost
-        heat = jnp.append(heat, heat.mean())
-        heat = jnp.where(heat > 0, heat, 1)
+        temperature = smoothing * self.profile.capacity.sum(axis=1) / self.unit_cost
+        temperature = jnp.append(temperature, temperature.mean())
+        temperature = jnp.where(temperature > 0, temperature, 1)
 
-        # As with η, the price is a rounded anchor plus a nudge. Three Newton steps on the nudge
+        # As with η, the price is a two-part sum. Three Newton steps on its low part
         # also make it differentiable to any order in use.
-        anchor = _clear(*jax.lax.stop_gradient((coarse + fine, room, heat, self._spare)))
-        advantage, nudge = (coarse - anchor) + fine, jnp.zeros_like(anchor)
+        hi = _clear(*jax.lax.stop_gradient((coarse + fine, room, temperature, self._spare)))
+        advantage, lo = (coarse - hi) + fine, jnp.zeros_like(hi)
         info = jnp.finfo(room.dtype)
-        flat = jnp.where(self._spare > 0, info.eps * self._spare / heat.max(), 1)
+        flat = jnp.where(self._spare > 0, info.eps * self._spare / temperature.max(), 1)
 
-        def spend(nudge: Scalar) -> tuple[Array, Array]:
-            exponent = (advantage - nudge) / heat
+        def spend(lo: Scalar) -> tuple[Array, Array]:
+            exponent = (advantage - lo) / temperature
             spent = room * jax.nn.sigmoid(exponent)
-            return spent, spent * jax.nn.sigmoid(-exponent) / heat
+            return spent, spent * jax.nn.sigmoid(-exponent) / temperature
 
-        def refine(nudge: Scalar, _: None) -> tuple[Scalar, None]:
-            spent, slope = spend(nudge)
-            return nudge + (spent.sum() - self._spare) / (slope.sum() + flat), None
+        def refine(lo: Scalar, _: None) -> tuple[Scalar, None]:
+            spent, slope = spend(lo)
+            return lo + (spent.sum() - self._spare) / (slope.sum() + flat), None
 
-        nudge, _ = jax.lax.scan(refine, nudge, length=3)
-        spent, slope = spend(nudge)
-        rent = room * heat * jax.nn.softplus((advantage - nudge) / heat)
+        lo, _ = jax.lax.scan(refine, lo, length=3)
+        spent, slope = spend(lo)
+        rent = room * temperature * jax.nn.softplus((advantage - lo) / temperature)
         value = jnp.sum(self.lower * self._earnings(chosen.value)) + rent.sum()
-        price = anchor + nudge
+        price = hi + lo
         scale = self.lower + spent[:-1] / self.unit_cost
         return Funding(scale, value + self._spare * price, price, slope)
 
-    def respond(self, eta: Split, smoothing: Scalar) -> Response:
-        chosen = self.profile.choose(eta, smoothing)
-        cost = self.profile.temporal_cost[None]
-        unit = choice.moments(chosen, self.profile.capacity, cost, valued=False)
+    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+        unit = self.profile.sums(eta, smoothing)
         funding, change = jax.jvp(
             lambda smoothing: self._fund(self.profile.choose(eta, smoothing), smoothing),
             (smoothing,),
             (smoothing,),
         )
         scale, slope = funding.scale[:, None], smoothing * funding.slope
-        lever = unit.flow / self.unit_cost[:, None]  # ∂y_i/∂η_ij
+        lever = unit.offer.flow / self.unit_cost[:, None]  # ∂y_i/∂η_ij
         pull = slope[:-1, None] * lever
-        return Response(
+        return TimeSums(
             value=funding.value,
-            flow=scale * unit.flow,
-            cost=jnp.sum(scale * unit.cost),
-            drift=scale * unit.drift + change.scale[:, None] * unit.flow,
+            offer=unit.offer.times(scale)._replace(scale=funding.scale, budget_value=funding.price),
+            flow_slope=scale * unit.flow_slope + change.scale[:, None] * unit.offer.flow,
             curvature=scale[..., None] * unit.curvature + pull[:, :, None] * lever[:, None],
             shared=pull * jnp.where(slope.sum() > 0, jax.lax.rsqrt(slope.sum()), 0),
         )
 
-    def serve(self, eta: Split, smoothing: Scalar, wanted: Pairs | None, *, trim: bool) -> Service:
-        funding = self._fund(self.profile.choose(eta, smoothing), smoothing)
-        scale = funding.scale
+    def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
+        assert offer.scale is not None
+        scale, service = offer.scale, offer
         if wanted is not None:  # rounding must not overspend
             extra = scale - self.lower
-            spent = jnp.sum(self.unit_cost * extra)
-            extra *= jnp.where(spent > self._spare, self._spare / spent, 1)
+            extra *= scale_down(jnp.sum(self.unit_cost * extra), self._spare)
             scale = jnp.minimum(self.lower + extra, self.upper)
-        service = self._at(scale).serve(eta, smoothing, wanted, trim=trim)
-        assert service.schedule is not None
+            affordable = scale_down(offer.scale, scale)[:, None] * offer.flow
+            service = super().serve(offer, jnp.minimum(wanted, affordable), smoothed=smoothed)
 
         # The soft choice never reaches zero, so a station with next to no flow is closed.
         load = service.flow.sum(axis=1)
-        used = load > max(1e-10, float(jnp.finfo(load.dtype).eps)) * load.sum()
-        schedule = jnp.where(used[:, None, None], service.schedule, 0)
-        if trim:  # where money is worth nothing, buy only what the busiest period needs
+        used = load > max(_CLOSED, float(jnp.finfo(load.dtype).eps)) * load.sum()
+        service = service.times(used[:, None])
+        assert service.schedule is not None
+        if not smoothed:  # where money is worth nothing, buy only what the busiest period needs
             capacity = self.profile.capacity
-            need = jnp.where(capacity > 0, schedule.sum(axis=1) / capacity, 0).max(axis=1)
+            need = jnp.where(capacity > 0, service.schedule.sum(axis=1) / capacity, 0).max(axis=1)
             scale = jnp.clip(need, self.lower, scale)
-        return self.profile.service(schedule)._replace(
-            scale=jnp.where(used, scale, self.lower), budget_value=funding.price
-        )
+        return service._replace(scale=jnp.where(used, scale, self.lower))
+
+    def settled(self, earlier: ByStation | None, latest: Service) -> Bool[Array, ""]:
+        """Whether no station is still on its way to being closed.
+
+        A tiny station that shrinks with ε is there only because of the smoothing.
+        """
+        assert earlier is not None and latest.scale is not None
+        load = latest.flow.sum(axis=1)
+        steady = (latest.scale == 0) | (latest.scale >= earlier / 2)
+        return jnp.all(steady | (load >= _TINY * load.mean()))
+
+    @property
+    def periods(self) -> int:
+        return self.profile.periods
 
     def _at(self, scale: ByStation) -> Timetable:
         return Timetable(scale[:, None] * self.profile.capacity, self.profile.temporal_cost)
@@ -194,15 +205,15 @@ class Budget(AbstractSupply):
         )
 
 
-def _clear(yields: Array, room: Array, heat: Array, spare: Scalar) -> Scalar:
+def _clear(yields: Array, room: Array, temperature: Array, spare: Scalar) -> Scalar:
     """The price of money at which the soft spending equals `spare`, by bisection."""
 
     def halve(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         low, high = bracket
         middle = (low + high) / 2
-        over = jnp.sum(room * jax.nn.sigmoid((yields - middle) / heat)) > spare
+        over = jnp.sum(room * jax.nn.sigmoid((yields - middle) / temperature)) > spare
         return jnp.where(over, middle, low), jnp.where(over, high, middle)
 
-    # At 0 the unspent share alone is all the money; 30 heats above the best yield, none is spent.
-    bracket = jnp.zeros_like(spare), jnp.max(yields + 30 * heat)
+    # At a price of 0 all money is spent or kept, and 30 temperatures above the best yield, none.
+    bracket = jnp.zeros_like(spare), jnp.max(yields + 30 * temperature)
     return jax.lax.fori_loop(0, jnp.finfo(spare.dtype).nmant + 8, halve, bracket)[1]

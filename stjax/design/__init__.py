@@ -1,0 +1,1 @@
+"""Decisions about capacity, made together with the plan."""

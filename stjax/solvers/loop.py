@@ -1,0 +1,273 @@
+"""The one loop of a solve: ε-scaling, with a pass, a certificate and a step in every turn.
+
+Each turn linearises F_ε at the current η, updates the two bounds, decides whether ε should change,
+and asks the solver for a step. A turn has no branch, so the loop batches as it stands. A run of
+turns at one ε is called a stage.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.space import PROBE_REACH, Resolution
+from stjax.solvers import certificate
+from stjax.solvers.certificate import Bound, Plan
+from stjax.solvers.dual import Dual, Iterate, Linearisation
+from stjax.solvers.hessian import Hessian
+from stjax.solvers.options import Options
+from stjax.solvers.status import RUNNING, Status
+from stjax.solvers.step import blank, select
+
+_COLD_START = 0.1  # the first ε, over the most that a unit can gain
+_WARM_START = 1e-3  # the same for a warm start that does not say which ε it came from
+_WARM_REACH = 30.0  # how many ε off the path a warm start may be, for Newton to go on from there
+
+_SHRINK = 0.3  # of ε from one stage to the next
+_FASTEST_SHRINK = 0.03  # after stages that the tangent alone has balanced
+_RETREAT = 10.0  # of ε after a stage that would not balance
+_FAR = 300.0  # a step of this many ε shows that the path was lost at a larger ε
+_STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalance that caused it
+
+_BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
+_UNDECIDED = 500.0  # times ε over the spread of costs: the most demand that counts as undecided
+_BIAS_SHARE = 0.7  # of the tolerance, left to the error that ε causes; the rest is for imbalance
+_TINY_STEP = 1e-2  # in units of ε
+# A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
+# the costs, that share is below any rounding error.
+_SHARP = 1 / 300
+
+_HISTORY = 48  # stages that are recorded; any further ones overwrite the last
+
+
+class Stage(NamedTuple):
+    """How the minimisation at the current ε is going."""
+
+    number: Int[Array, ""]
+    steps: Int[Array, ""]
+    shrink: Scalar  # the factor that led to this ε
+    lowest: Scalar  # imbalance so far
+    futile: Int[Array, ""]  # tiny steps in a row that did not lower it
+    limit: Scalar  # on the imbalance that this stage or any later one may leave
+
+    @staticmethod
+    def first(like: Scalar) -> "Stage":
+        none, infinite = jnp.int32(0), jnp.full_like(like, jnp.inf)
+        return Stage(none, none, jnp.full_like(like, _SHRINK), infinite, none, infinite)
+
+
+class State(NamedTuple):
+    at: Iterate  # where the next pass will be
+    tangent: Pairs  # dη/dε
+    moved: Scalar  # the length of the last step, in units of ε
+    solver: PyTree
+    stage: Stage
+    plan: Plan  # the best so far; with a given smoothing, the latest
+    earlier_scale: Float[Array, " stations"] | None  # of the plan at the ε before this one
+    bound: Bound  # the lowest so far
+    gap: Scalar
+    smoothed: tuple[Scalar, Hessian] | None  # F_ε and its Hessian at the plan, for derivatives
+    history: Float[Array, "stages 3"]  # steps, ε and gap at the end of each stage
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def run(dual: Dual, options: Options, state: State, stages: Array | int = 2**30) -> State:
+    """Take turns until the solve ends, or until that many stages have."""
+    return jax.lax.while_loop(
+        lambda state: (state.status == RUNNING) & (state.stage.number < stages),
+        lambda state: turn(dual, options, state),
+        state,
+    )
+
+
+def begin(dual: Dual, options: Options) -> State:
+    guess, smoothing = options.start
+    valid = dual.valid & jnp.isfinite(guess).all() & (options.tolerance >= 0)
+    cold = smoothing == jnp.inf
+    smoothing = jnp.where(smoothing > 0, smoothing, _WARM_START * dual.scale)
+    smoothing = jnp.minimum(smoothing, _COLD_START * dual.scale)
+    smoothing = jnp.maximum(smoothing, _last_smoothing(dual, options))
+    if options.smoothing is not None:
+        valid &= (options.smoothing > 0) & (options.smoothing < jnp.inf)
+    # More than a few ε outside these two ends, one side would offer nothing at all.
+    ends = dual.supply.cheapest(), dual.reward - dual.costs.nearest
+    low, high = jnp.minimum(*ends) - 20 * smoothing, jnp.maximum(*ends) + 20 * smoothing
+    guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
+    eta = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
+    exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
+    at = Iterate(eta, smoothing, Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact))
+
+    infinite = jnp.full_like(smoothing, jnp.inf)
+    local = blank(dual.linearise, at, eta.hi)
+    plan = blank(lambda: certificate.lower(dual, at, local, smoothed=True))
+    return State(
+        at=at,
+        tangent=eta.lo,
+        moved=infinite,
+        solver=options.solver.init(eta.hi),
+        stage=Stage.first(smoothing),
+        plan=plan,
+        earlier_scale=plan.service.scale,
+        bound=Bound(eta.lo, infinite, infinite),
+        gap=infinite,
+        smoothed=None if options.smoothing is None else (local.value, local.hessian),
+        history=jnp.zeros((_HISTORY, 3), smoothing.dtype),
+        steps=jnp.int32(0),
+        status=jnp.where(valid, RUNNING, Status.INVALID_INPUT).astype(jnp.int32),
+    )
+
+
+def turn(dual: Dual, options: Options, state: State) -> State:
+    """One pass over the demand, and one step."""
+    at, solver = state.at, options.solver
+    # The path of minimisers, extended to ε = 0, gives a far tighter bound than η itself.
+    probe = at.eta.total - at.smoothing * jnp.clip(state.tangent, -PROBE_REACH, PROBE_REACH)
+    local = dual.linearise(at, probe)
+    judge = _judge_gap if options.smoothing is None else _judge_balance
+    state, converged, bias = judge(dual, options, state, local, probe)
+
+    stage, steps, imbalance = state.stage, state.steps + 1, local.imbalance
+    futile = (state.moved < _TINY_STEP) & (imbalance > 0.9 * stage.lowest)
+    stage = stage._replace(
+        steps=stage.steps + 1,
+        lowest=jnp.minimum(stage.lowest, imbalance),
+        futile=jnp.where(futile, stage.futile + 1, 0),
+    )
+    smoothing, following, stalled = _next_stage(
+        dual, options, state._replace(stage=stage), local, bias
+    )
+    resolution = _next_resolution(dual, options, at, smoothing, steps, bias)
+    restart = (smoothing != at.smoothing) | (resolution.exact != at.resolution.exact)
+    restart |= stage.steps >= solver.patience
+    # The tangent is of no use on the way back to a larger ε.
+    step = solver.step(dual, at, local, state.solver, jnp.minimum(smoothing, at.smoothing), restart)
+
+    status = jnp.where(stalled, Status.STALLED, RUNNING)
+    status = jnp.where(steps >= options.max_steps, Status.MAX_STEPS, status)
+    status = jnp.where(converged, Status.CONVERGED, status)
+    status = jnp.where(jnp.isfinite(imbalance), status, Status.NONFINITE)
+    record = jnp.stack([steps.astype(smoothing.dtype), at.smoothing, state.gap])
+    current = jnp.arange(_HISTORY) == jnp.minimum(stage.number, _HISTORY - 1)
+    return state._replace(
+        at=Iterate(at.eta.moved(step.change, smoothing), smoothing, resolution),
+        tangent=step.tangent,
+        moved=abs(step.change).max() / smoothing,
+        solver=step.state,
+        stage=select(restart, following, stage),
+        earlier_scale=select(restart, state.plan.service.scale, state.earlier_scale),
+        history=jnp.where(current[:, None], record[None], state.history),
+        steps=steps,
+        status=status.astype(jnp.int32),
+    )
+
+
+def _judge_gap(
+    dual: Dual, options: Options, state: State, local: Linearisation, probe: Pairs
+) -> tuple[State, Bool[Array, ""], Scalar]:
+    """Without smoothing, the solve ends once the bounds meet.
+
+    Returns the state with its bounds updated, whether they meet, and the *bias*: the part of the
+    gap that only a smaller ε can remove, in units of what the tolerance allows for it.
+    """
+    at, exact, tolerance = state.at, state.at.resolution.exact, options.tolerance
+    plan = certificate.lower(dual, at, local, smoothed=False)
+    latest = certificate.upper(dual, probe, local)
+    bound = select(exact & (latest.value < state.bound.value), latest, state.bound)
+
+    unserved_excess, sharp = jnp.zeros_like(tolerance), jnp.asarray(True)
+    if dual.narrowing is not None:
+        unserved_excess = jnp.sum(dual.narrowing.excess[None] * abs(local.gradient))
+        sharp = ~dual.narrowing.cut.any() | (at.smoothing <= _SHARP * dual.narrowing.step)
+    gap = certificate.gap(dual, plan, bound.value, bound.value - plan.welfare + unserved_excess)
+    better = exact & ~(gap > jnp.maximum(state.gap, tolerance))
+
+    # This is what the plan's welfare would be, if its imbalance could be traded away at η.
+    traded = dual.reward * local.wanted + at.eta.total * local.gradient
+    relaxed = jnp.sum(traded - local.spatial_cost - local.offer.cost)
+    difference = jnp.minimum(bound.value, latest.value) - relaxed
+    bias = certificate.relative(dual, difference, plan) / (_BIAS_SHARE * tolerance)
+
+    met = exact & (gap <= tolerance)
+    final = sharp & dual.supply.settled(state.earlier_scale, plan.service)
+    final |= at.smoothing <= dual.least_smoothing
+    bias = jnp.where(met | ~sharp, jnp.maximum(bias, 1 / _SHRINK), bias)
+    plan, gap = select(better, (plan, gap), (state.plan, state.gap))
+    return state._replace(plan=plan, bound=bound, gap=gap), met & final, bias
+
+
+def _judge_balance(
+    dual: Dual, options: Options, state: State, local: Linearisation, probe: Pairs
+) -> tuple[State, Bool[Array, ""], Scalar]:
+    """With a given smoothing, the solve ends at that ε, once the two flows agree."""
+    at = state.at
+    plan = certificate.lower(dual, at, local, smoothed=True)
+    arrived = (at.smoothing == options.smoothing) & at.resolution.exact
+    converged = arrived & (local.imbalance <= options.tolerance * dual.demand.sum())
+    state = state._replace(plan=plan, smoothed=(local.value, local.hessian))
+    return state, converged, jnp.full_like(at.smoothing, jnp.inf)
+
+
+def _last_smoothing(dual: Dual, options: Options) -> Scalar:
+    if options.smoothing is None:
+        return dual.least_smoothing
+    return jnp.maximum(dual.least_smoothing, options.smoothing)
+
+
+def _next_stage(
+    dual: Dual, options: Options, state: State, local: Linearisation, bias: Scalar
+) -> tuple[Scalar, Stage, Bool[Array, ""]]:
+    """The next turn's ε, the stage that would begin with it, and whether the solve has stalled."""
+    smoothing, resolution, stage = state.at.smoothing, state.at.resolution, state.stage
+    imbalance, solver = local.imbalance, options.solver
+    noise = jnp.finfo(imbalance.dtype).eps * local.wanted.sum()
+    # Some points stay split between stations at any ε. They must not excuse a fixed imbalance all
+    # the way down, so the demand that counts as undecided is made to fall with ε.
+    undecided = local.hessian.space_diagonal.sum()
+    counted = jnp.minimum(undecided, _UNDECIDED * dual.demand.sum() * smoothing / dual.spread)
+    balanced = imbalance <= jnp.minimum(_BALANCED * counted, stage.limit) + 100 * noise
+    stuck = stage.futile >= solver.futile_steps
+    tired = stage.steps >= solver.patience
+
+    last = _last_smoothing(dual, options)
+    small_enough = (bias <= 1) & (resolution.level == 0)
+    falls = (balanced & (tired | ~small_enough)) | stuck
+    # ε falls faster after a stage of one step, and keeps its pace after a stage of two.
+    shrink = jnp.where(stage.steps == 2, stage.shrink, _SHRINK)
+    shrink *= jnp.where(stage.steps == 1, jnp.maximum(stage.shrink, _FASTEST_SHRINK / _SHRINK), 1)
+    # The bias is at worst proportional to ε, so there is no need to go much below its allowance.
+    lower = jnp.maximum(jnp.clip(0.5 / bias, shrink, _SHRINK) * smoothing, last)
+
+    # The first pass shows how far a warm start is from the path, and so at which ε to begin.
+    retreat = jnp.where(state.steps == 0, imbalance / (_WARM_REACH * undecided), 1)
+    retreat = jnp.where(tired & ~balanced, _RETREAT, retreat)
+    retreat = jnp.where((stage.steps > 1) & (state.moved > _FAR), state.moved / 3, retreat)
+    higher = jnp.fmax(jnp.fmin(retreat * smoothing, _COLD_START * dual.scale), smoothing)
+    # An imbalance that a larger ε excused once must not be excused again, or the solve cycles.
+    retreats = ~falls & (higher > smoothing) & (state.steps > 0)
+    limit = jnp.where(retreats, _STRICTER * jnp.minimum(stage.lowest, stage.limit), stage.limit)
+
+    bottom = (smoothing <= last) & resolution.exact
+    stalled = bottom & (stuck | (tired & (balanced | (smoothing <= dual.least_smoothing))))
+    following = Stage.first(smoothing)._replace(
+        number=stage.number + 1, shrink=jnp.where(falls, shrink, _SHRINK), limit=limit
+    )
+    return jnp.where(falls, lower, higher), following, stalled
+
+
+def _next_resolution(
+    dual: Dual, options: Options, at: Iterate, smoothing: Scalar, steps: Array, bias: Scalar
+) -> Resolution:
+    """Passes are coarse and inexact until the end is in sight. The last one is always exact."""
+    if dual.space.always_exact:
+        return at.resolution
+    level = dual.level(smoothing)
+    near = (at.resolution.level == 0) & (bias * (smoothing / at.smoothing) ** 1.5 <= 1)
+    exact = (at.resolution.exact | near) & (smoothing <= at.smoothing)
+    exact |= (smoothing <= _last_smoothing(dual, options)) & (
+        (level == 0) | (smoothing == at.smoothing)
+    )
+    exact |= steps + 1 >= options.max_steps
+    return Resolution(jnp.where(exact, 0, level), exact)

@@ -1,0 +1,121 @@
+"""The options of a solve: as users give them, and as the compiled program takes them."""
+
+import numbers
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Int
+
+from stjax.kernels.choice import Scalar
+from stjax.kernels.devices import Devices
+from stjax.model import validation
+from stjax.model.problem import DemandSide
+from stjax.model.validation import LIMIT, POSITIVE, Field
+from stjax.solvers.first_order import FirstOrder
+from stjax.solvers.newton import Newton
+from stjax.solvers.solution import AbstractSolution, Start
+from stjax.solvers.step import AbstractSolver
+
+if TYPE_CHECKING:
+    import optax
+
+_DEFAULT_GAP = 1e-4, 1e-6  # in float32 and in float64
+
+
+class Progress(NamedTuple):
+    """The state of a solve at the end of a stage. The gap is inf until there are bounds."""
+
+    steps: int
+    smoothing: float
+    gap: float
+
+
+class Settings(TypedDict, total=False):
+    """The keyword options of `stjax.solve`, which documents them."""
+
+    tolerance: ArrayLike | None
+    smoothing: ArrayLike | None
+    solver: "Newton | optax.GradientTransformation | None"
+    init: ArrayLike | AbstractSolution | Start | None
+    max_steps: ArrayLike | None
+    throw: bool
+    mesh: Mesh | None
+    progress: Callable[[Progress], object] | None
+
+
+class Options(eqx.Module):
+    """The settings that reach the compiled program, checked and with their defaults."""
+
+    solver: AbstractSolver
+    tolerance: Scalar
+    smoothing: Scalar | None
+    max_steps: Int[Array, ""]
+    start: Start
+    devices: Devices = eqx.field(static=True)
+
+    @staticmethod
+    def of(settings: Settings, demand_side: DemandSide) -> "Options":
+        for name in settings.keys() - Settings.__annotations__.keys():
+            known = ", ".join(Settings.__annotations__)
+            raise TypeError(f"Unexpected keyword argument {name!r}. The options are {known}.")
+        validation.check_axes("demand", demand_side.demand, "points", "types")
+        dtype = demand_side.demand.dtype
+        pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
+        solver = _solver(settings.get("solver"))
+        smoothing, tolerance = settings.get("smoothing"), settings.get("tolerance")
+        if smoothing is not None:
+            smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
+        if tolerance is None:
+            single, double = _DEFAULT_GAP if smoothing is None else solver.imbalance
+            tolerance = double if dtype.itemsize == 8 else single
+        return Options(
+            solver=solver,
+            tolerance=_scalar(Field("tolerance", tolerance, LIMIT), dtype),
+            smoothing=smoothing,
+            max_steps=_max_steps(settings.get("max_steps"), solver),
+            start=_start(settings.get("init"), pairs, dtype),
+            devices=Devices.of(settings.get("mesh")),
+        )
+
+
+def _solver(solver: Any) -> AbstractSolver:
+    if solver is None or isinstance(solver, Newton):
+        return Newton()
+    if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
+        return FirstOrder(solver)
+    raise ValueError(f"solver must be stjax.Newton() or an optax optimiser, not {solver!r}.")
+
+
+def _scalar(field: Field, dtype: np.dtype) -> Scalar:
+    value = validation.scalar(field.name, field.value, dtype)
+    validation.check(field._replace(value=value))
+    return value
+
+
+def _max_steps(steps: Any, solver: AbstractSolver) -> Array:
+    if isinstance(steps, jax.Array):
+        return steps.astype(jnp.int32)
+    steps = solver.max_steps if steps is None else steps
+    if not isinstance(steps, numbers.Real) or not steps >= 1 or steps % 1:  # pyright: ignore
+        raise ValueError(f"max_steps must be a whole number, at least 1, not {steps!r}.")
+    return jax.device_put(np.int32(min(steps, 2**30)))  # pyright: ignore
+
+
+def _start(init: Any, shape: tuple[int, int], dtype: np.dtype) -> Start:
+    if init is None:
+        init = Start(np.zeros(shape), np.inf)  # pyright: ignore[reportArgumentType]
+    elif isinstance(init, AbstractSolution):
+        init = init._start()
+    elif not isinstance(init, Start):
+        init = Start(init, 0.0)  # pyright: ignore[reportArgumentType]
+    start = Start(*(validation.as_float("init", part, dtype) for part in init))
+    if start.eta.shape != shape:
+        raise ValueError(
+            f"init must have shape (stations, types) = {shape}, not {start.eta.shape}."
+        )
+    return start

@@ -1,0 +1,113 @@
+"""The compiled solve: from inputs and options to a `Result`, with no derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.dense import Dense
+from stjax.solvers import batching, certificate, compiling, loop, padding, prices, rewards
+from stjax.solvers.dual import Dual, Inputs
+from stjax.solvers.loop import State
+from stjax.solvers.options import Options, Progress
+from stjax.solvers.solution import Result
+from stjax.solvers.status import RUNNING, Status
+from stjax.solvers.supply import shut
+
+
+def find(inputs: Inputs, options: Options) -> Result:
+    """Solve in one call of one program. Under `vmap`, small problems advance side by side."""
+    if not compiling.is_tracing(inputs, options):
+        return _solve(padding.to_ladder(inputs, options.devices), options)
+    size = batching.group_size(inputs, options.devices)
+    return batching.in_groups(_solve, size)(*jax.lax.stop_gradient((inputs, options)))
+
+
+def find_with_progress(
+    inputs: Inputs, options: Options, report: Callable[[Progress], object]
+) -> Result:
+    """`find`, returning to the host after each stage. A callback could not be cached."""
+    inputs = padding.to_ladder(inputs, options.devices)
+    dual, state = _begin(inputs, options)
+    while int(state.status) == RUNNING:
+        smoothing = float(state.at.smoothing)
+        state = _stage(dual, options, state)
+        report(Progress(int(state.steps), smoothing, float(state.gap)))
+    return _finish(inputs, dual, options, state)
+
+
+@compiling.jit
+def _solve(inputs: Inputs, options: Options) -> Result:
+    dual, state = _begin.__wrapped__(inputs, options)
+    return _finish.__wrapped__(inputs, dual, options, loop.run(dual, options, state))
+
+
+@compiling.jit
+def _begin(inputs: Inputs, options: Options) -> tuple[Dual, State]:
+    valued = inputs.smoothing is not None or options.solver.needs_value
+    dual = Dual.of(inputs, options.devices, valued=valued)
+    return dual, options.devices.replicate(loop.begin(dual, options))
+
+
+@compiling.jit
+def _stage(dual: Dual, options: Options, state: State) -> State:
+    return options.devices.replicate(loop.run(dual, options, state, state.stage.number + 1))
+
+
+@compiling.jit
+def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Result:
+    """Complete the dual values, and state the certificate for exactly what is returned."""
+    demand_side, supply, smoothing = inputs
+    plan, dense = state.plan, Dense(demand_side, options.devices)
+    eta, space_bound = _true_bound(dual, dense, state) if smoothing is None else (plan.eta.total, 0)
+    best_net_reward = demand_side.rewards - dual.costs.nearest
+    timetable, flow = supply.timetable(plan.service), plan.service.flow
+    duals = prices.complete(dense, timetable, eta, dual.live, flow, smoothing, best_net_reward)
+    if smoothing is not None:
+        space_bound = dual.space.value(demand_side.rewards - duals.eta)
+
+    welfare, upper_bound = (
+        certificate.true_welfare(dual, plan),
+        space_bound + supply.bound(duals.eta),
+    )
+    # Completing η can only have lowered the bound.
+    bound = jnp.minimum(state.bound.value, jnp.where(welfare == plan.welfare, upper_bound, jnp.inf))
+    gap = certificate.gap(dual, plan, bound, upper_bound - welfare)
+    status = state.status
+    if smoothing is None:
+        missed = (status == Status.CONVERGED) & ~(gap <= options.tolerance)
+        status = jnp.where(missed, Status.STALLED, status).astype(status.dtype)
+
+    value, hessian = state.smoothed or (welfare, None)
+    void = (status == Status.INVALID_INPUT) | (status == Status.NONFINITE)
+    numbers = welfare, upper_bound, gap, value, duals, plan.service, plan.spatial_cost
+    numbers += dual.net_reward(plan.eta), plan.smoothing
+    result = Result(
+        *jax.tree.map(lambda x: jnp.where(void, jnp.nan, x), numbers),
+        primal_scale=plan.primal_scale,
+        plan_eta=plan.eta.total,
+        smoothing=smoothing,
+        status=status,
+        steps=state.steps,
+        history=state.history,
+        live=dual.live,
+        best_net_reward=best_net_reward,
+        hessian=hessian,
+    )
+    value = jnp.where(status == Status.CONVERGED, value, jnp.nan)
+    return options.devices.replicate(result._replace(value=value))
+
+
+def _true_bound(dual: Dual, dense: Dense, state: State) -> tuple[Pairs, Scalar]:
+    """The η of the upper bound for the rewards as they were given, and the space sum there."""
+    bound, narrowing, capacity = state.bound, dual.narrowing, dual.supply.fixed_capacity()
+    if narrowing is None or capacity is None:
+        return bound.eta, bound.space
+
+    def restored() -> tuple[Pairs, Scalar]:
+        ranges = dual.costs.range
+        eta = rewards.restore(narrowing, bound.eta, dual.live, ranges, dual.demand, capacity)
+        return eta, dense.value(shut(dual.live, dense.demand_side.rewards - eta))
+
+    return jax.lax.cond(narrowing.cut.any(), restored, lambda: (bound.eta, bound.space))

@@ -1,0 +1,104 @@
+"""What `solve`, `welfare` and `allocate` share: check the options, solve, and raise on failure."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from stjax.kernels.dense import Dense
+from stjax.kernels.devices import Devices
+from stjax.model import validation
+from stjax.model.problem import DemandSide, Shape
+from stjax.model.validation import FINITE, Field
+from stjax.solvers import compiling, derivatives, limits, program
+from stjax.solvers.dual import Inputs
+from stjax.solvers.options import Options, Settings
+from stjax.solvers.solution import Result
+from stjax.solvers.status import Status
+from stjax.solvers.supply import AbstractSupply
+
+T = TypeVar("T")
+
+
+class SolveError(RuntimeError):
+    """A solve missed its tolerance.
+
+    Attributes:
+        solution: The best plan that was found, with its true gap.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> try:
+        ...     stjax.solve(problem, max_steps=1)
+        ... except stjax.SolveError as error:
+        ...     print(stjax.Status(int(error.solution.status)).name)
+        MAX_STEPS
+    """
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def run(
+    demand_side: DemandSide,
+    supply: AbstractSupply,
+    settings: Settings,
+    wrap: Callable[[Result], T],
+    *,
+    only_value: bool = False,
+) -> T:
+    """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
+    options, progress = Options.of(settings, demand_side), settings.get("progress")
+    points, types = demand_side.demand.shape
+    limits.check_size(
+        Shape(points, types, demand_side.spatial_cost.shape[1], supply.periods),
+        itemsize=demand_side.demand.dtype.itemsize,
+        matrix=isinstance(demand_side.spatial_cost, jax.Array),
+        devices=options.devices,
+    )
+    inputs = Inputs(demand_side, supply, options.smoothing)
+    if progress is None:
+        result = program.find(inputs, options)
+    elif compiling.is_tracing(inputs, options):
+        raise ValueError("progress runs on the host, so it cannot be used under a transform.")
+    else:
+        result = program.find_with_progress(inputs, options, progress)
+    if validation.is_traced(inputs):
+        result = derivatives.attach(inputs, result, options.devices, only_value)
+
+    returned = wrap(result._replace(hessian=None))
+    if settings.get("throw", True) and not validation.is_traced(result):
+        _raise_on_failure(inputs, options, result, returned)
+    return returned
+
+
+def _raise_on_failure(inputs: Inputs, options: Options, result: Result, returned: Any) -> None:
+    status = Status(int(result.status))
+    if status == Status.INVALID_INPUT:
+        init = Field("init", options.start.eta, FINITE)
+        validation.check(*inputs.demand_side.fields(), *inputs.supply.fields(), init)
+        raise ValueError(_bad_cost(inputs.demand_side))
+    if status != Status.CONVERGED:
+        raise SolveError(
+            f"{status.message} The gap is {float(result.gap):.3g} after {int(result.steps)} "
+            "steps. Pass throw=False to get this plan anyway.",
+            returned,
+        )
+
+
+def _bad_cost(demand_side: DemandSide) -> str:
+    """Name the first point for which a cost function gives NaN or −inf."""
+    types = demand_side.demand.shape[1]
+
+    def first_bad(_: Array, cost: Array) -> Array:
+        bad = ~(cost > -jnp.inf)
+        return jnp.tile(jnp.where(bad.any(axis=0), bad.argmax(axis=0), -1), (types, 1))
+
+    stations = np.asarray(Dense(demand_side, Devices.of()).per_point(first_bad))[:, 0]
+    for point in np.flatnonzero(stations >= 0):
+        return f"spatial_cost is NaN or -inf for point {point} and station {stations[point]}."
+    return Status.INVALID_INPUT.message
