@@ -3,8 +3,9 @@
 Each name is imported on first use, so that a program or a command loads only what it needs.
 """
 
-import importlib
 from typing import TYPE_CHECKING
+
+from stjax.lazy import lazy_names
 
 if TYPE_CHECKING:
     from stjax import analysis, build, plot, theory
@@ -61,14 +62,4 @@ _MODULES = {
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name
-
-    def __getattr__(name: str) -> object:
-        if name in _MODULES:
-            globals()[name] = getattr(importlib.import_module(_MODULES[name]), name)
-            return globals()[name]
-        if name in __all__:
-            return importlib.import_module(f"{__name__}.{name}")
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+    __getattr__, __dir__ = lazy_names(__name__, _MODULES)

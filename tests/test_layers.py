@@ -31,23 +31,25 @@ def test_the_package_and_the_commands_help_load_no_numerical_library():
     script = """
 import sys, stjax
 from stjax.cli import main
-for command in ([], ["run"], ["sweep"]):
+for command in ([], ["init"], ["check"], ["run"], ["sweep"]):
     assert main([*command, "--help"]) == 0
 assert not {"jax", "numpy", "pydantic"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
 
 
-def test_type_checkers_see_the_names_that_the_package_loads():
-    source = ast.parse(Path(stjax.__file__).read_text(encoding="utf-8"))
+@pytest.mark.parametrize("name", ["stjax", "stjax.io"])
+def test_type_checkers_see_the_names_that_a_package_loads(name):
+    package = importlib.import_module(name)
+    source = ast.parse(Path(package.__file__).read_text(encoding="utf-8"))
+    for_type_checkers = next(node for node in source.body if isinstance(node, ast.If))
     declared = {
         alias.name: getattr(importlib.import_module(node.module), alias.name)
-        for node in ast.walk(source)
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("stjax")
+        for node in for_type_checkers.body
         for alias in node.names
     }
-    assert declared == {name: getattr(stjax, name) for name in stjax.__all__}
-    assert not hasattr(stjax, "no_such_name")
+    assert declared == {name: getattr(package, name) for name in package.__all__}
+    assert not hasattr(package, "no_such_name")
 
 
 def test_import_loads_no_heavy_library_and_changes_no_setting():

@@ -8,6 +8,7 @@ from cyclopts import CycloptsError
 
 from stjax.cli.app import app
 from stjax.cli.terminal import console, escape_unencodable, printable
+from stjax.io import InputError
 
 __all__ = ["main"]
 
@@ -45,15 +46,17 @@ def _run(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         console(stderr=True).print("Interrupted.")
         return 130
+    except MemoryError:
+        return _fail(_OUT_OF_MEMORY, 3)
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         return _fail(f"{place}{error.strerror or error}", 3)
     except Exception as error:
-        from stjax.io import InputError
-        from stjax.solvers.out_of_memory import ran_out_of_memory
+        if "jax" in sys.modules:  # a command that needs no JAX does not load it to fail
+            from stjax.solvers.out_of_memory import ran_out_of_memory
 
-        if ran_out_of_memory(error):
-            return _fail(_OUT_OF_MEMORY, 3)
+            if ran_out_of_memory(error):
+                return _fail(_OUT_OF_MEMORY, 3)
         if isinstance(error, InputError):
             return _fail(error, 2)
         raise

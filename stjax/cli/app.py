@@ -1,10 +1,11 @@
 """The commands and their help. Each imports its work only when it runs, so help comes at once."""
 
 from pathlib import Path
+from typing import Annotated
 
-from cyclopts import App
+from cyclopts import App, Parameter
 
-from stjax.cli.options import Options
+from stjax.cli.options import Options, Overrides
 
 
 def _version() -> str:
@@ -21,18 +22,40 @@ app = App(
     result_action="return_value",
     suppress_keyboard_interrupt=False,
 )
-app.command(
-    "stjax.cli.init:init",
-    name="init",
-    help="Write a commented config, for your own files or with small synthetic tables.",
-    sort_key=0,
-)
-app.command(
-    "stjax.cli.check:check",
-    name="check",
-    help="Read a config and its files without solving, and show what they say or all faults.",
-    sort_key=1,
-)
+
+
+@app.command(sort_key=0)
+def init(
+    folder: Path | None = None,
+    /,
+    *,
+    sources: Annotated[
+        list[Path] | None, Parameter(name="--from", consume_multiple=True, negative=())
+    ] = None,
+) -> None:
+    """Write a commented config, for your own files or with small synthetic tables.
+
+    Args:
+        folder: Where to write. No existing file is replaced. With --from, the default is this
+            folder.
+        sources: Your files, as DEMAND STATIONS or DEMAND STATIONS TRAVEL. The config marks what
+            it guessed.
+    """
+    from stjax.cli.init import init_study
+
+    init_study(folder, sources)
+
+
+@app.command(sort_key=1)
+def check(config: Path, /, *, overrides: Overrides = None) -> None:
+    """Read a config and its files without solving, and show what they say or all faults.
+
+    Args:
+        config: The study's TOML file.
+    """
+    from stjax.cli.check import check_study
+
+    check_study(config, overrides or ())
 
 
 @app.command(sort_key=2)

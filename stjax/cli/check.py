@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import psutil
-from cyclopts import Parameter
 from rich import box
 from rich.table import Table
 
@@ -22,22 +20,9 @@ from stjax.solvers.limits import memory_needed
 _LISTED = 30  # rows of a table on the terminal
 
 
-def check(
-    config: Path,
-    /,
-    *,
-    overrides: Annotated[list[str] | None, Parameter(name="--set", negative=())] = None,
-) -> None:
-    """Read a config and its files without solving, and show what they say or all faults.
-
-    Parameters
-    ----------
-    config
-        The study's TOML file.
-    overrides
-        Change one config value, as in --set capacity.scale=1.2. May be repeated.
-    """
-    settings = load_config(config, overrides or ())
+def check_study(config: Path, overrides: Sequence[str]) -> None:
+    """Print what the study in `config` says, or raise an error that lists its faults."""
+    settings = load_config(config, overrides)
     with start(Hardware(), precision=settings.solver.precision):
         try:
             study = load_study(settings)

@@ -2,32 +2,14 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 from stjax.cli.terminal import console, printable
 from stjax.io.errors import InputError
 from stjax.io.study.starter import starter_files, write_new_files
 
 
-def init(
-    folder: Path | None = None,
-    /,
-    *,
-    sources: Annotated[
-        list[Path] | None, Parameter(name="--from", consume_multiple=True, negative=())
-    ] = None,
-) -> None:
-    """Write a commented config, for your own files or with small synthetic tables.
-
-    Parameters
-    ----------
-    folder
-        Where to write. No existing file is replaced. With --from, the default is this folder.
-    sources
-        Your files, as DEMAND STATIONS or DEMAND STATIONS TRAVEL. The config marks what it guessed.
-    """
+def init_study(folder: Path | None, sources: list[Path] | None) -> None:
+    """Write a config in `folder`: for the files `sources`, or else for the starter study."""
     if sources is None:
         if folder is None:
             raise InputError("Name a folder for the starter study, or your own files with --from.")

@@ -1,10 +1,19 @@
-"""The flags that `stjax run` and `stjax sweep` share."""
+"""The flags that several commands share."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
+
+Overrides = Annotated[
+    list[str] | None,
+    Parameter(
+        name="--set",
+        negative=(),
+        help="Change a config value, as in --set capacity.scale=1.2. May be repeated.",
+    ),
+]
 
 
 @Parameter(name="*", group="Devices", negative=())
@@ -33,8 +42,7 @@ class Options:
 
     out: Path
     """The folder to write."""
-    overrides: Annotated[list[str] | None, Parameter(name="--set")] = None
-    """Change a config value, as in --set capacity.scale=1.2. May be repeated."""
+    overrides: Overrides = None
     overwrite: bool = False
     """Discard what this command wrote to that folder before."""
     hardware: Hardware = Hardware()

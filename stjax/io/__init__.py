@@ -4,8 +4,9 @@ Data flows one way: files become a `Study`, whose problem is solved, and a solve
 tables of a `Result`. Each name is imported on first use, so reading a config does not load JAX.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from stjax.lazy import lazy_names
 
 if TYPE_CHECKING:
     from stjax.io.config import Config, load_config, with_values
@@ -26,19 +27,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    **dict.fromkeys(("Config", "load_config", "with_values"), "config"),
-    **dict.fromkeys(("Result", "load_result"), "results.folder"),
-    "InputError": "errors",
-    "Study": "study.study",
-    "load_study": "study.loading",
+    **dict.fromkeys(("Config", "load_config", "with_values"), "stjax.io.config"),
+    **dict.fromkeys(("Result", "load_result"), "stjax.io.results.folder"),
+    "InputError": "stjax.io.errors",
+    "Study": "stjax.io.study.study",
+    "load_study": "stjax.io.study.loading",
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name
+    __getattr__, __dir__ = lazy_names(__name__, _MODULES)
