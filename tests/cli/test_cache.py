@@ -9,6 +9,8 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from stjax.cli import cache
 
+pytestmark = pytest.mark.core  # the repair reads JAX's warnings and file names
+
 SETTINGS = (
     "jax_compilation_cache_dir",
     "jax_compilation_cache_max_size",

@@ -69,6 +69,7 @@ def test_a_slurm_task_takes_its_share_of_the_gpus(stand_in, variables, gpus):
     )
 
 
+@pytest.mark.core
 def test_sigterm_is_left_to_stop_the_process(stand_in):
     cluster.join_processes(Hardware(coordinator="localhost:7700", processes=2, process_id=0))
     *settings, connect = stand_in.mock_calls
