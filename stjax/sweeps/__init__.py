@@ -2,6 +2,6 @@
 
 `sweep.py` is the public function. It lists the points (`points.py`) and shares them among threads,
 devices and processes (`parallel.py`). Each point becomes a row (`rows.py`) of the table
-(`table.py`), with a starting guess from its neighbours (`warm_starts.py`) and a derivative through
-the function that builds its problem (`slopes.py`).
+(`table.py`). It is solved (`cases.py`) in a batch, or from a guess that its neighbours give
+(`warm_starts.py`), and differentiated through the function that builds its problem (`slopes.py`).
 """

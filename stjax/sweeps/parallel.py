@@ -19,15 +19,17 @@ import psutil
 
 from stjax.model.problem import Problem
 from stjax.solvers.limits import memory_needed
+from stjax.sweeps.cases import BATCH, Case
 from stjax.sweeps.points import Mode, Point, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes
-from stjax.sweeps.rows import Case, RowSolver
+from stjax.sweeps.rows import Job, RowSolver
 from stjax.sweeps.table import Row
 
 Path: TypeAlias = Sequence[tuple[int, Point]]
 Rows: TypeAlias = Generator[tuple[int, Row], None, None]
 
 _SHORTEST_SEGMENT = 8  # points, since each segment begins with two or three cold starts
+_FEWEST_FOR_BATCHES = 300  # points, which repay the longer compilation of a batch
 _MOST_THREADS = 8  # more would only wait for Python's interpreter lock
 
 
@@ -52,7 +54,8 @@ def solve_points(
     """
     points = list_points(axes, mode)
     path = [(index, points[index]) for index in solving_order(axes, mode) if index not in skip]
-    new_solver = functools.partial(RowSolver, build, axes if derivatives else {})
+    batches = len(path) >= _FEWEST_FOR_BATCHES
+    new_solver = functools.partial(RowSolver, build, axes if derivatives else {}, batches=batches)
     shared = devices is not None and spans_processes(devices)
     if devices is None:
         rows, local = _on_default_device(path, new_solver), []
@@ -70,16 +73,17 @@ def solve_points(
                 record(index, row)
 
 
-def _on_default_device(path: Path, new_solver: Callable[[], RowSolver]) -> Rows:
+def _on_default_device(path: Path, new_solver: Callable[..., RowSolver]) -> Rows:
     """One solve seldom fills a processor, so on a CPU several segments run side by side."""
-    first = new_solver()
-    # The first point goes alone: it compiles for all, and shows how large the problems are.
-    yield from _solve_segments([_Segment(first, iter(path[:1]))], threads=1)
+    first, remaining = new_solver(), iter(path)
+    # The first job goes alone: it compiles for all, and shows how large the problems are.
+    yield from _solve_segments([_Segment(first, remaining)], threads=1, once=True)
     threads = max(1, _threads_for(first.last_problem))
     # Segments differ in difficulty. With two for each thread, none is left idle for long.
-    count = max(1, min(1 if threads == 1 else 2 * threads, len(path) // _SHORTEST_SEGMENT))
-    solvers = [first, *(new_solver() for _ in range(count - 1))]
-    yield from _solve_segments(list(map(_Segment, solvers, _split(path[1:], count))), threads)
+    shortest = 2 * BATCH if first.batches else _SHORTEST_SEGMENT
+    count = max(1, min(1 if threads == 1 else 2 * threads, len(path) // shortest))
+    solvers = [first, *(new_solver(batches=first.batches) for _ in range(count - 1))]
+    yield from _solve_segments(list(map(_Segment, solvers, _split([*remaining], count))), threads)
 
 
 def _threads_for(problem: Problem | None) -> int:
@@ -95,28 +99,31 @@ def _split(path: Path, count: int) -> list[Iterator[tuple[int, Point]]]:
     return [map(path.__getitem__, part) for part in np.array_split(range(len(path)), count)]
 
 
-def _solve_segments(segments: Sequence[_Segment], threads: int) -> Rows:
-    """Yield rows as they finish. Builders run in the calling thread, so they need no locks."""
+def _solve_segments(segments: Sequence[_Segment], threads: int, *, once: bool = False) -> Rows:
+    """Yield rows as they finish, to the end of each segment or, with `once`, of its first job.
+
+    Builders run in the calling thread, so they need no locks.
+    """
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-    running: dict[Future[Row], tuple[int, _Segment]] = {}
+    running: dict[Future[list[tuple[int, Row]]], _Segment] = {}
 
-    def in_thread(device: Any, row: Callable[[], Row]) -> Row:
+    def in_thread(device: Any, job: Job) -> list[tuple[int, Row]]:
         with jax.default_device(device or default), jax.enable_x64(x64):  # threads inherit neither
-            return row()
+            return job()
 
     with ThreadPoolExecutor(threads) as pool:
 
         def submit_next(segment: _Segment) -> None:
             solver, points = segment
-            for index, point in itertools.islice(points, 1):
-                job = pool.submit(in_thread, solver.device, solver.prepare(point))
-                running[job] = index, segment
+            if job := solver.prepare(points):
+                running[pool.submit(in_thread, solver.device, job)] = segment
 
         for segment in segments:
             submit_next(segment)
         while running:
-            for job in wait(running, return_when=FIRST_COMPLETED).done:
-                index, segment = running.pop(job)
-                yield index, job.result()
-                submit_next(segment)
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                segment = running.pop(future)
+                yield from future.result()
+                if not once:
+                    submit_next(segment)

@@ -1,49 +1,58 @@
-"""One row of a sweep: a warm-started solve, and the derivatives of its welfare."""
+"""The rows of a sweep: each point's problem, its solve, and the derivatives of its welfare."""
 
 import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stjax.design.allocate import Allocation, allocate
 from stjax.model.problem import Problem
 from stjax.solvers.out_of_memory import ran_out_of_memory
-from stjax.solvers.solution import Solution, Start
-from stjax.solvers.solve import solve
+from stjax.sweeps.cases import BATCH, Case, Gradient, solve_batch, solve_case
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes
-from stjax.sweeps.table import Row, derivative_column, failure_row, result_row, solution_of
+from stjax.sweeps.table import (
+    CONVERGED,
+    Row,
+    Totals,
+    derivative_column,
+    failure_row,
+    result_row,
+    solution_of,
+    totals,
+)
 from stjax.sweeps.warm_starts import Predictor
 
 T = TypeVar("T")
+Job: TypeAlias = Callable[[], list[tuple[int, Row]]]
 
 # These options change how the optimum is found, and not what it is.
 _WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
-
-
-class Case(NamedTuple):
-    """The arguments of `solve` at one point, or of `allocate` if the options have a budget."""
-
-    problem: Problem
-    options: dict[str, Any]
 
 
 class StopSweep(BaseException):
     """Raised by a builder to stop the whole sweep, where an `Exception` would fail one row."""
 
 
+class _Built(NamedTuple):
+    point: Point
+    case: Case
+    slopes: dict[str, Slopes]  # for each swept name that has a derivative here
+
+
 class RowSolver:
-    """Solves points one after another, starting each from those before it that converged.
+    """Solves points in order, either in batches or each from the solutions of those before it.
 
     Args:
         build: The function that gives the arguments of the solve at a point.
         differentiated: The values of each name in which welfare is to be differentiated.
         device: Where to solve, or None for JAX's default device.
+        batches: Whether to solve in batches, for as long as the problems are small and alike.
     """
 
     def __init__(
@@ -51,30 +60,30 @@ class RowSolver:
         build: Callable[[Point], Case],
         differentiated: Mapping[str, Sequence[float]],
         device: Any = None,
+        *,
+        batches: bool,
     ) -> None:
         self._build, self._differentiated, self.device = build, differentiated, device
+        self.batches = batches
         self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
-        # A leaf that has moved once stays differentiated, so that all points share one program.
-        self._moving_leaves: defaultdict[Any, set[int]] = defaultdict(set)
+        self._moved: defaultdict[Any, set[int]] = defaultdict(set)
         self.last_problem: Problem | None = None
 
-    def prepare(self, point: Point) -> Callable[[], Row]:
-        """Build the point's problem now, and return its solve, which may run in another thread."""
-        case = _attempt(self._case, point)
-        if isinstance(case, Exception):
-            return functools.partial(failure_row, case)
+    def prepare(self, points: Iterator[tuple[int, Point]]) -> Job | None:
+        """Build the next point, or the next batch, now. The job may run in another thread."""
+        built: dict[int, _Built | Exception] = {}
+        for index, point in itertools.islice(points, BATCH if self.batches else 1):
+            built[index] = each = _attempt(self._build_point, point)
+            if isinstance(each, _Built) and not each.case.is_small:
+                self.batches = False
+                break
+        return functools.partial(self._rows, built) if built else None
+
+    def _build_point(self, point: Point) -> _Built:
+        case = self._case(point)
         self.last_problem = case.problem
         found = {name: self._slopes(point, name, case) for name in self._differentiated}
-        known = {name: each for name, each in found.items() if each is not None}
-
-        def row() -> Row:
-            result = _attempt(self._row, point, case, known)
-            if isinstance(result, Exception) and any(known.values()):
-                # A cost that JAX cannot differentiate leaves the derivatives empty.
-                result = _attempt(self._row, point, case, {})
-            return failure_row(result) if isinstance(result, Exception) else result
-
-        return row
+        return _Built(point, case, {name: each for name, each in found.items() if each is not None})
 
     def _case(self, point: Point) -> Case:
         problem, options = self._build(point)
@@ -94,27 +103,62 @@ class RowSolver:
         found = _attempt(slopes, nearby, point[name], case, self._differentiated[name], eps)
         return None if isinstance(found, Exception) else found
 
-    def _row(self, point: Point, case: Case, by_name: Mapping[str, Slopes]) -> Row:
-        moving = self._moving_leaves[jax.tree.structure(case)] if by_name else set()
-        moving.update(*by_name.values())
+    def _rows(self, built: Mapping[int, _Built | Exception]) -> list[tuple[int, Row]]:
+        valid = {index: each for index, each in built.items() if isinstance(each, _Built)}
+        rows = _attempt(self._together, valid) if self.batches and valid else {}
+        if isinstance(rows, Exception):  # the problems differ in shape, for example
+            rows, self.batches = {}, False
+        return [(index, rows.get(index) or self._alone(each)) for index, each in built.items()]
+
+    def _together(self, batch: Mapping[int, _Built]) -> dict[int, Row]:
+        """The rows that converge in a batch. The others are left to a solve that can say why."""
+        solved = solve_batch([each.case for each in batch.values()], self._moving(*batch.values()))
+        rows = {index: _row(batch[index], *each) for index, each in zip(batch, solved, strict=True)}
+        return {index: row for index, row in rows.items() if row["status"] == CONVERGED}
+
+    def _alone(self, built: _Built | Exception) -> Row:
+        if isinstance(built, Exception):
+            return failure_row(built)
+        row = _attempt(self._warm_started, built)
+        if isinstance(row, Exception) and any(built.slopes.values()):
+            # A cost that JAX cannot differentiate leaves the derivatives empty.
+            row = _attempt(self._warm_started, built._replace(slopes={}))
+        return failure_row(row) if isinstance(row, Exception) else row
+
+    def _warm_started(self, built: _Built) -> Row:
+        point, case, _ = built
+        moving = self._moving(built) if built.slopes else frozenset()
         if self.device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self.device), rest)
 
         predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
         start, earlier_steps = predictor.start(point), 0
-        result, gradient = _solve(case, start, moving)
+        result, gradient = solve_case(case, start, moving)
         if start is not None and not result.converged:  # the warm start may be to blame
             earlier_steps = int(solution_of(result).steps)
-            result, gradient = _solve(case, None, moving)
-        row = result_row(result)
-        row["steps"] += earlier_steps
+            result, gradient = solve_case(case, None, moving)
         if result.converged:
             predictor.update(point, solution_of(result))
-            for name, by_leaf in by_name.items():
-                terms = (np.vdot(gradient[leaf], slope) for leaf, slope in by_leaf.items())
-                row[derivative_column(name)] = float(sum(terms))
+        row = _row(built, totals(result), gradient)
+        row["steps"] += earlier_steps
         return row
+
+    def _moving(self, *built: _Built) -> frozenset[int]:
+        """The leaves to differentiate. One that has moved once stays, to keep to one program."""
+        moved = self._moved[jax.tree.structure(built[0].case)]
+        moved.update(*(by_leaf for each in built for by_leaf in each.slopes.values()))
+        return frozenset(moved)
+
+
+def _row(built: _Built, found: Totals, gradient: Gradient) -> Row:
+    """A point's row, with its derivatives by the chain rule."""
+    row = result_row(built.case.problem, found)
+    if row["status"] == CONVERGED:
+        for name, by_leaf in built.slopes.items():
+            terms = (np.vdot(gradient[leaf], slope) for leaf, slope in by_leaf.items())
+            row[derivative_column(name)] = float(sum(terms))
+    return row
 
 
 def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:
@@ -129,22 +173,3 @@ def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:
         if ran_out_of_memory(error):
             raise
         return error
-
-
-def _solve(
-    case: Case, init: Start | None, moving: set[int]
-) -> tuple[Solution | Allocation, dict[int, Any]]:
-    """The result, and the gradient of its welfare in the leaves of `case` at those positions."""
-    leaves, structure = jax.tree.flatten(case)
-
-    def welfare(chosen: dict[int, Any]) -> tuple[jax.Array, Solution | Allocation]:
-        problem, options = structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves))
-        method = allocate if "budget" in options else solve
-        result = method(problem, init=init, throw=False, **options)
-        return solution_of(result).welfare, result
-
-    if not moving:
-        return welfare({})[1], {}
-    chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
-    gradient, result = jax.grad(welfare, has_aux=True)(chosen)
-    return result, gradient

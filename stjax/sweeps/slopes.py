@@ -50,7 +50,7 @@ def slopes(
     return coarse
 
 
-def _same_shape(first: PyTree, second: PyTree) -> bool:
+def same_shape(first: PyTree, second: PyTree) -> bool:
     """Whether two trees differ only in the values of their leaves."""
     shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)]
     return jax.tree.structure(first) == jax.tree.structure(second) and shapes[0] == shapes[1]
@@ -64,7 +64,7 @@ def _secant(
         return (value, centre) if built is None else (place, built)
 
     (low, below), (high, above) = nearby(value - step), nearby(value + step)
-    if low == high or not (_same_shape(below, centre) and _same_shape(above, centre)):
+    if low == high or not (same_shape(below, centre) and same_shape(above, centre)):
         return None
     pairs = zip(jax.tree.leaves(below), jax.tree.leaves(above), strict=True)
     moved = {

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
+from stjax.sweeps.cases import Case
 from stjax.sweeps.parallel import solve_points
 from stjax.sweeps.points import Mode, Point, list_points
-from stjax.sweeps.rows import Case
 from stjax.sweeps.scaling import vary
 from stjax.sweeps.table import COLUMNS, Row, tabulate
 
@@ -31,8 +31,9 @@ def sweep(
 ) -> dict[str, np.ndarray]:
     """Solve a problem at each point of a grid or list of values, and return a table.
 
-    Each solve starts from the solutions of its neighbours. This function runs on the host: under
-    `jit` or `grad`, use `jax.vmap` over `solve` instead.
+    Each solve starts from the solutions of its neighbours, except that a long sweep of small
+    problems is solved in batches. This function runs on the host. Under `jit` or `grad`, use
+    `jax.vmap` over `solve` instead.
 
     Args:
         problem: A function that takes the swept names and returns a `Problem`. It is given plain

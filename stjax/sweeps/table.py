@@ -7,11 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stjax.design.allocate import Allocation
+from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 from stjax.solvers.status import Status
 from stjax.sweeps.points import Point
 
 Row: TypeAlias = dict[str, Any]
+Totals: TypeAlias = dict[str, Any]
 
 NUMBERS = (
     "welfare",
@@ -35,27 +37,26 @@ def solution_of(result: Solution | Allocation) -> Solution:
     return result.solution if isinstance(result, Allocation) else result
 
 
-def result_row(result: Solution | Allocation) -> Row:
-    """The status, certificate and totals of a solve."""
+def totals(result: Solution | Allocation) -> Totals:
+    """The scalars of a result that go into its row."""
     solution = solution_of(result)
-    status = Status(int(solution.status))
-    row: Row = {"status": status.name.lower(), "steps": int(solution.steps)}
+    own = ("status", "steps", "welfare", "served", "spatial_cost", "temporal_cost")
+    # With a budget, the bound covers every way of spending it.
+    bound = {"upper_bound": result.upper_bound, "gap": result.gap}
+    return {name: getattr(solution, name) for name in own} | bound
+
+
+def result_row(problem: Problem, found: Totals) -> Row:
+    """The status, certificate and totals of a solve."""
+    status = Status(int(found["status"]))
+    row: Row = {"status": status.name.lower(), "steps": int(found["steps"])}
     if status != Status.CONVERGED:
-        row["message"] = solution.message
+        row["message"] = status.message
     if status == Status.INVALID_INPUT:
         return row
-    demand, served = float(np.sum(solution.problem.demand, dtype=float)), float(solution.served)
-    return row | {
-        "welfare": float(solution.welfare),
-        # With a budget, the bound covers every way of spending it.
-        "upper_bound": float(result.upper_bound),
-        "gap": float(result.gap),
-        "demand": demand,
-        "served": served,
-        "coverage": served / demand if demand else math.nan,
-        "spatial_cost": float(solution.spatial_cost),
-        "temporal_cost": float(solution.temporal_cost),
-    }
+    row |= {name: float(found[name]) for name in NUMBERS if name in found}
+    demand = float(np.asarray(problem.demand).sum(dtype=float))
+    return row | {"demand": demand, "coverage": row["served"] / demand if demand else math.nan}
 
 
 def failure_row(error: Exception) -> Row:

@@ -234,7 +234,7 @@ def test_a_full_disk_is_reported_and_the_sweep_resumes(study, paused, optima, ca
     "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 GiB")]
 )
 def test_a_point_that_ran_out_of_memory_is_solved_on_resuming(study, paused, optima, error):
-    with mock.patch("stjax.sweeps.rows.solve", side_effect=error):
+    with mock.patch("stjax.sweeps.cases.solve", side_effect=error):
         assert main(arguments(study)) == 3
     assert [row["status"] for row in journal(study)] == ["converged"] * 3
     assert main(arguments(study)) == 0
@@ -307,7 +307,7 @@ def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, 
 def test_a_full_disk_in_the_writing_process_stops_the_other(study, paused):
     prelude = (
         "from stjax.cli import sweep\nfrom stjax.sweeps.rows import RowSolver\n"
-        "RowSolver.prepare = lambda *_: lambda: {'status': 'converged'}\n"
+        "RowSolver._alone = lambda *_: {'status': 'converged'}\n"
         "def full(*_): raise OSError(28, 'No space left on device')\n"
         "sweep.Checkpoint.record = full"
     )

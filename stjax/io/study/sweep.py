@@ -10,8 +10,9 @@ from stjax.io.errors import InputError
 from stjax.io.study.loading import load_study
 from stjax.io.study.study import Study, changed_inputs
 from stjax.model.spatial import Distance
+from stjax.sweeps.cases import Case
 from stjax.sweeps.points import Point
-from stjax.sweeps.rows import Case, StopSweep
+from stjax.sweeps.rows import StopSweep
 
 
 def check_keys(config: Config, points: list[Point]) -> None:

@@ -1,0 +1,73 @@
+"""Solve the problem at one point of a sweep, or those at several points as one batch."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stjax.design.allocate import Allocation, allocate
+from stjax.model.problem import Problem
+from stjax.solvers.solution import Solution, Start
+from stjax.solvers.solve import solve
+from stjax.sweeps.slopes import same_shape
+from stjax.sweeps.table import Totals, solution_of, totals
+
+Gradient: TypeAlias = dict[int, Any]
+"""The gradient of welfare in some leaves of a `Case`, by their positions among its leaves."""
+
+BATCH = 32  # problems; a shorter batch is padded, so that all batches share one program
+# In a larger problem, the steps that a warm start saves outweigh the cost of a separate call.
+_MOST_TERMS = 2**13
+
+
+class Case(NamedTuple):
+    """The arguments of `solve` at one point, or of `allocate` if the options have a budget."""
+
+    problem: Problem
+    options: dict[str, Any]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is solved sooner in a batch from a cold start than alone from a warm one."""
+        points, types, stations, periods = self.problem.shape
+        return (points + periods) * types * stations <= _MOST_TERMS
+
+
+def solve_case(
+    case: Case, init: Start | None, moving: frozenset[int]
+) -> tuple[Solution | Allocation, Gradient]:
+    """The result, and the gradient of its welfare in the leaves at the positions `moving`."""
+    leaves, structure = jax.tree.flatten(case)
+
+    def welfare(chosen: dict[int, Any]) -> tuple[jax.Array, Solution | Allocation]:
+        problem, options = structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves))
+        method = allocate if "budget" in options else solve
+        result = method(problem, init=init, throw=False, **options)
+        return solution_of(result).welfare, result
+
+    if not moving:
+        return welfare({})[1], {}
+    chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
+    gradient, result = jax.grad(welfare, has_aux=True)(chosen)
+    return result, gradient
+
+
+def solve_batch(cases: Sequence[Case], moving: frozenset[int]) -> list[tuple[Totals, Gradient]]:
+    """Solve up to `BATCH` cases side by side. Only the values of their arrays may differ."""
+    arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
+    if not all(same_shape(each, arrays[0]) for each in arrays) or not eqx.tree_equal(*rests):
+        raise ValueError("The problems of a batch must have one shape and one cost function.")
+    padded = arrays + arrays[-1:] * (BATCH - len(cases))
+    stacked = jax.tree.map(lambda *rows: np.stack(rows), *padded)
+    results = jax.device_get(_solve_stacked(eqx.combine(stacked, rests[0]), moving))
+    return [jax.tree.map(lambda x, row=row: x[row], results) for row in range(len(cases))]
+
+
+@eqx.filter_jit
+@eqx.filter_vmap
+def _solve_stacked(case: Case, moving: frozenset[int]) -> tuple[Totals, Gradient]:
+    result, gradient = solve_case(case, None, moving)
+    return totals(result), gradient
