@@ -79,4 +79,14 @@ _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
 plot.schedule(solution, names=names, ax=left)
 plot.prices(solution, ax=right)
 assert stjax.analysis.audit_prices(solution).envy < 0.05
+
+# %% [markdown]
+# ## How the solver got there
+#
+# The solver takes a few Newton steps on a smoothed problem, lowers the smoothing ε, and repeats
+# until the gap meets the tolerance.
+
+# %%
+_, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
+plot.convergence(solution, ax=ax)
 plt.show()

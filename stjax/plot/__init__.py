@@ -16,6 +16,6 @@ Examples:
     >>> plt.close(figure)
 """
 
-from stjax.plot.solution import cells, prices, schedule
+from stjax.plot.solution import cells, convergence, prices, schedule
 
-__all__ = ["cells", "prices", "schedule"]
+__all__ = ["cells", "convergence", "prices", "schedule"]

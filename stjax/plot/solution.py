@@ -155,6 +155,41 @@ def prices(
     return ax
 
 
+def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """Plot the smoothing ε and the certified gap at the end of each stage, against the steps taken.
+
+    This also draws a solve that missed its tolerance, such as the `solution` of a `SolveError`. A
+    solve with `smoothing` certifies no gap on the way, so only its ε is drawn.
+
+    Args:
+        solution: A solved problem, whose `history` is drawn.
+        ax: Where to draw.
+
+    Examples:
+        >>> ax = plot.convergence(solution)
+        >>> print(ax.lines[-1].get_label(), ax.lines[-1].get_ydata()[-1] <= 1e-6)
+        Certified gap True
+        >>> plt.close(ax.figure)
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    from stjax.plot import style
+
+    _require_one(solution, with_plan=False)
+    steps, smoothing, gap = map(np.asarray, solution.history)
+    curves = {"Smoothing ε, in units of cost": smoothing, "Certified gap": gap}
+    ax = _axes(ax)
+    for (label, values), colour in zip(curves.items(), style.type_colours(2), strict=True):
+        shown = (steps > 0) & np.isfinite(values) & (values > 0)
+        if shown.any():
+            ax.semilogy(steps[shown], values[shown], "o-", label=label, color=colour)
+    if ax.lines:
+        ax.legend(fontsize="small")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(title="Convergence", xlabel="Steps")
+    return ax
+
+
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax

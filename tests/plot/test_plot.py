@@ -93,6 +93,20 @@ def test_the_prices_of_many_stations_are_a_heat_map(solution, ax, monkeypatch):
     np.testing.assert_allclose(ax.collections[0].get_array(), [[1, 0], [0, 0]], atol=1e-3)
 
 
+def test_convergence_ends_at_the_certificate(solution, ax):
+    smoothing, gap = plot.convergence(solution, ax=ax).lines
+    assert smoothing.get_ydata()[0] > smoothing.get_ydata()[-1]
+    assert (np.diff(gap.get_xdata()) > 0).all()
+    assert gap.get_xdata()[-1] == solution.steps
+    assert gap.get_ydata()[-1] == pytest.approx(float(solution.gap), rel=1e-3)
+
+
+def test_convergence_draws_a_solve_that_failed(ax):
+    failed = stjax.solve(PROBLEM, max_steps=3, throw=False)
+    assert not failed.converged
+    assert plot.convergence(failed, ax=ax).lines[0].get_xdata()[-1] == 3
+
+
 def test_without_axes_a_figure_is_opened(solution):
     figure = plot.schedule(solution).figure
     assert plt.fignum_exists(figure.number)
