@@ -295,8 +295,8 @@ def launch_two(study, prelude="", **environment):
 
 def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, optima):
     prelude = (
-        "from stjax.sweeps import rows\ntotals = rows.result_row\n"
-        "rows.result_row = lambda s: totals(s) | {'message': f'on {s.welfare.device.id}'}"
+        "from stjax.sweeps import rows\nrow = rows.result_row\n"
+        "rows.result_row = lambda p, t: row(p, t) | {'message': str(t['welfare'].device.id)}"
     )
     results = launch_two(study, prelude, JAX_NUM_CPU_DEVICES="2")
     assert [code for _, code in results] == [0, 0], results
