@@ -67,13 +67,13 @@ def run(config: Path, /, *, options: Options) -> int:
     Args:
         config: The study's TOML file.
     """
-    from stjax.report.workers import FigureWorkers
+    from stjax.report.worker import figure_worker
 
-    # Started first, the workers load matplotlib while this process loads JAX and solves.
-    with FigureWorkers() as workers:
+    # Started first, the worker loads matplotlib while this process loads JAX.
+    with figure_worker() as worker:
         from stjax.cli.run import run_study
 
-        return run_study(config, options, workers)
+        return run_study(config, options, worker)
 
 
 @app.command(sort_key=3)

@@ -26,10 +26,10 @@ from stjax.report import words
 from stjax.report.html import render_report
 from stjax.report.scene import Scene
 from stjax.report.unserved import explain, find_reasons
-from stjax.report.workers import FigureWorkers
+from stjax.report.worker import Worker, drawing
 
 
-def run_study(config: Path, options: Options, workers: FigureWorkers) -> int:
+def run_study(config: Path, options: Options, worker: Worker | None) -> int:
     """Solve the study in `config`, write its result folder, and return the exit code."""
     settings = load_config(config, options.overrides or ())
     out = options.out.expanduser()
@@ -66,7 +66,7 @@ def run_study(config: Path, options: Options, workers: FigureWorkers) -> int:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:
             shown.phase("Writing tables and drawing figures")
-            description = _write(plan, folder, workers, about, out)
+            description = _write(plan, folder, worker, about, out)
     console().print(printable(description))
     return 0
 
@@ -90,11 +90,11 @@ def _solve(
 
 
 def _write(
-    plan: SolvedStudy, folder: Path, workers: FigureWorkers, about: Mapping[str, Any], out: Path
+    plan: SolvedStudy, folder: Path, worker: Worker | None, about: Mapping[str, Any], out: Path
 ) -> str:
     """Fill `folder`, which is to become `out`, and return the summary for the terminal."""
     config, figures = plan.study.config, folder / "figures"
-    with workers.drawing(Scene.of(plan), figures) as pictures:
+    with drawing(worker, Scene.of(plan), figures) as pictures:
         tables = result_tables(plan)
         summary = summarise(plan, tables, **about)
         write_data(plan, tables, folder)
@@ -102,6 +102,7 @@ def _write(
             find_reasons(plan.solution.problem, plan.unserved),
             demand=summary["demand"],
             unit=config.units.mass,
+            gap=summary["gap"],
             smoothed=config.solver.smoothing is not None,
         )
     report = render_report(

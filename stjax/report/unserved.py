@@ -9,6 +9,7 @@ from stjax.model.problem import Problem
 from stjax.report import words
 
 _CHUNK = 2**22  # entries of the cost matrix held at once
+_GAPS = 10  # a share of the demand below this many times the gap may be the solver's error
 
 
 class Reasons(NamedTuple):
@@ -34,13 +35,24 @@ def find_reasons(problem: Problem, unserved: Float[np.ndarray, "points types"]) 
     return Reasons(*(float(unserved[mask].sum()) for mask in masks))
 
 
-def explain(reasons: Reasons, *, demand: float, unit: str, smoothed: bool = False) -> str:
-    """One sentence with each reason that accounts for more than the solver's traces."""
+def explain(
+    reasons: Reasons, *, demand: float, unit: str, gap: float | None, smoothed: bool = False
+) -> str:
+    """One sentence with each reason whose mass does not round to zero.
+
+    Only an optimal plan leaves worthwhile demand out for want of capacity alone. A smoothed plan
+    does so by design, and any plan can leave out a share of the order of its `gap`.
+    """
+    doubt = ""
+    if smoothed:
+        doubt = ", or smoothing spreads the plan"
+    elif reasons.no_capacity <= _GAPS * (gap or 0) * demand:
+        doubt = ", or the solver stopped within its tolerance"
     clauses = (
         "they are out of reach of every station",
         "even their cheapest station and period cost at least the reward",
         "there is no capacity left at the stations and periods that cost them less than the reward"
-        + (", or smoothing spreads the plan" if smoothed else ""),
+        + doubt,
     )
     amounts = [
         (words.amount(mass, demand), clause)

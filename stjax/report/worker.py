@@ -1,90 +1,94 @@
-"""Worker processes that draw a result's figures side by side.
+"""A process that draws a result's figures beside the command.
 
-A worker loads matplotlib as soon as it starts, and never JAX. It then reads one job from its
-standard input, and so ends by itself if the command is killed. A `multiprocessing` pool would
-run the caller's main module again, and its workers would outlive a killed command.
+The worker loads matplotlib while the command loads JAX and solves. It then reads one job from its
+standard input, and so ends by itself if the command is killed. On Linux it forks to draw on
+several cores, which the command cannot safely do once JAX has started its threads.
 """
 
 import contextlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from stjax.report.scene import Picture, Scene
 
-_MOST_WORKERS = 4  # each holds its own matplotlib, of some 100 MB
+_MOST_CORES = 4  # each holds its own figures and its own raster of the map
+
+Worker = subprocess.Popen[bytes]
 
 
-class FigureWorkers(contextlib.AbstractContextManager):
-    """Starts the workers when entered, and stops them when left.
+@contextlib.contextmanager
+def figure_worker() -> Iterator[Worker | None]:
+    """Start the worker, and stop it at the end of the block.
 
-    Args:
-        count: How many. By default one for each core, or none where they would not pay: on a
-            single core, and in a process that has loaded JAX, whose wait hides their start.
+    There is none if JAX is loaded already, since the command would then wait for its start.
     """
+    worker = None if "jax" in sys.modules else _start()
+    try:
+        yield worker
+    finally:
+        _stop(worker)
 
-    def __init__(self, count: int | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        worthwhile = cores > 1 and "jax" not in sys.modules
-        self._count = min(cores, _MOST_WORKERS) * worthwhile if count is None else count
-        self._processes: list[subprocess.Popen[bytes]] = []
 
-    def __enter__(self) -> Self:
-        settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
-        with contextlib.suppress(OSError):  # the workers that did start will do
-            for _ in range(self._count):
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | settings,
-                )
-                self._processes.append(process)
-        return self
+@contextlib.contextmanager
+def drawing(worker: Worker | None, scene: "Scene", folder: Path) -> Iterator[Sequence["Picture"]]:
+    """Save the figures of `scene` in a new `folder` while the block runs, and then wait for them.
 
-    def __exit__(self, *_: object) -> None:
-        while self._processes:
-            process = self._processes.pop()
-            process.kill()
-            process.communicate()
+    If the worker fails, this process draws them, which also raises the error if there is one.
+    """
+    folder.mkdir()
+    pictures = scene.pictures()
+    try:
+        if worker and worker.stdin:
+            with contextlib.suppress(OSError):
+                pickle.dump((scene, pictures, folder), worker.stdin)
+                worker.stdin.flush()
+        yield pictures
+        if worker:
+            worker.communicate()
+    finally:
+        _stop(worker)  # before the caller removes the folder that it writes in
+    if pictures and (worker is None or worker.returncode):
+        from stjax.report.figures import save_figures
 
-    @contextlib.contextmanager
-    def drawing(self, scene: "Scene", folder: Path) -> Iterator[Sequence["Picture"]]:
-        """Save the figures of `scene` in a new `folder` while the block runs, and then wait.
+        save_figures(scene, pictures, folder)
 
-        This process draws whatever a worker could not, which also raises the error if there is one.
-        """
-        folder.mkdir()
-        pictures = scene.pictures()
-        shares = _divide(pictures, len(self._processes))
-        try:
-            for process, share in zip(self._processes, shares, strict=True):
-                assert process.stdin
-                with contextlib.suppress(OSError):
-                    pickle.dump((scene, share, folder), process.stdin)
-                    process.stdin.flush()
-            yield pictures
-            ended = zip(self._processes, shares, strict=True)
-            drawn = {picture for process, share in ended if not process.wait() for picture in share}
-        finally:
-            self.__exit__()  # before the caller removes a folder that they write in
-        if left := [picture for picture in pictures if picture not in drawn]:
-            from stjax.report.figures import save_figures
 
-            save_figures(scene, left, folder)
+def _start() -> Worker | None:
+    settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    try:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,  # its forks hold this open, so reading it waits for them too
+            stderr=subprocess.DEVNULL,
+            env=os.environ | settings,
+            start_new_session=True,
+        )
+    except OSError:
+        return None
+
+
+def _stop(worker: Worker | None) -> None:
+    if worker and worker.returncode is None:
+        if sys.platform == "linux":
+            os.killpg(worker.pid, signal.SIGKILL)  # its forks too
+        else:
+            worker.kill()
+        worker.communicate()
 
 
 def _divide(pictures: Sequence["Picture"], count: int) -> list[list["Picture"]]:
     """Runs of about equal effort. Figures of a kind stay together, as they share their set-up."""
     shares: list[list[Picture]] = [[] for _ in range(count)]
     total, before = sum(picture.effort for picture in pictures), 0.0
-    for picture in pictures if count else ():
+    for picture in pictures:
         shares[int(count * (before + picture.effort / 2) / total)].append(picture)
         before += picture.effort
     return shares
@@ -92,12 +96,26 @@ def _divide(pictures: Sequence["Picture"], count: int) -> list[list["Picture"]]:
 
 def _work() -> None:
     import gc
+    import multiprocessing
 
     gc.set_threshold(200_000, 50, 1000)  # as in the command itself
     from stjax.report.figures import save_figures
 
-    save_figures(*pickle.load(sys.stdin.buffer))
-    os._exit(0)  # the files are closed, and the command is waiting
+    scene, pictures, folder = pickle.load(sys.stdin.buffer)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+    own, *others = _divide(pictures, min(cores, _MOST_CORES))
+    forks = [
+        multiprocessing.get_context("fork").Process(
+            target=save_figures, args=(scene, share, folder)
+        )
+        for share in others
+    ]
+    for fork in forks:
+        fork.start()
+    save_figures(scene, own, folder)
+    for fork in forks:
+        fork.join()
+    os._exit(any(fork.exitcode for fork in forks))  # the command is waiting, so skip the clean-up
 
 
 if __name__ == "__main__":

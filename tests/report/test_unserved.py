@@ -31,8 +31,17 @@ def test_unlimited_capacity_would_serve_just_those_said_to_lack_it(kind):
 
 
 def test_the_sentence_puts_the_largest_reason_first_and_omits_the_solvers_traces():
-    sentence = explain(Reasons(30, 1e-7, 1200), demand=5000, unit="people")
+    sentence = explain(Reasons(30, 1e-7, 1200), demand=5000, unit="people", gap=1e-6)
     assert sentence.startswith("Of 5,000 people, 1,200 go unserved because there is no capacity")
     assert sentence.endswith("; 30 because they are out of reach of every station.")
-    assert explain(Reasons(0, 0, 1e-4), demand=5000, unit="people") == "All demand is served."
-    assert explain(Reasons(0, 0, 0), demand=0, unit="people") == "There is no demand."
+    assert (
+        explain(Reasons(0, 0, 1e-4), demand=5000, unit="people", gap=1e-6)
+        == "All demand is served."
+    )
+    assert explain(Reasons(0, 0, 0), demand=0, unit="people", gap=1e-6) == "There is no demand."
+
+
+def test_a_share_as_small_as_the_gap_is_not_blamed_on_capacity_alone():
+    few, many = (explain(Reasons(0, 0, n), demand=1e6, unit="people", gap=1e-4) for n in (40, 4e4))
+    assert "or the solver stopped within its tolerance" in few
+    assert "tolerance" not in many

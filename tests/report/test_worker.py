@@ -1,11 +1,14 @@
 """Figures come out the same whether a worker or the command itself draws them."""
 
+import sys
+from unittest import mock
+
 import numpy as np
 import pytest
 
 from stjax.report import figures
 from stjax.report.scene import Scene
-from stjax.report.workers import FigureWorkers
+from stjax.report.worker import drawing, figure_worker
 
 SCENE = Scene(
     synthetic=True,
@@ -44,24 +47,36 @@ def expected(tmp_path_factory):
     return contents(folder)
 
 
-def test_the_command_draws_only_the_share_of_a_worker_that_died(expected, tmp_path, monkeypatch):
-    drawn_here, save = [], figures.save_figures
-    monkeypatch.setattr(
-        figures, "save_figures", lambda *job: (drawn_here.extend(job[1]), save(*job))
-    )
-    with FigureWorkers(2) as workers:
-        processes = list(workers._processes)
-        processes[0].kill()
-        with workers.drawing(SCENE, tmp_path / "figures"):
-            pass
-    assert [picture.kind for picture in drawn_here] == ["overview"]
+@pytest.fixture
+def worker():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delitem(sys.modules, "jax")  # as when a command starts
+        with figure_worker() as started:
+            patch.undo()
+            yield started
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_the_command_draws_only_if_its_worker_died(worker, expected, tmp_path, dies):
+    if dies:
+        worker.kill()
+    with (
+        mock.patch.object(figures, "save_figures", wraps=figures.save_figures) as drawn_here,
+        drawing(worker, SCENE, tmp_path / "figures"),
+    ):
+        pass
+    assert drawn_here.called == dies
     assert len(expected) == 4
     assert contents(tmp_path / "figures") == expected
-    assert processes[1].returncode == 0
 
 
-def test_no_worker_outlives_a_failed_command():
-    with pytest.raises(KeyboardInterrupt), FigureWorkers(1) as workers:
-        [process] = workers._processes
+def test_a_figure_that_cannot_be_saved_is_an_error(worker, tmp_path):
+    last = tmp_path / "figures" / SCENE.pictures()[-1].file
+    with pytest.raises(IsADirectoryError), drawing(worker, SCENE, last.parent):
+        last.mkdir()  # the worker is still loading matplotlib
+
+
+def test_the_worker_is_stopped_before_a_failed_command_cleans_up(worker, tmp_path):
+    with pytest.raises(KeyboardInterrupt), drawing(worker, SCENE, tmp_path / "figures"):
         raise KeyboardInterrupt
-    assert process.returncode is not None
+    assert worker.returncode
