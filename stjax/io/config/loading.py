@@ -215,8 +215,7 @@ def _validate(values: dict[str, Any], label: str) -> Config:
         for detail in error.errors():
             parts = _key_of(detail["loc"], values, missing=detail["type"] == "missing")
             faults.setdefault(".".join(parts), _describe(parts, detail))
-        separator = "\n  " if len(faults) > 1 else " "
-        raise InputError(separator.join([f"{label}:", *faults.values()])) from None
+        raise InputError(*(f"{label}: {fault}" for fault in faults.values())) from None
 
 
 def _key_of(location: tuple[int | str, ...], values: Any, *, missing: bool) -> list[str]:

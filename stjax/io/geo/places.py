@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stjax.io.config import schema
-from stjax.io.errors import gather
+from stjax.io.errors import InputError, gather
 from stjax.io.geo.coordinates import Location, find_location
 from stjax.io.notes import cached, note
 from stjax.io.tables.cells import WKT_NAMES, X_NAMES, Y_NAMES, as_text
@@ -49,9 +49,13 @@ def expected_columns(spec: schema.Places, noun: str) -> list[str | None]:
 
 @cached(6)
 def find_places(
-    table: Table, noun: str, amounts: tuple[int, ...] = (), quantity: Quantity = AMOUNT
+    table: Table,
+    noun: str,
+    amounts: tuple[int, ...] = (),
+    texts: tuple[int, ...] = (),
+    quantity: Quantity = AMOUNT,
 ) -> Places:
-    """The places in a table. Each needs a value in the columns `amounts`."""
+    """The places in a table. Each needs a value in the columns `amounts` and `texts`."""
     spec = table.options
     assert isinstance(spec, schema.Places)
     id_column, name_column, location = gather(
@@ -61,7 +65,7 @@ def find_places(
     )
     table = complete(
         table,
-        texts=[id_column],
+        texts=[id_column, *texts],
         coordinates=location.columns,
         amounts=amounts,
         quantity=quantity,
@@ -112,9 +116,21 @@ def read_index(places: Places) -> Index:
         ids,
         [name or text for name, text in zip(names, ids, strict=True)],
         left_out=set(everyone) - set(ids),
-        other_ids={} if getattr(table.options, "id", None) else _other_ids(table, noun, column),
+        other_ids=_other_ids(places, column),
         positional=column is None,
     )
+
+
+def sound_index(places: Places) -> Index:
+    """The index of the rows whose ids are sound, by which other tables can still be checked."""
+    try:
+        return read_index(places)
+    except InputError:
+        assert places.id_column is not None
+        texts = places.table.texts(places.id_column, required=False)
+        if not (rows := sorted({text: k for k, text in enumerate(texts) if text}.values())):
+            raise
+        return read_index(dataclasses.replace(places, table=places.table.take(np.array(rows))))
 
 
 def _could_be_ids(table: Table, column: int | None) -> bool:
@@ -122,13 +138,17 @@ def _could_be_ids(table: Table, column: int | None) -> bool:
     return len(set(texts) - {""}) == len(table)
 
 
-def _other_ids(table: Table, noun: str, chosen: int | None) -> dict[str, Sequence[str]]:
+def _other_ids(places: Places, chosen: int | None) -> dict[str, Sequence[str]]:
     """The other columns that a second table could be referring to, by heading."""
-    labels = {k: as_text(table.header[k]) for k in table.find_all(*id_names(noun))}
-    if table.header and table.header[0] == "":
-        labels[0] = "(column 1)"
-    if table.feature_id is not None:
-        labels[table.feature_id] = f"{table.header[table.feature_id]} (of the feature)"
+    table, labels = places.table, {}
+    if places.name_column is not None:
+        labels[places.name_column] = as_text(table.header[places.name_column])
+    if getattr(table.options, "id", None) is None:
+        labels |= {k: as_text(table.header[k]) for k in table.find_all(*id_names(places.noun))}
+        if table.header and table.header[0] == "":
+            labels[0] = "(column 1)"
+        if table.feature_id is not None:
+            labels[table.feature_id] = f"{table.header[table.feature_id]} (of the feature)"
     return {
         label: table.texts(k)
         for k, label in labels.items()

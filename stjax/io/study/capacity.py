@@ -9,7 +9,14 @@ from jaxtyping import Bool, Float
 
 from stjax.io.config import schema
 from stjax.io.errors import InputError, gather, listing
-from stjax.io.geo.places import Places, id_names
+from stjax.io.geo.places import (
+    Places,
+    expected_columns,
+    find_places,
+    id_names,
+    read_index,
+    sound_index,
+)
 from stjax.io.notes import cached, note
 from stjax.io.study.closures import open_shares
 from stjax.io.tables.cells import fold
@@ -22,7 +29,7 @@ from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
 
 USUAL_COLUMNS = ("capacity", "daily_capacity", "capacity_per_day", "capacity_per_period")
-PLACES = Quantity(words=(("closed", 0.0),))
+_PLACES = Quantity(words=(("closed", 0.0),))
 """A number of places, which a closed station has none of."""
 
 _VALUES = ("capacity", "value", "factor")
@@ -33,13 +40,12 @@ Schedule = Float[np.ndarray, "stations periods"]
 def read_capacity(
     spec: schema.Capacity,
     stations: Callable[[], Places],
-    index: Callable[[], Index],
     timeline: Timeline,
     reader: Reader,
 ) -> Schedule:
     """The base amounts, times the profile, less closed days, then shares, total and scale.
 
-    `stations` and `index` are called only where they are needed, since they may raise.
+    `stations` is called only where it is needed, so that its faults do not hide the profile's.
     """
 
     def base() -> np.ndarray:
@@ -48,7 +54,7 @@ def read_capacity(
         named = (spec.table.station, spec.table.period, spec.table.value)
         expected = (*named, *id_names("station"), *PERIOD_NAMES, *_VALUES)
         table = reader.read(spec.table, "capacity.table", expected)
-        return _tabulated(table, index(), timeline, *named)
+        return _tabulated(table, sound_index(stations()), timeline, *named)
 
     def factors() -> np.ndarray | float:
         if (profile := spec.profile) is None:
@@ -58,20 +64,37 @@ def read_capacity(
         periods, values = _profile(table, timeline, profile.period, profile.value)
         return _smoothed(periods, values, timeline, profile.smoothing)
 
-    parts = gather(base, factors, lambda: open_shares(spec, stations().table, timeline))
+    parts = gather(
+        base,
+        factors,
+        lambda: open_shares(spec, stations().table, timeline),
+        lambda: read_index(stations()),
+    )
     capacity = parts[0] * parts[1] * parts[2]
     if spec.share_by is not None and spec.shares is not None:
         capacity = _shared(capacity, stations().table, spec.share_by, spec.shares)
     return rescaled(capacity, spec.total, "capacity") * spec.scale
 
 
-def needed_columns(spec: schema.Capacity, table: Table) -> tuple[int, ...]:
-    """The column of the stations table that capacity is read from, if there is one."""
-    if spec.table is None and not isinstance(spec.per_period, int | float):
-        with contextlib.suppress(InputError):  # reported when the capacity is read
-            column = table.choose(spec.per_period, USUAL_COLUMNS, "capacity.per_period")
-            return () if column is None else (column,)
-    return ()
+def read_stations(config: schema.Config, reader: Reader) -> Places:
+    """The stations table. An incomplete row is one that lacks a value that any section needs."""
+    spec, budget = config.capacity, config.budget
+    named = [name for name in (spec.per_period, spec.share_by) if isinstance(name, str)]
+    expected = [*expected_columns(config.stations, "station"), *USUAL_COLUMNS, *named]
+    table = reader.read(config.stations, "stations", expected)
+
+    def column(given: float | str | None, usual: tuple[str, ...] = ()) -> tuple[int, ...]:
+        with contextlib.suppress(InputError):  # a missing column is reported when it is read
+            if (
+                not isinstance(given, int | float)
+                and (k := table.choose(given, usual, "")) is not None
+            ):
+                return (k,)
+        return ()
+
+    amounts = column(spec.per_period, () if spec.table else USUAL_COLUMNS)
+    amounts += column(budget.unit_cost) if budget else ()
+    return find_places(table, "station", amounts, column(spec.share_by), _PLACES)
 
 
 def rescaled(mass: np.ndarray, total: float | None, section: str) -> np.ndarray:
@@ -90,7 +113,7 @@ def _per_period(spec: schema.Capacity, table: Table) -> Float[np.ndarray, " stat
     if column is not None:
         if spec.per_period is None and fold(heading := table.header[column]) != "capacity":
             note(f"{table.label}: column {heading!r} is taken as the capacity of one period.")
-        return read_numbers(table, column, PLACES)
+        return read_numbers(table, column, _PLACES)
     if spec.total is None:
         raise table.missing("capacity", key)
     note(f"{table.label} has no column 'capacity', so its stations are taken as equal.")
@@ -111,7 +134,7 @@ def _tabulated(
         Axis("station", station, (*id_names("station"), "name"), stations, advice),
         Axis("period", period, PERIOD_NAMES, timeline),
     )
-    who, when, values = read_entries(table, axes, value, _VALUES, PLACES)
+    who, when, values = read_entries(table, axes, value, _VALUES, _PLACES)
     periods = containing(when)
     inside = (periods >= 0) & (periods < len(timeline))
     horizon = f"{timeline.labels[0]} to {timeline.labels[-1]}"
@@ -142,9 +165,9 @@ def _profile(
     if column is None:
         raise table.missing("date" if timeline.start else "period", f"{table.section}.period")
     amounts = value_column(table, value, _VALUES, taken=(column,))
-    table = complete(table, texts=[column], amounts=[amounts], quantity=PLACES)
+    table = complete(table, texts=[column], amounts=[amounts], quantity=_PLACES)
     when, values = gather(
-        lambda: axis.column_positions(table, column), lambda: read_numbers(table, amounts, PLACES)
+        lambda: axis.column_positions(table, column), lambda: read_numbers(table, amounts, _PLACES)
     )
     refuse_repeats(table, [column], [when])
     periods, codes = np.unique(containing(when), return_inverse=True)

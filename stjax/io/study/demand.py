@@ -78,11 +78,25 @@ def read_demand_table(
 @cached(2)
 def read_counts(demand: DemandTable) -> dict[str, Float[np.ndarray, " areas"]]:
     """The demand of each area, by the id of its type."""
-    table, long = demand.areas.table, demand.long
-    if long is None:
+    table = demand.areas.table
+    if demand.long is None:
         sums = gather(*(functools.partial(_sum_of_columns, table, w) for w in demand.wanted))
-        return {want.kind: total for want, total in zip(demand.wanted, sums, strict=True)}
-    keys = [k for k in (demand.areas.id_column, long.columns[0]) if k is not None]
+    else:
+        sums = _sums_of_bands(demand.areas, demand.long)
+    if sums and len(table) > 3:
+        everyone = np.sum(sums, axis=0)
+        row = int(everyone.argmax())
+        if everyone[row] > 0 and all(abs(s.sum() - 2 * s[row]) <= 1e-3 * s[row] for s in sums):
+            note(
+                f"{table.place(row)}: this area has as much demand as all others together. If it "
+                "is their total, remove it, or choose rows with demand.where."
+            )
+    return {want.kind: total for want, total in zip(demand.wanted, sums, strict=True)}
+
+
+def _sums_of_bands(areas: Places, long: _LongRows) -> list[Float[np.ndarray, " areas"]]:
+    table = areas.table
+    keys = [k for k in (areas.id_column, long.columns[0]) if k is not None]
     _, values = gather(
         lambda: refuse_repeats(long.table, keys, [long.area, long.band]),
         lambda: read_numbers(long.table, long.columns[1]),
@@ -95,8 +109,7 @@ def read_counts(demand: DemandTable) -> dict[str, Float[np.ndarray, " areas"]]:
             f"{table.label} does not list {len(gaps):,} pairs of area and type, such as "
             f"{long.bands[band]!r} for the area on {table.row_word} {table.rows[area]}. They are 0."
         )
-    members = zip(demand.wanted, long.members, strict=True)
-    return {want.kind: np.nansum(counts[:, bands], axis=1) for want, bands in members}
+    return [np.nansum(counts[:, bands], axis=1) for bands in long.members]
 
 
 @cached(2)

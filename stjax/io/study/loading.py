@@ -17,7 +17,7 @@ from stjax.io.errors import InputError, gather
 from stjax.io.geo import raster
 from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, read_geometry
 from stjax.io.geo.geography import Geography, locate, name_far_places
-from stjax.io.geo.places import Places, expected_columns, find_places, read_index
+from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
 from stjax.io.notes import collect_notes
 from stjax.io.study import capacity as capacities
 from stjax.io.study import costs, demand, travel
@@ -125,13 +125,7 @@ class _Parts:
 
     @_step
     def stations(self) -> Places:
-        spec, capacity = self.config.stations, self.config.capacity
-        named = [c for c in (capacity.per_period, capacity.share_by) if isinstance(c, str)]
-        expected = [*expected_columns(spec, "station"), *capacities.USUAL_COLUMNS, *named]
-        table = self.reader.read(spec, "stations", expected)
-        return find_places(
-            table, "station", capacities.needed_columns(capacity, table), capacities.PLACES
-        )
+        return capacities.read_stations(self.config, self.reader)
 
     @_step
     def station_index(self) -> Index:
@@ -252,9 +246,7 @@ class _Parts:
     @_step
     def capacity(self) -> capacities.Schedule:
         timeline, _ = self.timeline(), self.require_room()
-        return capacities.read_capacity(
-            self.config.capacity, self.stations, self.station_index, timeline, self.reader
-        )
+        return capacities.read_capacity(self.config.capacity, self.stations, timeline, self.reader)
 
     @_step
     def allocation(self) -> dict[str, Any] | None:
@@ -267,7 +259,8 @@ class _Parts:
         if (spec := self.config.spatial_cost.table) is None:
             return None
         table = travel.read_travel_table(spec, self.reader)
-        return travel.read_trips(table, self.area_index(), self.station_index())
+        areas, stations = sound_index(self.demand_table().areas), sound_index(self.stations())
+        return travel.read_trips(table, areas, stations)
 
     @_step
     def temporal_cost(self) -> Float[np.ndarray, "types periods"]:

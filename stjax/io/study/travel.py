@@ -147,9 +147,8 @@ def _runs_backwards(table: Table, keys: tuple[int, int], axes: tuple[Axis, Axis]
 
 def _is_from_arcgis(table: Table) -> bool:
     """A shapefile cuts `DestinationRank` down to `Destinat_1`."""
-    headings = {as_text(heading) for heading in table.header}
-    marks = {"DestinationRank", "Destinat_1", "OriginOID"}
-    return bool(headings & marks) or headings >= {"Name", "OriginID", "DestinationID"}
+    marked = table.find_all("DestinationRank", "Destinat_1", "OriginOID")
+    return bool(marked) or {"Name", "OriginID", "DestinationID"} <= set(map(as_text, table.header))
 
 
 def _arcgis_value(table: Table) -> str | None:
@@ -158,9 +157,10 @@ def _arcgis_value(table: Table) -> str | None:
     times = [name for name in totals if re.search("(?i)time|minu|trav|walk|driv", name)]
     if len(times or totals) != 1:
         return None
-    if len(totals) > 1:
-        note(f"{table.label}: read column {times[0]!r}. {SECTION}.value can name another.")
-    return (times or totals)[0]
+    name = (times or totals)[0]
+    if len(totals) > 1 or not times:
+        note(f"{table.label}: read column {name!r}. {SECTION}.value can name another.")
+    return name
 
 
 def _with_arcgis_names(table: Table, keys: tuple[int, int], *indexes: Index) -> Table:
@@ -174,7 +174,7 @@ def _with_arcgis_names(table: Table, keys: tuple[int, int], *indexes: Index) -> 
         return any(index.get(text) is not None for index in indexes)
 
     def half(name: str, side: int) -> str:
-        cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(" - ", name)]
+        cuts = [(name[: m.start()], name[m.end() :]) for m in re.finditer(" [-–] ", name)]
         best = max(cuts, key=lambda cut: known(cut[0]) + known(cut[1]), default=(name, name))
         return best[side]
 

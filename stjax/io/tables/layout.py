@@ -166,13 +166,20 @@ def _find_header(head: list[list[Any]], expected: frozenset[str]) -> int:
     return first
 
 
+def _has_values(cells: list[Any]) -> bool:
+    """Whether a row has numbers, other than the years that label columns in a row with no id."""
+    found = [as_text(cell) for cell in cells if _is_number(cell)]
+    years = cells[0] == "" and len(found) == len(_filled(cells))
+    return bool(found) and not (years and all(re.fullmatch(r"(19|20)\d\d", t) for t in found))
+
+
 def _count_subheadings(head: list[Row], options: Source, expected: frozenset[str]) -> int:
     """How many of the first rows hold labels or units: words above columns of numbers.
 
     A first row of data with a mistake in it must be refused and not dropped, so words alone are
     not enough. They must look like headings, or the row must lack an id like the others'.
     """
-    first = next((k for k, row in enumerate(head[:4]) if any(map(_is_number, row.cells))), 0)
+    first = next((k for k, row in enumerate(head[:4]) if _has_values(row.cells)), 0)
     if first == 0:
         return 0
     data = [row.cells for row in head[first:]]
@@ -189,8 +196,8 @@ def _count_subheadings(head: list[Row], options: Source, expected: frozenset[str
         words = [as_text(cells[k]).casefold() for k in numeric if left < k < len(cells)]
         words = _filled(words)
         name = as_text(cells[left])
-        # In a row without an id, (m) is a unit sooner than a mark for a suppressed count.
-        plain = [word for word in words if word != "s" and (name or word[0] not in "([")]
+        # In a row without an id, "(m)" and "-" are units sooner than marks for a count.
+        plain = [word for word in words if word != "s" and (name or word[0] not in "([-")]
         if not words or any(word in values or is_suppressed(word) for word in plain):
             return count
         lacks_id = not name or fold(name) in expected or _UNIT.fullmatch(name.casefold()[:99])

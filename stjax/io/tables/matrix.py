@@ -14,7 +14,7 @@ from stjax.io.tables.bulk import preload
 from stjax.io.tables.cells import as_text, fold
 from stjax.io.tables.column import first_rows
 from stjax.io.tables.ids import OUTSIDE, Index
-from stjax.io.tables.rows import complete, filter_columns
+from stjax.io.tables.rows import complete, filter_columns, without_totals
 from stjax.io.tables.table import Table
 from stjax.io.tables.timeline import Timeline, Where
 from stjax.io.tables.values import Quantity, read_numbers
@@ -107,7 +107,11 @@ def read_entries(
     if value is not None:
         lacking = axes[0] if a is None else axes[1]
         raise table.missing(lacking.usual[0], f"{table.section}.{lacking.key}")
-    return _wide_entries(table, *axes, a, b, quantity)
+    return _wide_entries(_without_totals(table, axes), *axes, a, b, quantity)
+
+
+def _without_totals(table: Table, axes: tuple[Axis, Axis]) -> Table:
+    return without_totals(table, lambda cell: any(axis.knows(cell) for axis in axes))
 
 
 def long_entries(
@@ -115,6 +119,7 @@ def long_entries(
 ) -> Entries:
     """The pairs of a table with a row for each. No pair may come twice."""
     preload(table, keys, [value])
+    table = _without_totals(table, axes)
     table = complete(table, texts=keys, amounts=[value], quantity=quantity)
     try:
         ones, others = gather(
@@ -157,7 +162,13 @@ def _wide_entries(
         table = complete(table, texts=[label], amounts=columns, quantity=quantity)
         rows = down.column_positions(table, label)
     except InputError as error:
-        raise InputError(*error.faults, *_faults_of(table, columns, quantity)) from None
+        faults = [*error.faults, *_faults_of(table, columns, quantity)]
+        if table.header_like_data:
+            faults.append(
+                f"If {table.label} has no headings, set {table.section}.header_row = 0 and give "
+                "its columns by number."
+            )
+        raise InputError(*faults) from None
     table, rows = table.take(down.inside(rows)), rows[down.inside(rows)]
     if not columns or not len(rows):
         raise InputError(f"{table.label} has no value that belongs to the study.")

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 from stjax.io.config import DATASET_PREFIX
-from stjax.io.config.schema import Source
+from stjax.io.config.schema import Places, Profile, Source
 from stjax.io.errors import InputError
 from stjax.io.notes import cached
 from stjax.io.tables import bulk, layers
@@ -76,7 +76,11 @@ def is_raster(data: bytes) -> bool:
 def _selected(
     key: Hashable, contents: dict[Path, bytes], source: Source, section: str, names: frozenset[str]
 ) -> Table:
-    return filtered(_parse(contents, source, section, names))
+    table = _parse(contents, source, section, names)
+    # A table of pairs loses its totals later, when the ids that it may hold are known.
+    if isinstance(source, Places | Profile) and table.row_word == "row" and source.file:
+        table = without_totals(table)
+    return filtered(table)
 
 
 def _parse(
@@ -93,7 +97,7 @@ def _parse(
     find_table = functools.partial(tabulate, section=section, options=source, expected=expected)
     if data.startswith(_WORKBOOK_SIGNS):
         rows, sheet = workbook_rows(data, label, source.sheet, expected)
-        return without_totals(find_table(rows, label=f"{label}, sheet {sheet!r}"))
+        return find_table(rows, label=f"{label}, sheet {sheet!r}")
     if is_raster(data):
         raise InputError(f"{label} is a raster, not a table. Name it in types.NAME.raster.")
     if data.startswith((b"\x1f\x8b", b"PAR1", b"%PDF", b"<")):
@@ -114,4 +118,4 @@ def _parse(
         text = data.decode() if table is None else ""
     if table is None:
         table = find_table(delimited_rows(text, label, delimiter), label=label)
-    return without_totals(dataclasses.replace(table, delimiter=delimiter))
+    return dataclasses.replace(table, delimiter=delimiter)

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,38 +18,29 @@ from stjax.io.tables.cells import (
     as_text,
     fold,
     is_suppressed,
-    without_unit,
 )
 from stjax.io.tables.column import rows_where
 from stjax.io.tables.ids import Index
 from stjax.io.tables.table import Table
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
 
-TOTALS = {
-    "total",
-    "totals",
-    "grandtotal",
-    "sum",
-    "summe",
-    "gesamt",
-    "insgesamt",
-    "totaal",
-    "totale",
-}
+_TOTALS = re.compile(r"(grand)?totals?|totaal|totale|sum|summe|(ins)?gesamt")
 _PLACE_NAMES = (*X_NAMES, *Y_NAMES, *WKT_NAMES)
+_POSITION = re.compile(r"\d[.,]\d+\D{1,5}\d+[.,]\d")  # two coordinates in one cell
 _NAMED_ROWS = 20
 
 
-def without_totals(table: Table) -> Table:
-    """The table without a row of totals at its end or its start."""
+def without_totals(table: Table, is_id: Callable[[Any], bool] = lambda _: False) -> Table:
+    """The table without a row of totals at its end or its start. `is_id` spares a known id."""
     for end in (-1, -1, 0):  # subtotals may stand above the totals
         row = end % len(table)
         column = next((column for column in table.columns if column[row] != ""), None)
-        if len(table) == 1 or column is None or fold(name := column[row]) not in TOTALS:
+        if len(table) == 1 or column is None or not _TOTALS.fullmatch(fold(name := column[row])):
             continue
-        if list(column.sample).count(name) > 1:
-            continue  # a category of a long table, such as the age band "Total"
-        if _is_total(table, row):
+        # A name that repeats is a category of a long table, such as the age band "Total".
+        if is_id(name) or list(column.sample).count(name) > 1:
+            continue
+        if _is_total(table, row, name):
             note(f"{table.place(row)}: left out {as_text(name)!r}, a row of totals.")
             table = table.take(np.arange(len(table)) != row)
         elif end:
@@ -56,13 +48,16 @@ def without_totals(table: Table) -> Table:
     return dataclasses.replace(table, unfiltered=None)
 
 
-def _is_total(table: Table, row: int) -> bool:
+def _is_total(table: Table, row: int, name: Any) -> bool:
     """Whether a row that is named like a total is one. A station may be called SUM."""
+    given = (getattr(table.options, key, None) for key in ("x", "y", "geometry"))
+    located = table.find_all(*filter(None, given), *_PLACE_NAMES)
     placed = smaller = gaps = False
+    error = np.inf  # the least by which a cell differs from the sum of its column, relatively
     for k, column in enumerate(table.columns):
         if column[row] == "":
             gaps |= all(cell != "" for cell in column.sample[1 : len(table) - 1])
-        elif fold(without_unit(table.header[k])) in _PLACE_NAMES:
+        elif k in located or (table.is_wordy(k) and _POSITION.search(str(column[row])[:200])):
             placed = True
         elif not table.is_wordy(k):
             blanks = [as_text(c).casefold() for c in column.sample if is_suppressed(c)]
@@ -70,11 +65,13 @@ def _is_total(table: Table, row: int) -> bool:
             with collect_notes(), contextlib.suppress(InputError):
                 values = read_numbers(table, k, lenient)
                 others = np.delete(values, row)
-                # Published totals are rounded apart from their parts.
-                if values[row] > 0 and abs(values[row] - others.sum()) <= 0.01 * values[row]:
-                    return True
                 smaller |= bool(values[row] < others.max())
-    return row > 0 and not placed and (gaps or not smaller)
+                if values[row] > 0:
+                    error = min(error, abs(1 - others.sum() / values[row]))
+    if placed:  # it takes more than a likeness to drop a row that has a position
+        return error < 1e-9 and len(table) > 2
+    # Published totals are rounded apart from their parts, and may cover rows that were deleted.
+    return error <= 0.01 or (row > 0 and (gaps or (not smaller and fold(name) != "sum")))
 
 
 def filter_columns(table: Table) -> list[int]:
@@ -104,6 +101,11 @@ def filtered(table: Table) -> Table:
                     f"{table.heading(column)}.{hint or f' It holds {listing(present.ids)}.'}"
                 )
             chosen |= same
+        words = {fold(text) for text in chosen if not re.search(r"\d", text)}
+        if similar := [text for text in present.ids if text not in chosen and fold(text) in words]:
+            note(
+                f"{table.label}: {key} leaves out {listing(similar)}. List that too if it is meant."
+            )
         kept &= np.array([text in chosen for text in texts])[codes]
     if not kept.any():
         raise InputError(f"{key}: no row of {table.label} has all of these values together.")

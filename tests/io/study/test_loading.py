@@ -38,6 +38,21 @@ def test_faults_in_every_file_and_column_come_together(tmp_path):
     assert all(text in str(caught.value) for text in expected)
 
 
+def test_a_faulty_id_does_not_hide_the_faults_of_joined_tables(tmp_path):
+    files = {
+        "stations_csv": STATIONS.replace("02,", "01,"),
+        "t_csv": "area,01,02\n007,-4,1\n012,1,1\n103,1,1\n",
+        "c_csv": "station,period,capacity\n01,1,few\n02,1,5\n",
+    }
+    with pytest.raises(InputError) as caught:
+        load(tmp_path, "spatial_cost.table.file=t.csv", "capacity.table.file=c.csv", **files)
+    assert [fault.partition(",")[0] for fault in caught.value.faults] == [
+        "stations.csv",
+        "c.csv",
+        "t.csv",
+    ]
+
+
 def test_configs_results_and_drafts_need_no_jax():
     script = """
 import sys

@@ -56,6 +56,11 @@ def test_an_export_is_read_as_it_comes(tmp_path, tool):
     np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
 
 
+def test_arcgis_is_recognised_whatever_the_case_of_its_headings(tmp_path):
+    study = load(tmp_path, TRAVEL, t_csv=EXPORTS["ArcGIS layer"].upper())
+    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+
+
 def test_arcgis_s_own_numbers_are_not_taken_for_ids_in_another_order(tmp_path):
     header = "Name,OriginID,DestinationID,DestinationRank,Total_Minutes"
     table = export(header, "{a} - Location {i},{x},{i},1,{v}")

@@ -88,6 +88,7 @@ def layer(outer, **properties):
         (layer([2, 1], site=["same", "same"]), "id", [20, 10]),
         (layer([2, 1], site_id=["a", "b"]), "id", [20, 10]),
         ("id,station_id,lon,lat\n1,2,-79.39,43.69\n2,1,-79.32,43.68\n", "station_id", [20, 10]),
+        ("id,name,lon,lat\n1,2,-79.39,43.69\n2,1,-79.32,43.68\n", "name", [20, 10]),
     ],
 )
 def test_a_row_number_is_not_mistaken_for_the_planner_s_id(tmp_path, stations, heading, expected):

@@ -12,6 +12,8 @@ HEADER, _, BODY = DEMAND.partition("\n")
     "second",
     [
         ",,degrees,degrees,persons,persons",
+        ",,-,-,-,-",
+        ",,,,2021,2021",
         "Geography,Area name,Longitude,Latitude,Estimate!!Older,Estimate!!Younger",
         "#code,#name,#geo+lon,#geo+lat,#population+old,#population+young",
         "Code,Name,East,North,Over 65,Under 65\n,,(deg),(deg),(n),(n)",
@@ -66,6 +68,40 @@ def test_a_last_row_is_a_total_only_if_it_behaves_as_one(tmp_path, row, kept):
     study = load(tmp_path, stations_csv=f"{STATIONS}{row}\n")
     assert len(study.station_ids) == 2 + kept
     assert ("kept" if kept else "left out") in notes(study)
+
+
+def test_a_station_called_sum_survives_in_every_table(tmp_path):
+    files = {
+        "stations_csv": "id,capacity\n01,5\n02,6\nSUM,30\n",
+        "t_csv": "station,007,012,103\n01,1,2,3\n02,1,2,3\nSUM,2,4,6\n",
+        "c_csv": "station,period,capacity\n01,1,5\n02,1,5\nSUM,1,10\nTotal,,20\n",
+    }
+    study = load(tmp_path, "spatial_cost.table.file=t.csv", "capacity.table.file=c.csv", **files)
+    assert study.problem.spatial_cost[:, 2].tolist() == [2, 4, 6]
+    assert study.problem.capacity[:, 0].tolist() == [5, 5, 10]
+
+
+def test_a_total_under_another_name_is_pointed_out(tmp_path):
+    study = load(tmp_path, demand_csv=DEMAND + "TO,Toronto,-79.4,43.7,2150,16680.75\n")
+    assert len(study.area_ids) == 4 and "row 5: this area has as much demand" in notes(study)
+
+
+def test_a_filter_points_out_a_near_miss(tmp_path):
+    study = load(
+        tmp_path, "stations.where.kind=city", stations_csv=STATIONS.replace("hospital", "City.")
+    )
+    assert study.station_ids == ("01",) and "leaves out 'City.'" in notes(study)
+
+
+@pytest.mark.parametrize(
+    "key", ["budget={total=5, unit_cost='kind'}", "capacity={share_by='kind', shares={1=1}}"]
+)
+def test_a_station_needs_every_value_that_the_config_reads(tmp_path, key):
+    stations = STATIONS.replace(",city", ",").replace("hospital", "1")
+    assert "stations.incomplete" in refusal(tmp_path, key, stations_csv=stations)
+    assert load(tmp_path, key, "stations.incomplete=skip", stations_csv=stations).station_ids == (
+        "02",
+    )
 
 
 NATIONAL = """\
