@@ -68,7 +68,8 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> str:
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(f"{label}, line {line}: a zero byte. The file is damaged or is not text.")
-    text = text.replace("\r\n", "\n")  # far quicker than the pattern, on millions of lines
+    if "\r" in text:
+        text = text.replace("\r\n", "\n")  # far quicker than the pattern, on millions of lines
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 from stjax.io.errors import InputError
 from stjax.io.notes import collect_notes, note
 from stjax.io.tables.cells import MISSING, trim
-from stjax.io.tables.column import SAMPLE_ROWS, Cells, Rows
+from stjax.io.tables.column import SAMPLE_ROWS, Cells, Rows, first_rows
 from stjax.io.tables.delimited import delimited_rows
 from stjax.io.tables.layout import HEAD_ROWS, Row
 from stjax.io.tables.table import Table
@@ -26,7 +26,8 @@ from stjax.io.tables.values import certain_mark
 SMALLEST_FILE = 2**20
 """Below this many bytes, importing pandas takes longer than it saves."""
 
-_SAMPLE_CELLS = 50_000
+_SAMPLE_CELLS = 20_000
+_MOST_WORDS = 4
 _BLOCK = 2**22  # bytes searched for separators at a time
 _MISSING = sorted({s for w in MISSING for s in (w, w.upper(), w.title())} | {"NaN"})
 
@@ -36,6 +37,7 @@ class _Lines:
 
     def __init__(self, data: bytes, ends: np.ndarray, lines: Rows, delimiter: str) -> None:
         self.data, self.ends, self.lines, self.delimiter = data, ends, lines, delimiter
+        self.text_types: dict[int, str] = {}
         self.texts: dict[int, Cells] = {}
         self.numbers: dict[tuple[int, str], np.ndarray | None] = {}
 
@@ -47,14 +49,12 @@ class _Lines:
 
     def parse(self, texts: Sequence[int], numbers: Sequence[int], decimal: str = ".") -> None:
         """Parse these fields in one pass over the file, unless that has been done."""
-        import pandas as pd
-
         texts = [k for k in texts if k not in self.texts]
         numbers = [k for k in numbers if (k, decimal) not in self.numbers and k not in texts]
         if not texts and not numbers:
             return
-        # Not "category": pandas would turn the id 007 into the number 7.
-        types = dict.fromkeys(texts, "object") | dict.fromkeys(numbers, "float64")
+        # Short text is read as bytes of a fixed width, which takes no Python object for each cell.
+        types = {k: self.text_types[k] for k in texts} | dict.fromkeys(numbers, "float64")
         try:
             frame = self._read(types, decimal)
         except ValueError:
@@ -67,8 +67,9 @@ class _Lines:
         for k in numbers:
             self.numbers[k, decimal] = frame[k].to_numpy()
         for k in texts:
-            rows, distinct = pd.factorize(frame.pop(k).to_numpy())
-            merged, codes = Cells.of(map(trim, distinct.tolist())).encoded()
+            found = _distinct(np.asarray(frame.pop(k), types[k]))
+            distinct, rows = found or Cells.of(self._read({k: "object"}, decimal)[k]).encoded()
+            merged, codes = Cells.of(map(trim, distinct)).encoded()
             self.texts[k] = Cells(merged, codes[rows], ())
 
     def _read(self, types: Mapping[int, str], decimal: str) -> Any:
@@ -96,6 +97,28 @@ class _Lines:
                 keep_default_na=False,
                 **options,
             )
+
+
+def _text_type(sample: Sequence[Any]) -> str:
+    """A whole number of 8-byte words, with room for cells a little longer than these."""
+    words = (max(len(str(cell).encode()) for cell in sample) + 1) // 8 + 1
+    return f"S{8 * words}" if words <= _MOST_WORDS else "object"
+
+
+def _distinct(cells: np.ndarray) -> tuple[Sequence[str], Rows] | None:
+    """The distinct cells and the code of each row, or None if a cell may have been cut short."""
+    import pandas as pd
+
+    if cells.dtype == object:
+        return Cells.of(cells).encoded()
+    cells = np.ascontiguousarray(cells)
+    if cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
+        return None
+    first, *later = cells.view(np.uint64).reshape(len(cells), -1).T
+    codes, keys = pd.factorize(first)
+    for word in later:
+        codes, keys = pd.factorize(codes * len(cells) + pd.factorize(word)[0])
+    return [cell.decode() for cell in cells[first_rows(codes, len(keys))].tolist()], codes
 
 
 @dataclasses.dataclass(eq=False)
@@ -181,6 +204,7 @@ def bulk_table(
     columns = [
         _Column(source, sample.number(k) - 1, c.sample) for k, c in enumerate(sample.columns)
     ]
+    source.text_types = {column.field: _text_type(column.sample) for column in columns}
     return dataclasses.replace(sample, columns=columns, rows=lines + 1)
 
 
@@ -195,15 +219,14 @@ def _line_ends(
     """Where each line ends and how many cells it has. None if a quote spans the end of a line."""
     if not delimiter.isascii() or delimiter in ' "\n':
         return None
-    ends, widths, start = [], [], 0
+    ends, widths, start, has_quotes = [], [], 0, b'"' in data
     while start < len(data):
         stop = data.find(b"\n", start + _BLOCK) + 1 or len(data)
         block = np.frombuffer(data, np.uint8, stop - start, start)
-        marks = np.flatnonzero(
-            (block == ord(delimiter)) | (block == ord("\n")) | (block == ord('"'))
-        )
+        wanted = (block == ord(delimiter)) | (block == ord("\n"))
+        marks = np.flatnonzero(wanted | (block == ord('"')) if has_quotes else wanted)
         kinds = block[marks]
-        if (quotes := kinds == ord('"')).any():
+        if has_quotes and (quotes := kinds == ord('"')).any():
             quoted = np.logical_xor.accumulate(quotes)
             if (quoted & (kinds == ord("\n"))).any():
                 return None

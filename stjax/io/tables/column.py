@@ -1,5 +1,7 @@
 """A column of cells, stored as its distinct cells and a code for each row."""
 
+import collections
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
@@ -40,10 +42,10 @@ class Cells:
 
     @classmethod
     def of(cls, cells: Iterable[Any]) -> "Cells":
-        cells = list(cells)
-        seen: dict[Any, int] = {}
-        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], np.int32)
-        return cls(list(seen), codes, cells[:SAMPLE_ROWS])
+        seen: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(seen.__getitem__, cells), np.int32)  # no loop in Python
+        distinct = list(seen)
+        return cls(distinct, codes, [distinct[k] for k in codes[:SAMPLE_ROWS].tolist()])
 
     def __getitem__(self, row: int, /) -> Any:
         return self._cells[self._codes[row]]

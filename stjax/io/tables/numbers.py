@@ -18,6 +18,7 @@ def _grammar(decimal: str, grouping: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _DRESSED = re.compile(r"([+-]?)[$€£¥₹]? ?([+-]?)(.*?) ?[$€£¥₹]?(%?)", re.DOTALL)
+_UNAMBIGUOUS = re.compile(r"[0-9]+(\.(?![0-9]{3}\Z)[0-9]+)?")
 _INFINITE = ("inf", "infinity", "∞")
 _LONGEST = 100  # characters; the patterns would be slow on a polygon's worth of digits
 
@@ -38,6 +39,8 @@ def readings(text: str) -> dict[str, float]:
     """
     if len(text) > _LONGEST:
         return {}
+    if match := _UNAMBIGUOUS.fullmatch(text):  # the usual case, and far quicker
+        return dict.fromkeys("." if match[1] else ".,", float(text))
     text = _plain(text)
     dressed = _DRESSED.fullmatch(text)
     assert dressed is not None  # every part of the pattern is optional

@@ -181,6 +181,20 @@ def test_large_files_are_read_as_small_ones_are_even_when_damaged(tmp_path, monk
         assert outcome(table, 0) == outcome(table, 10**9), table.split("\n")[row : row + 4]
 
 
+@pytest.mark.parametrize("late", ["a1é", "a1234567", "a12345678", "a" * 70])
+def test_a_long_id_deep_in_a_large_file_is_not_cut_short(tmp_path, monkeypatch, late):
+    monkeypatch.setattr(bulk, "SMALLEST_FILE", 0)
+    monkeypatch.setattr(bulk, "SAMPLE_ROWS", 100)
+    ids = [f"a{k}" for k in range(200)]
+    ids[120:122] = late + "x", late + "y"
+    demand = "id,older,younger\n" + "".join(f"{text},1,1\n" for text in ids)
+    stations = "id,capacity\n01,5\n"
+    table = "area,station,minutes\n" + "".join(f"{text},01,{k}\n" for k, text in enumerate(ids))
+    study = load(tmp_path, TRAVEL, demand_csv=demand, stations_csv=stations, t_csv=table)
+    assert study.area_ids == tuple(ids)
+    np.testing.assert_array_equal(study.problem.spatial_cost[:, 0], range(200))
+
+
 def test_a_fault_deep_in_a_large_file_names_its_row(tmp_path):
     rows = [f"{k // 200:03},{k % 200:02},{k % 97}.125\n" for k in range(80_000)]
     rows[2402], rows[60_000], rows[9] = "\n", "012,02,-3\n", "\n"
