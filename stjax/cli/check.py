@@ -68,10 +68,10 @@ def _facts(study: Study) -> dict[str, str]:
         f"{psutil.virtual_memory().available / 2**30:.1f} GiB is free",
     }
     if study.point_lonlat is not None and study.point_xy is not None:
-        (width, height), (lon, lat) = (
-            np.ptp(study.point_xy, axis=0),
-            study.point_lonlat.mean(axis=0),
-        )
+        width, height = np.ptp(study.point_xy, axis=0)
+        lons, lats = study.point_lonlat.T
+        # The mean direction, since the plain mean of 179° and -179° is half a world away.
+        lon, lat = np.angle(np.exp(1j * np.radians(lons)).sum(), deg=True), lats.mean()
         facts["Region"] = (
             f"{width:,.1f} by {height:,.1f} km, around latitude {lat:.3f}, longitude {lon:.3f}"
         )

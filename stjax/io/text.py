@@ -46,10 +46,6 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> str:
     known = marked or encoding or _unmarked_utf16(data)
     try:
         text = data.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(
-            f"{label}: unknown encoding {encoding!r}. Examples are 'utf-8' and 'cp1251'."
-        ) from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if known or not _looks_western(data):
@@ -63,6 +59,10 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> str:
             f"{label} is not UTF-8 and was read as Windows-1252, which gives {word!r} on line "
             f"{line}. If that is wrong, set 'encoding' or save the file as UTF-8."
         )
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{label}: unknown encoding {encoding!r}. Examples are 'utf-8' and 'cp1251'."
+        ) from None
     # Old Windows tools end a file with Ctrl-Z, and interrupted ones pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:

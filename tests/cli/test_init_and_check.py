@@ -62,6 +62,13 @@ def test_check_reports_a_fault_without_a_traceback(tmp_path, capsys):
     assert capsys.readouterr().err == message
 
 
+def test_check_places_a_region_over_the_date_line(tmp_path, capsys):
+    demand = "id,lon,lat,older,younger\na,179.8,-17,1,1\nb,-179.9,-17,1,1\n"
+    stations = "id,lon,lat,capacity\ns,179.9,-17,5\n"
+    assert main(["check", str(write(tmp_path, demand_csv=demand, stations_csv=stations))]) == 0
+    assert "latitude -17.000, longitude 179.950" in capsys.readouterr().out
+
+
 def test_check_lists_all_faults_at_once(tmp_path, capsys):
     files = {
         "demand_csv": DEMAND.replace("950", "x"),

@@ -41,6 +41,8 @@ class Raster:
     """The id of the type."""
     bands: tuple[str, ...] | None
     crs: str | None
+    crs_overrides: bool
+    """False if `crs` describes a table of areas, and only stands in where the file has none."""
     zero: tuple[str, ...]
 
 
@@ -214,7 +216,8 @@ def _opened(raster: Raster) -> Iterator[tuple[Any, _Grid]]:
                 raise InputError(
                     f"{raster.label} has too many cells. Cut it to the study's region."
                 )
-            name = raster.crs or (file.crs.to_wkt() if file.crs else None)
+            own = file.crs.to_wkt() if file.crs else None
+            name = (raster.crs or own) if raster.crs_overrides else (own or raster.crs)
             crs = coordinate_system(name, raster.label, "demand")
             grid = _Grid(crs, tuple(file.transform)[:6], file.height, file.width)
             if not grid.cell_km > 0:

@@ -145,8 +145,7 @@ class _Parts:
     @_step
     def rasters(self) -> tuple[raster.Raster, ...]:
         spec = self.config.demand
-        # Beside a table, `crs` describes the table.
-        options = (None if spec.has_table else spec.crs, as_tuple(spec.zero))
+        options = (spec.crs, not spec.has_table, as_tuple(spec.zero))
 
         def read(key: str, name: str) -> raster.Raster:
             bands = as_tuple(self.config.types[key].column) or None

@@ -49,6 +49,13 @@ def test_cells_without_data_hold_nobody(tmp_path, mark):
     assert load(tmp_path, *ALONE).problem.demand.sum() == PEOPLE[PEOPLE > 1].sum()
 
 
+def test_a_band_s_scale_and_offset_are_applied(tmp_path):
+    write_raster(tmp_path / "p.tif", PEOPLE, nodata=0)
+    with rasterio.open(tmp_path / "p.tif", "r+") as file:
+        file.scales, file.offsets = [0.5], [1]
+    assert load(tmp_path, *ALONE).problem.demand.sum() == (PEOPLE[PEOPLE > 0] / 2 + 1).sum()
+
+
 def test_an_undeclared_mark_is_refused_until_the_config_lists_it(tmp_path):
     write_raster(tmp_path / "p.tif", np.where(PEOPLE == 0, -200, PEOPLE))
     assert "-200 is not a count" in refusal(tmp_path, *ALONE)
@@ -81,8 +88,9 @@ def test_polygons_take_the_cells_whose_centres_they_hold(tmp_path):
     assert f"left out {PEOPLE.sum() - PEOPLE[:20, :25].sum():g} of" in notes(study)
 
 
-def test_points_take_their_nearest_cells(tmp_path):
-    write_raster(tmp_path / "p.tif", PEOPLE)
+@pytest.mark.parametrize("crs", ["EPSG:32617", None])
+def test_points_take_their_nearest_cells(tmp_path, crs):
+    write_raster(tmp_path / "p.tif", PEOPLE, crs=crs)
     table = f"id,x,y,younger\na,{WEST},{NORTH},1\nb,{WEST + 2000},{NORTH},1\n"
     study = load(tmp_path, "types.older.raster=p.tif", "demand.crs=32617", demand_csv=table)
     assert study.problem.demand[:, 0].tolist() == [PEOPLE[:, :10].sum(), PEOPLE[:, 10:].sum()]

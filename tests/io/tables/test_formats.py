@@ -109,7 +109,8 @@ def test_another_script_needs_its_code_page(tmp_path):
     data = DEMAND.replace("Café Quarter", "Центр").replace("è", "e").encode("cp1251")
     assert "line 2: the text is not UTF-8" in refusal(tmp_path, demand_csv=data)
     assert load(tmp_path, "demand.encoding=cp1251", demand_csv=data).area_names[0] == "Центр"
-    assert "unknown encoding" in refusal(tmp_path, "demand.encoding=latin-99")
+    for name in ("latin-99", "hex", "a\0"):
+        assert "unknown encoding" in refusal(tmp_path, f"demand.encoding={name}")
 
 
 def workbook(**sheets):
@@ -176,6 +177,12 @@ def test_a_shapefile_is_read_and_hashed_with_its_parts(tmp_path):
     assert_reads_as_clean(load(tmp_path, "demand.file=d.shp", "demand.crs=4326"))
     (tmp_path / "d.dbf").unlink()
     assert "needs d.dbf" in refusal(tmp_path, "demand.file=d.shp")
+
+
+def test_the_table_of_a_shapefile_is_read_alone(tmp_path):
+    write_layer(tmp_path / "d.shp")
+    keys = ("demand.file=d.dbf", "demand.shapes.file=d.shp")
+    assert_reads_as_clean(load(tmp_path, *keys))
 
 
 def test_two_layers_need_the_layer_key(tmp_path):
