@@ -63,6 +63,10 @@ class Index:
         rows = self._matches(as_text(cell))
         return None if len(rows) != 1 or OUTSIDE in rows else next(iter(rows))
 
+    def is_left_out(self, cell: object) -> bool:
+        """Whether a cell names a row of the same table that the study leaves out."""
+        return self._matches(as_text(cell)) == {OUTSIDE}
+
     def unknown(self, cell: object, among: Sequence[str] | None = None) -> str:
         """What to say of a cell that `get` did not find. `among` are the likeliest ids."""
         text = as_text(cell)

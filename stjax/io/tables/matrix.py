@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from stjax.io.errors import InputError, gather, listing
+from stjax.io.errors import LISTED_FAULTS, InputError, gather, listing
 from stjax.io.notes import note
 from stjax.io.tables.bulk import preload
 from stjax.io.tables.cells import as_text, fold
@@ -132,12 +132,42 @@ def long_entries(
     if not inside.any():
         raise InputError(f"{table.label} has no row that belongs to the study.")
     if not inside.all():
+        _refuse_slips(table, axes, keys, (ones, others))
         table, ones, others = table.take(inside), ones[inside], others[inside]
     _, values = gather(
         lambda: refuse_repeats(table, keys, [ones, others]),
         lambda: read_numbers(table, value, quantity),
     )
     return Entries(ones, others, values)
+
+
+def _refuse_slips(
+    table: Table, axes: tuple[Axis, Axis], keys: tuple[int, int], positions: tuple[np.ndarray, ...]
+) -> None:
+    """An id may be misspelt in one row and right in the rest. Such rows are told from those of
+    other places by their being just the ones that the table lacks to list every pair."""
+    known = [axis.inside(at) for axis, at in zip(axes, positions, strict=True)]
+    inside = known[0] & known[1]
+    if len(strays := np.flatnonzero(~inside).tolist()) > LISTED_FAULTS:
+        return
+    listed = [np.unique(at[inside]) for at in positions]
+    if len(listed[0]) * len(listed[1]) != len(table):
+        return
+    faults = []
+    for row in strays:
+        side = int(known[0][row])
+        index, cell = axes[side].known, table.columns[keys[side]][row]
+        beside = inside & (positions[1 - side] == positions[1 - side][row])
+        gaps = np.setdiff1d(listed[side], positions[side][beside]).tolist()
+        if not isinstance(index, Index) or index.is_left_out(cell) or not (beside.any() and gaps):
+            return
+        faults.append(
+            f"{table.place(row, keys[side])}: there is no {index.noun} {as_text(cell)[:80]!r}, and "
+            f"{table.shown(row, keys[1 - side])} has no row for "
+            f"{listing(index.ids[k] for k in gaps)}. Correct the id, or remove the row if it is "
+            "about another place."
+        )
+    raise InputError(*faults)
 
 
 def _wide_entries(
@@ -149,6 +179,10 @@ def _wide_entries(
     for k in sorted(set(range(len(table.header))) - {label, *columns, *filter_columns(table)}):
         note(f"{table.label}: left out column {table.heading(k)}.")
     headings = [table.header[k] for k in columns]
+    if unheaded := [k for k in columns if k > label and table.header[k] == ""]:
+        raise table.error(
+            None, unheaded[0], f"the values have no heading. Name their {across.key}."
+        )
     try:
         at = across.positions(headings, table, lambda k: table.place(None, columns[k]))
         inside = across.inside(at)

@@ -58,6 +58,25 @@ def test_a_misspelling_is_named_among_many_other_ids(tmp_path):
     assert study.problem.capacity.sum() == 10
 
 
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (
+            "area,station,cost\n007,01,1\n007,02,1\n012,01,1\n012,20,1\n",
+            "'012' has no row for '02'",
+        ),
+        (
+            "area,station,cost\n007,01,1\n070,02,1\n012,01,1\n012,02,1\n",
+            "'02' has no row for '007'",
+        ),
+        ("area,01,,02\n007,1,2\n012,3,4\n103,5,6\n", "column 3: the values have no heading"),
+    ],
+)
+def test_a_slip_in_one_row_is_not_taken_for_another_place(tmp_path, table, message):
+    table += "103,01,1\n103,02,1\n" * ("cost" in table)
+    assert message in refusal(tmp_path, TRAVEL, t_csv=table)
+
+
 def test_the_id_of_a_filtered_row_is_not_taken_for_a_similar_one(tmp_path):
     stations = STATIONS + "1,Far,-79.3,43.6,5,van\n"
     keys = (ROTA, "stations.where.kind=['city', 'hospital']")
