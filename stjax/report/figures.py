@@ -36,13 +36,12 @@ def save_figures(scene: Scene, pictures: Iterable[Picture], folder: Path) -> Non
 
 
 def _save(figure: Figure, path: Path) -> None:
-    """A palette of 256 colours looks the same, takes a third of the space and compresses sooner."""
+    """Unlike `savefig`, this drops the unused alpha channel and compresses only lightly."""
     canvas = figure.canvas
     assert isinstance(canvas, FigureCanvasAgg)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    palette = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    palette.save(path, dpi=(_DPI, _DPI), compress_level=6)
+    image.save(path, dpi=(_DPI, _DPI), compress_level=3)
 
 
 def _axes(figure: Figure, left: float, bottom: float, right: float, top: float) -> Axes:

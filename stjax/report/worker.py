@@ -69,7 +69,7 @@ def _start() -> Worker | None:
             stdout=subprocess.PIPE,  # its forks hold this open, so reading it waits for them too
             stderr=subprocess.DEVNULL,
             env=os.environ | settings,
-            start_new_session=True,
+            process_group=0,
         )
     except OSError:
         return None
