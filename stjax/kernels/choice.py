@@ -4,17 +4,23 @@ In space the items are points and the options are stations. In time the items ar
 options are types. Items lie along the last axis, so that it is the one that gets vectorised.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from stjax.kernels.exponential import exp
+
 Scalar = Float[Array, ""]
 Pairs = Float[Array, "stations types"]
 
 # exp(-1000) is exactly zero. Clamping there keeps a forbidden option's inf out of derivatives.
 _UNDERFLOW = 1000.0
+# Up to this many options, sums over them are written out, so that XLA fuses them with their terms.
+_FEW = 8
 
 
 class TwoPart(NamedTuple):
@@ -47,7 +53,7 @@ class TwoPart(NamedTuple):
 
 def best(score: Float[Array, "*batch options items"]) -> Float[Array, "*batch items"]:
     """(max score)⁺."""
-    top = jnp.max(score, axis=-2)
+    top = _over_options(jnp.maximum, score)
     return jnp.where(top > 0, top, 0)
 
 
@@ -75,8 +81,8 @@ def choose(
     floor, sharpness = jax.lax.stop_gradient(-_UNDERFLOW * smoothing), 1 / smoothing
     exponent = jnp.maximum(hi - peak[..., None, :] + lo[..., None], floor) * sharpness
     opt_out_exponent = jnp.maximum(-peak, floor) * sharpness
-    weight, opt_out_weight = jnp.exp(exponent), jnp.exp(opt_out_exponent)
-    total = weight.sum(axis=-2) + opt_out_weight
+    weight, opt_out_weight = exp(exponent), exp(opt_out_exponent)
+    total = _over_options(jnp.add, weight) + opt_out_weight
     inverse = 1 / total
     return Choice(
         share=weight * inverse[..., None, :],
@@ -114,15 +120,25 @@ def moments(
 ) -> Moments:
     """Sum a choice over its items."""
     mass = weight[..., None, :] * choice.share
-    mean = jnp.sum(choice.share * choice.exponent, axis=-2)
+    mean = _over_options(jnp.add, choice.share * choice.exponent)
     mean += choice.opt_out * choice.opt_out_exponent
+    coupling = jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest")
+    opt_out_curvature = jnp.sum(mass * choice.opt_out[..., None, :], axis=-1)
     return Moments(
-        flow=mass.sum(axis=-1),
+        flow=coupling.sum(axis=-1) + opt_out_curvature,  # since each item's shares add up to 1
         cost=charge(mass, cost).sum(axis=-1),
         flow_slope=jnp.sum(mass * (mean[..., None, :] - choice.exponent), axis=-1),
-        opt_out_curvature=jnp.sum(mass * choice.opt_out[..., None, :], axis=-1),
-        coupling=jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest"),
+        opt_out_curvature=opt_out_curvature,
+        coupling=coupling,
     )
+
+
+def _over_options(
+    merge: Callable, values: Float[Array, "*batch options items"]
+) -> Float[Array, "*batch items"]:
+    if values.shape[-2] <= _FEW:
+        return functools.reduce(merge, jnp.unstack(values, axis=-2))
+    return values.sum(axis=-2) if merge is jnp.add else values.max(axis=-2)
 
 
 def charge(mass: Float[Array, "..."], cost: Float[Array, "..."]) -> Float[Array, "..."]:

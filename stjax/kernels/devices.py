@@ -40,7 +40,7 @@ class Devices:
     def for_platform(platform: str, mesh: Mesh | None = None) -> "Devices":
         """A CPU wants its temporaries in cache, and a GPU wants enough work to hide a launch."""
         if platform == "cpu":
-            return Devices(mesh, 2**15, slab_terms=2**20, dense_terms=2**18, batch_terms=2**16)
+            return Devices(mesh, 2**15, slab_terms=2**20, dense_terms=2**18, batch_terms=2**15)
         return Devices(mesh, 2**23, slab_terms=2**25, dense_terms=2**24, batch_terms=2**24)
 
     @property
