@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from stjax.analysis.sensitivity import Sensitivities, sensitivities
     from stjax.design.allocate import Allocation, allocate
     from stjax.model.problem import Problem
+    from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
     from stjax.solvers.newton import Newton
     from stjax.solvers.run import SolveError
@@ -29,6 +30,7 @@ __all__ = [
     "Sensitivities",
     "Solution",
     "SolveError",
+    "SparseCost",
     "Status",
     "allocate",
     "analysis",
@@ -52,6 +54,7 @@ _MODULES = {
     "Sensitivities": "stjax.analysis.sensitivity",
     "Solution": "stjax.solvers.solution",
     "SolveError": "stjax.solvers.run",
+    "SparseCost": "stjax.model.sparse",
     "Status": "stjax.solvers.status",
     "allocate": "stjax.design.allocate",
     "objective": "stjax.solvers.solve",

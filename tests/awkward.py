@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import stjax
+from tests.oracles import arrays
 
 FAMILIES = (
     "whole_numbers",
@@ -62,3 +63,34 @@ def awkward_problem(seed, family, shape, dtype=np.float64):
 def stacked(problems):
     """The problems as one, with a leading axis for `vmap`."""
     return jax.tree.map(lambda *rows: np.stack(rows), *problems)
+
+
+RULES = ("travel_weight", "travel_limit", "by_station", "duration")
+
+
+def with_rules(problem, seed, rules):
+    """The problem with random values of some rules. The others get values that change nothing."""
+    rng, (_, types, stations, periods) = np.random.default_rng(seed), problem.shape
+    extra = rng.uniform(0, 2, (stations, types, periods))
+    extra[rng.random((stations, types)) < 0.3] = np.inf
+    weight = rng.uniform(0.3, 3, types) * (rng.random(types) > 0.1)
+    limit = rng.choice([2.0, 3.0, 5.0, np.inf], types)
+    duration = rng.choice([0.5, 1.0, 1.7, 3.0], types)
+    return problem.replace(
+        temporal_cost=np.asarray(problem.temporal_cost) + np.where("by_station" in rules, extra, 0),
+        travel_weight=np.where("travel_weight" in rules, weight, 1),
+        travel_limit=np.where("travel_limit" in rules, limit, np.inf),
+        duration=np.where("duration" in rules, duration, 1),
+    )
+
+
+def listed(problem, width):
+    """The problem with only each point's nearest stations: `width` of them, or one fewer."""
+    costs = arrays(problem)[2]
+    stations = np.argsort(costs, axis=1)[:, :width].ravel()
+    points = np.repeat(np.arange(len(costs)), width)
+    kept = np.random.default_rng(0).permutation(np.flatnonzero(np.arange(len(points)) % 7 != 5))
+    points, stations = points[kept], stations[kept]
+    return problem.replace(
+        spatial_cost=stjax.SparseCost(points, stations, costs[points, stations], costs.shape)
+    )

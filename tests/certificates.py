@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from tests.oracles import arrays, dual_objective
+from tests.oracles import dual_objective, ruled_arrays
 
 
 def paid(mass, cost):
@@ -15,15 +15,15 @@ def paid(mass, cost):
 
 def assert_feasible(solution):
     """The plan respects demand and capacity, its three forms agree, and its totals are its own."""
-    demand, capacity, spatial, temporal, reward = arrays(solution.problem)
+    demand, capacity, spatial, temporal, reward, duration = ruled_arrays(solution.problem)
     slack = 1e-11 if solution.flow.dtype == np.float64 else 2e-5
     assignment, schedule = np.float64(solution.assignment()), np.float64(solution.schedule)
     assert assignment.min() >= 0 and schedule.min() >= 0
     assert np.all(assignment.sum(2) <= demand * (1 + slack))
-    assert np.all(schedule.sum(1) <= capacity * (1 + slack))
+    assert np.all(duration @ schedule <= capacity * (1 + slack))
     for flow in assignment.sum(0).T, schedule.sum(2):
         assert_allclose(solution.flow, flow, rtol=0, atol=slack * demand.sum())
-    in_space, in_time = paid(assignment, spatial[:, None]), paid(schedule, temporal[None])
+    in_space, in_time = paid(assignment, spatial), paid(schedule, temporal)
     gross = schedule.sum((0, 2)) @ reward
     found = solution.served, solution.spatial_cost, solution.temporal_cost
     assert_allclose(found[0], schedule.sum(), rtol=slack)

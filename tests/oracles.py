@@ -26,21 +26,44 @@ def arrays(problem):
         cost = float(cost.scale) * np.linalg.norm(offsets, axis=-1) ** float(power_of(cost))
     elif isinstance(cost, stjax.PairCost):
         cost = problem.spatial_rows(slice(None))
+    elif isinstance(cost, stjax.SparseCost):
+        cost, listed = np.full(cost.shape, np.inf), cost
+        cost[listed.points, listed.stations] = listed.costs
     reward = np.broadcast_to(problem.reward, problem.shape.types)
     fields = problem.demand, problem.capacity, cost, problem.temporal_cost, reward
     return [np.array(field, dtype=float) for field in fields]
 
 
+def ruled_arrays(problem):
+    """As `arrays`, with the costs that are paid, by type and station; and then the durations."""
+    demand, capacity, spatial, temporal, reward = arrays(problem)
+    _, types, stations, periods = problem.shape
+    weight, limit, duration = (
+        np.broadcast_to(np.float64(default if rule is None else rule), types)
+        for rule, default in [
+            (problem.travel_weight, 1),
+            (problem.travel_limit, np.inf),
+            (problem.duration, 1),
+        ]
+    )
+    allowed = np.isfinite(spatial[:, None]) & (spatial[:, None] <= limit[:, None])
+    paid = np.where(allowed, weight[:, None] * np.where(allowed, spatial[:, None], 0), np.inf)
+    temporal = np.broadcast_to(temporal, (stations, types, periods))
+    return demand, capacity, paid, temporal, reward, duration
+
+
 def primal_lp(problem, *, budget=None, unit_cost=1.0, lower=0.0, upper=np.inf):
     """(STM) by HiGHS, one variable per point, type, station and period; with a budget, (CA)."""
-    demand, capacity, spatial, temporal, reward = arrays(problem)
+    demand, capacity, spatial, temporal, reward, duration = ruled_arrays(problem)
     points, types, stations, periods = problem.shape
-    cost = spatial[:, None, :, None] + temporal[None, :, None, :]
+    cost = spatial[..., None] + temporal.swapaxes(0, 1)[None]
     value = reward[None, :, None, None] - cost
     x, j, i, t = np.nonzero(value > 0)
     ones, columns = np.ones(len(x)), np.arange(len(x))
     by_demand = sparse.coo_array((ones, (x * types + j, columns)), (points * types, len(x)))
-    by_slot = sparse.coo_array((ones, (i * periods + t, columns)), (stations * periods, len(x)))
+    by_slot = sparse.coo_array(
+        (duration[j], (i * periods + t, columns)), (stations * periods, len(x))
+    )
     slots = np.arange(stations * periods)
     profile = sparse.coo_array((capacity.ravel(), (slots, slots // periods)))
     if budget is None:
@@ -61,7 +84,7 @@ def primal_lp(problem, *, budget=None, unit_cost=1.0, lower=0.0, upper=np.inf):
 
 def dual_objective(problem, eta, smoothing=None):
     """(STB-D), or its smoothed form."""
-    demand, capacity, spatial, temporal, reward = arrays(problem)
+    demand, capacity, spatial, temporal, reward, duration = ruled_arrays(problem)
     eta = np.float64(eta)
 
     def best(scores):
@@ -70,8 +93,8 @@ def dual_objective(problem, eta, smoothing=None):
             scores.max(-1) if smoothing is None else smoothing * logsumexp(scores / smoothing, -1)
         )
 
-    prices = best(eta[:, None, :] - temporal.T[None])
-    surplus = best((reward - eta).T[None] - spatial[:, None, :])
+    prices = best((eta[:, None, :] - temporal.mT) / duration)
+    surplus = duration * best(((reward - eta).T[None] - spatial) / duration[:, None])
     return np.sum(capacity * prices) + np.sum(demand * surplus)
 
 

@@ -106,7 +106,7 @@ def allocate(
         solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
         return Allocation(solution, joint.upper_bound, joint.gap, budget_value)
 
-    return run(demand_side_of(problem), supply, options, wrap)
+    return run(demand_side_of(problem), supply, options, wrap, duration=problem.duration)
 
 
 @jax.jit

@@ -18,6 +18,7 @@ from stjax.kernels.ordering import MAX_DIMS
 from stjax.model import spatial
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import Distance, SpatialCost
+from stjax.model.travel import Travel
 
 _product = partial(jnp.matmul, precision="highest")
 
@@ -43,8 +44,7 @@ def of_tiles(
 ) -> tuple[Bounds, Array, Array, tuple[Array, Array]]:
     """Bounds about a plane; flat lower and upper bounds; and each tile's part of a `CostRange`."""
     if is_analytic(cost):
-        assert isinstance(cost, Distance)
-        found, least, most = _of_distance(cost, data.min(axis=-1), data.max(axis=-1))
+        found, least, most = of_distance(cost, data)
         highest = most.max(axis=1)
         return found, least, most, (jnp.minimum(highest, ceiling), highest >= ceiling)
     costs = jax.vmap(spatial.evaluate, (None, 0))(cost, data)
@@ -75,13 +75,15 @@ def fit(
     )
 
 
-def _of_distance(
-    cost: Distance, low: Float[Array, "tiles dims"], high: Float[Array, "tiles dims"]
+def of_distance(
+    cost: SpatialCost, data: Float[Array, "tiles dims size"]
 ) -> tuple[Bounds, Float[Array, "tiles stations"], Float[Array, "tiles stations"]]:
     """Bounds over boxes by Taylor's theorem, which needs no point's cost; and the flat bounds.
 
     The second derivatives of |v|^p are p·(p − 1)·|v|^(p − 2) along v, and p·|v|^(p − 2) across it.
     """
+    assert isinstance(cost, Distance)
+    low, high = data.min(axis=-1), data.max(axis=-1)
     power, centre = spatial.power_of(cost), (low + high) / 2
     half = jnp.maximum(high - centre, centre - low)
     offsets = centre[:, :, None] - cost.stations.T[None]
@@ -102,20 +104,33 @@ def _of_distance(
 
 
 def screen(
-    bounds: Bounds, net_reward: Pairs, margin: Scalar | float
+    bounds: Bounds, net_reward: Pairs, margin: Scalar | float, travel: Travel
 ) -> tuple[UInt32[Array, "tiles types words"], Bool[Array, "tiles types"]]:
     """The stations that may come within `margin` of the best option, and whether opting out may."""
-    assured = net_reward.T[None] - bounds.high[:, None]
+    weight = 1 if travel.weight is None else travel.weight[None, :, None]
+    low, high = (
+        Travel(travel.weight).at(None, slice(None), None).paid(x[:, None]) for x in bounds[:2]
+    )
+    if travel.limit is not None:
+        # A station is assured if all of the tile is within the limit, and possible if any is.
+        swing = abs(bounds.tilt).sum(axis=1)
+        swing += (
+            64 * jnp.finfo(swing.dtype).eps * jnp.where(bounds.high < jnp.inf, abs(bounds.high), 0)
+        )
+        longest = travel.at(None, slice(None), None).longest
+        low = jnp.where((bounds.low - swing)[:, None] > longest, jnp.inf, low)
+        high = jnp.where((bounds.high + swing)[:, None] > longest, jnp.inf, high)
+
+    assured = net_reward.T[None] - high
     best = assured.max(axis=-1)
     index = jax.lax.broadcasted_iota(jnp.uint32, assured.shape, 2)
     leader = jnp.where(assured == best[..., None], index, 0).max(axis=-1)
     lead = jnp.take_along_axis(bounds.tilt, leader[:, None], axis=-1, mode="clip")
     lead = jnp.where(best[:, None] > 0, lead, 0)  # opting out leads, and its plane is flat
-    bar = jnp.maximum(best, 0) - margin
+    bar = (jnp.maximum(best, 0) - margin)[..., None]
 
-    hoped = (
-        bitset.by_word(net_reward.T, -jnp.inf)[None] - bitset.by_word(bounds.low, jnp.inf)[:, None]
-    )
-    for own, other in zip(jnp.unstack(bounds.tilt, axis=1), jnp.unstack(lead, axis=1), strict=True):
-        hoped += abs(bitset.by_word(own, 0)[:, None] - other[..., None, None])
-    return bitset.pack(hoped >= bar[..., None, None]), abs(lead).sum(axis=1) >= bar
+    planes = zip(jnp.unstack(bounds.tilt, axis=1), jnp.unstack(lead, axis=1), strict=True)
+    angle = sum(abs(own[:, None] - other[..., None]) for own, other in planes)
+    possible = net_reward.T[None] - low + weight * angle >= bar
+    may_opt_out = weight * abs(lead).sum(axis=1)[..., None] >= bar
+    return bitset.pack(possible), may_opt_out[..., 0]

@@ -74,12 +74,14 @@ class Choice(NamedTuple):
 
 
 def choose(
-    hi: Float[Array, "*batch options items"], lo: Float[Array, "*batch options"], smoothing: Scalar
+    hi: Float[Array, "*batch options items"],
+    lo: Float[Array, "*batch options #items"],
+    smoothing: Scalar,
 ) -> Choice:
     """The soft choice on the scores `hi + lo`."""
     peak = jax.lax.stop_gradient(best(hi))
     floor, sharpness = jax.lax.stop_gradient(-_UNDERFLOW * smoothing), 1 / smoothing
-    exponent = jnp.maximum(hi - peak[..., None, :] + lo[..., None], floor) * sharpness
+    exponent = jnp.maximum(hi - peak[..., None, :] + lo, floor) * sharpness
     opt_out_exponent = jnp.maximum(-peak, floor) * sharpness
     weight, opt_out_weight = exp(exponent), exp(opt_out_exponent)
     total = _over_options(jnp.add, weight) + opt_out_weight
@@ -97,40 +99,53 @@ def choose(
 class Moments(NamedTuple):
     """Sums over the items of a soft choice with weights w and shares p."""
 
-    flow: Float[Array, "*batch options"]  # Σ w p
-    cost: Float[Array, "*batch options"]  # Σ w p cost
-    flow_slope: Float[Array, "*batch options"]  # ε ∂flow/∂ε
-    opt_out_curvature: Float[Array, "*batch options"]  # Σ w p p₀, where p₀ opts out
-    coupling: Float[Array, "*batch options options"]  # Σ w p pᵀ
-
-    @property
-    def curvature(self) -> Float[Array, "*batch options options"]:
-        """ε times the Hessian, diag(Σ w p) − Σ w p pᵀ.
-
-        The diagonal is rebuilt from the other entries. Found by subtraction, it would lose the
-        dominance that makes this an M-matrix.
-        """
-        eye = identity(self.coupling.shape)
-        others = jnp.where(eye, 0, self.coupling)
-        return jnp.where(eye, (others.sum(axis=-1) + self.opt_out_curvature)[..., None], -others)
+    flow: Float[Array, "..."]  # Σ w p
+    cost: Float[Array, "..."]  # Σ w p cost
+    flow_slope: Float[Array, "..."]  # ε ∂flow/∂ε
+    opt_out_curvature: Float[Array, "..."]  # Σ w p p₀, where p₀ opts out
+    diagonal: Float[Array, "..."] | None  # Σ w p (1 − p), which `coupling` would also give
 
 
 def moments(
-    choice: Choice, weight: Float[Array, "*batch items"], cost: Float[Array, "*batch options items"]
+    choice: Choice,
+    weight: Float[Array, "*batch items"],
+    cost: Float[Array, "*batch options items"],
+    *,
+    diagonal: bool = False,
+    total: Callable[[Array], Array] = lambda terms: terms.sum(axis=-1),
 ) -> Moments:
-    """Sum a choice over its items."""
+    """Sum a choice over its items, by the function `total`."""
     mass = weight[..., None, :] * choice.share
     mean = _over_options(jnp.add, choice.share * choice.exponent)
     mean += choice.opt_out * choice.opt_out_exponent
-    coupling = jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest")
-    opt_out_curvature = jnp.sum(mass * choice.opt_out[..., None, :], axis=-1)
     return Moments(
-        flow=coupling.sum(axis=-1) + opt_out_curvature,  # since each item's shares add up to 1
-        cost=charge(mass, cost).sum(axis=-1),
-        flow_slope=jnp.sum(mass * (mean[..., None, :] - choice.exponent), axis=-1),
-        opt_out_curvature=opt_out_curvature,
-        coupling=coupling,
+        flow=total(mass),
+        cost=total(charge(mass, cost)),
+        flow_slope=total(mass * (mean[..., None, :] - choice.exponent)),
+        opt_out_curvature=total(mass * choice.opt_out[..., None, :]),
+        diagonal=total(mass * (1 - choice.share)) if diagonal else None,
     )
+
+
+def coupling(
+    choice: Choice, weight: Float[Array, "*batch items"]
+) -> Float[Array, "*batch options options"]:
+    """Σ w p pᵀ."""
+    mass = weight[..., None, :] * choice.share
+    return jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest")
+
+
+def curvature(
+    coupling: Float[Array, "*batch options options"], opt_out: Float[Array, "*batch options"]
+) -> Float[Array, "*batch options options"]:
+    """ε times the Hessian, diag(Σ w p) − Σ w p pᵀ.
+
+    The diagonal is rebuilt from the other entries. Found by subtraction, it would lose the
+    dominance that makes this an M-matrix.
+    """
+    eye = identity(coupling.shape)
+    others = jnp.where(eye, 0, coupling)
+    return jnp.where(eye, (others.sum(axis=-1) + opt_out)[..., None], -others)
 
 
 def _over_options(
@@ -150,3 +165,7 @@ def identity(shape: tuple[int, ...]) -> Array:
     """A mask of the diagonal of the last two axes."""
     rows, columns = (jax.lax.broadcasted_iota("int32", shape, len(shape) - k) for k in (2, 1))
     return rows == columns
+
+
+def diagonal(blocks: Float[Array, "n k k"]) -> Float[Array, "n k"]:
+    return blocks.reshape(len(blocks), -1)[:, :: blocks.shape[-1] + 1]

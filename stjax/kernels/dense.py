@@ -1,6 +1,7 @@
-"""The plain pass: every point against every station, a chunk of points at a time.
+"""The plain pass: every point against all of its options, a chunk of points at a time.
 
-It solves small problems, checks the tiled pass, and is what JAX differentiates.
+It solves small problems and those with listed costs, checks the tiled pass, and is what JAX
+differentiates.
 """
 
 from collections.abc import Callable
@@ -11,46 +12,47 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from stjax.kernels import choice
-from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels import choice, curvature
+from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, blocks, even_size
-from stjax.kernels.space import AbstractSpace, CostSummary, Resolution, SpaceSums
+from stjax.kernels.space import (
+    AbstractSpace,
+    CostGradient,
+    CostSummary,
+    PartialSums,
+    Resolution,
+    SpaceSums,
+)
+from stjax.kernels.trips import Trips
 from stjax.model import spatial
 from stjax.model.problem import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
+from stjax.model.travel import Travel
 
 T = TypeVar("T")
 Demand = Float[Array, "types points"]
-Costs = Float[Array, "stations points"]
 Chunk = tuple[Array, Array]  # demand, and the points' part of the cost
 
 _MIN_CHUNK = 64  # points; fewer would not fill the vector units
 
 
-def scores(net_reward: Pairs, cost: Costs) -> Float[Array, "types stations points"]:
-    return net_reward.T[:, :, None] - cost[None]
-
-
-def choose(net_reward: TwoPart, cost: Costs, smoothing: Scalar) -> Choice:
-    return choice.choose(scores(net_reward.hi, cost), net_reward.lo.T, smoothing)
-
-
-def _surplus(_: Demand, cost: Costs, net_reward: Pairs, smoothing: Scalar | None) -> Demand:
+def _surplus(_: Demand, trips: Trips, net_reward: Pairs, smoothing: Scalar | None) -> Demand:
     if smoothing is None:
-        return choice.best(scores(net_reward, cost))
-    return choose(TwoPart.of(net_reward), cost, smoothing).value
+        return choice.best(trips.scores(net_reward))
+    return trips.choose(TwoPart.of(net_reward), smoothing).value
 
 
 class Dense(AbstractSpace):
     """Passes that skip nothing. Derivatives recompute each chunk rather than store it.
 
-    Each pass calls `visit(demand, cost, *shared)` on chunks of points. On a mesh, every array that
+    Each pass calls `visit(demand, trips, *shared)` on chunks of points. On a mesh, every array that
     `visit` needs must come through `shared`.
     """
 
     demand_side: DemandSide
     devices: Devices = eqx.field(static=True)
+    sparse: bool = eqx.field(static=True, default=False)  # whether the curvature is a graph
 
     @property
     def terms_by_level(self) -> list[int]:
@@ -63,17 +65,33 @@ class Dense(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
-        def visit(
-            demand: Demand, cost: Costs, net_reward: TwoPart, smoothing: Scalar, probe: Pairs
-        ) -> SpaceSums:
-            chosen = choose(net_reward, cost, smoothing)
-            return SpaceSums(
-                moments=choice.moments(chosen, demand, cost[None]),
-                value=jnp.sum(demand * chosen.value),
-                probed=jnp.sum(demand * choice.best(scores(probe, cost))),
-            )
+        sparse, devices = self.sparse, self.devices
 
-        return self.fold(visit, net_reward, smoothing, probe)
+        def visit(
+            demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar, probe: Pairs
+        ) -> tuple[PartialSums, curvature.Rivals | None]:
+            chosen = trips.choose(net_reward, smoothing)
+            sums = PartialSums(
+                choice.moments(chosen, demand, trips.cost, diagonal=sparse, total=trips.collect),
+                value=jnp.sum(demand * chosen.value),
+                probed=jnp.sum(demand * choice.best(trips.scores(probe))),
+                coupling=None if sparse else trips.coupling(chosen, demand),
+                edges=None,
+            )
+            if not sparse:
+                return sums, None
+            seed = jnp.arange(demand.size, dtype=jnp.uint32).reshape(demand.shape)
+            option, strength = curvature.sample_rivals(chosen, demand, seed)
+            return sums, curvature.Rivals(trips.station(option), strength)
+
+        def on_shard(shard: Chunk, cost: tuple, shared: tuple) -> PartialSums:
+            sums, rivals = _scan(*self._chunked(visit, shard, cost, shared))
+            if rivals is None:
+                return sums
+            return sums._replace(edges=curvature.sample_edges(rivals, shared[-1], devices.count))
+
+        parts = devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
+        return SpaceSums.of(parts, devices)
 
     def value(self, net_reward: Pairs, smoothing: Scalar | None = None) -> Scalar:
         return self.fold(
@@ -83,34 +101,47 @@ class Dense(AbstractSpace):
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
         return self.per_point(_surplus, net_reward, smoothing)
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> SpatialCost:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         def visit(
-            demand: Demand, cost: Costs, net_reward: TwoPart, smoothing: Scalar, scale: Pairs
+            demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar, scale: Pairs
         ) -> Scalar:
-            share = choose(net_reward, jax.lax.stop_gradient(cost), smoothing).share
-            return choice.charge(demand[:, None] * scale.T[..., None] * share, cost[None]).sum()
+            fixed = trips._replace(cost=jax.lax.stop_gradient(trips.cost))
+            share = fixed.choose(net_reward, smoothing).share
+            return choice.charge(demand[:, None] * trips.spread(scale) * share, trips.cost).sum()
 
-        def total(cost: SpatialCost) -> Scalar:
-            dense = eqx.tree_at(lambda dense: dense.demand_side.spatial_cost, self, cost)
-            return dense.fold(visit, net_reward, smoothing, scale)
+        return self.gradient(lambda dense: dense.fold(visit, net_reward, smoothing, scale))
 
-        return eqx.filter_grad(total)(self.demand_side.spatial_cost)
+    def gradient(self, function: Callable[["Dense"], Scalar]) -> CostGradient:
+        """The gradient of a function of these passes in the spatial cost and the travel weights."""
+        side = self.demand_side
+
+        def of_costs(costs: CostGradient) -> Scalar:
+            cost, travel = costs[0], side.travel._replace(weight=costs[1])
+            return function(Dense(DemandSide(side.demand, cost, side.reward, travel), self.devices))
+
+        return eqx.filter_grad(of_costs)((side.spatial_cost, side.travel.weight))
 
     def flows(self, net_reward: Pairs, smoothing: Scalar) -> tuple[Pairs, Scalar]:
         """The mass that takes each pair, and the spatial cost of it all."""
 
-        def visit(demand: Demand, cost: Costs, net_reward: TwoPart, smoothing: Scalar) -> tuple:
-            mass = demand[:, None] * choose(net_reward, cost, smoothing).share
-            return mass.sum(axis=-1).T, choice.charge(mass, cost[None]).sum()
+        def visit(demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar) -> tuple:
+            mass = demand[:, None] * trips.choose(net_reward, smoothing).share
+            return trips.collect(mass), choice.charge(mass, trips.cost).sum()
 
         return self.fold(visit, TwoPart.of(net_reward), smoothing)
 
     def summary(self, ceiling: Scalar | float) -> CostSummary:
-        """The extremes of the costs. Those from `ceiling` up count as forbidden."""
+        """The extremes of the spatial costs. Those from `ceiling` up count as forbidden."""
 
-        def visit(demand: Demand, cost: Costs, ceiling: Scalar) -> CostSummary:
-            nearest = jnp.where(demand[None] > 0, cost[:, None], jnp.inf).min(axis=-1)
-            return CostSummary(nearest, CostRange.of(cost, ceiling), jnp.zeros(0, cost.dtype))
+        def visit(demand: Demand, trips: Trips, ceiling: Scalar) -> CostSummary:
+            closeness = jnp.where(demand[:, None] > 0, -trips.length[None], -jnp.inf)
+            nearest, lengths = (
+                -trips.collect(closeness, jnp.maximum),
+                CostRange.of(trips.length, ceiling),
+            )
+            if trips.stations is not None:
+                lengths = lengths._replace(forbids=jnp.asarray(True))
+            return CostSummary(nearest, lengths, jnp.zeros(0, nearest.dtype))
 
         return self._stack(visit, ceiling).merged().merged()
 
@@ -121,18 +152,9 @@ class Dense(AbstractSpace):
 
         def on_shard(*args: PyTree) -> T:
             on_chunk, chunks = self._chunked(visit, *args)
-            first = jax.tree.map(lambda x: x[0], chunks)
-            if len(chunks[0]) == 1:
-                return on_chunk(first)
+            return _scan(lambda chunk: (on_chunk(chunk), None), chunks, merge, start)[0]
 
-            def step(total: T, chunk: Chunk) -> tuple[T, None]:
-                return jax.tree.map(merge, total, on_chunk(chunk)), None
-
-            shapes = jax.eval_shape(on_chunk, first)
-            total = jax.tree.map(lambda x: jnp.full(x.shape, start, x.dtype), shapes)
-            return jax.lax.scan(step, total, chunks)[0]
-
-        return self.devices.total(on_shard, *self._shards(), shared, merge=merge)
+        return self.devices.merge(self.devices.each(on_shard, *self._shards(), shared), merge)
 
     def per_point(self, visit: Callable[..., Demand], *shared: PyTree) -> Array:
         """Gather a (types, points) result of each chunk into one (points, types) array."""
@@ -146,22 +168,43 @@ class Dense(AbstractSpace):
             lambda *args: jax.lax.map(*self._chunked(visit, *args)), *self._shards(), shared
         )
 
-    def _shards(self) -> tuple[Chunk, SpatialCost]:
-        shard, cost = self.devices.shard, self.demand_side.spatial_cost
-        demand, data = self.demand_side.demand, spatial.point_data(cost)
-        return (shard(demand, "constant"), shard(data, "edge")), spatial.without_points(cost)
+    def _shards(self) -> tuple[Chunk, tuple[SpatialCost, Travel]]:
+        shard, side = self.devices.shard, self.demand_side
+        points = (
+            shard(side.demand, "constant"),
+            shard(spatial.point_data(side.spatial_cost), "edge"),
+        )
+        return points, (spatial.without_points(side.spatial_cost), side.travel)
 
     def _chunked(
-        self, visit: Callable[..., T], shard: Chunk, cost: SpatialCost, shared: tuple
+        self, visit: Callable[..., T], shard: Chunk, cost: tuple[SpatialCost, Travel], shared: tuple
     ) -> tuple[Callable[[Chunk], T], Chunk]:
         demand, data = shard
-        pairs = demand.shape[1] * cost.shape[1]
-        size = even_size(len(demand), max(self.devices.dense_terms // pairs, _MIN_CHUNK))
+        terms = demand.shape[1] * spatial.options(cost[0])
+        size = even_size(len(demand), max(self.devices.dense_terms // terms, _MIN_CHUNK))
         chunks = blocks(demand, size, "constant"), blocks(data, size, "edge")
 
         def on_chunk(chunk: Chunk) -> T:
-            return visit(chunk[0].T, spatial.evaluate(cost, chunk[1].T), *shared)
+            return visit(chunk[0].T, Trips.of(*cost, chunk[1].T), *shared)
 
         if len(chunks[0]) == 1:
             return on_chunk, chunks
         return jax.checkpoint(on_chunk, prevent_cse=False), chunks
+
+
+def _scan(
+    on_chunk: Callable[[Chunk], tuple], chunks: Chunk, merge: Callable = jnp.add, start: float = 0
+) -> tuple:
+    """Merge the first result of each chunk, and stack the second."""
+    first = jax.tree.map(lambda x: x[0], chunks)
+    if len(chunks[0]) == 1:
+        return on_chunk(first)
+
+    def step(total: PyTree, chunk: Chunk) -> tuple:
+        merged, stacked = on_chunk(chunk)
+        return jax.tree.map(merge, total, merged), stacked
+
+    shapes, _ = jax.eval_shape(on_chunk, first)
+    return jax.lax.scan(
+        step, jax.tree.map(lambda x: jnp.full(x.shape, start, x.dtype), shapes), chunks
+    )

@@ -69,17 +69,15 @@ class Devices:
         )
         return sharded(shards, shared)
 
-    def total(
-        self, function: Callable[..., T], shards: PyTree, *shared: PyTree, merge: Callable = jnp.add
-    ) -> T:
-        """Sum, or otherwise merge, `function` over the shards. Only its result crosses devices."""
+    def merge(self, stacked: PyTree, merge: Callable = jnp.add) -> PyTree:
+        """Sum, or otherwise merge, the results of `each`. Only they cross devices."""
 
-        def reduce(stacked: Array) -> Array:
+        def reduce(leaf: Array) -> Array:
             if merge is jnp.add:
-                return self.replicate(stacked.sum(axis=0))
-            return functools.reduce(merge, self.replicate(stacked))
+                return self.replicate(leaf.sum(axis=0))
+            return functools.reduce(merge, self.replicate(leaf))
 
-        return jax.tree.map(reduce, self.each(function, shards, *shared))
+        return jax.tree.map(reduce, stacked)
 
     def replicate(self, tree: T) -> T:
         if self.mesh is None:

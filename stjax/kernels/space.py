@@ -7,15 +7,25 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from stjax.kernels import choice
 from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.curvature import Blocks, Curvature, Edges, Graph
+from stjax.kernels.devices import Devices
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
+from stjax.model.travel import Travel
 
 # A pass also finds the unsmoothed sum at a second η, up to this many ε away. That is half of the
 # margin within which an exact pass keeps its stations, so the best one is still among them.
 PROBE_REACH = 6.0
+
+
+# A gradient in the cost's own arrays, and in the travel weights if there are any.
+CostGradient = tuple[SpatialCost, Float[Array, " types"] | None]
 
 
 class CostSummary(NamedTuple):
@@ -30,6 +40,14 @@ class CostSummary(NamedTuple):
         error = self.coarsening_error.mean(axis=0)
         return CostSummary(self.nearest.min(axis=0), self.range.merged(), error)
 
+    def paid(self, travel: Travel) -> "CostSummary":
+        """The same for what the types pay, given the summary of the spatial costs themselves."""
+        # A bound that is a rounding error above the limit may belong to a trip within it.
+        slack = 1 - 64 * jnp.finfo(self.nearest.dtype).eps
+        lenient = travel if travel.limit is None else travel._replace(limit=travel.limit / slack)
+        error = self.coarsening_error * (1 if travel.weight is None else travel.weight.mean())
+        return CostSummary(lenient.at(None).paid(self.nearest), travel.range(self.range), error)
+
 
 class Resolution(NamedTuple):
     """How closely a pass follows the demand. Only an exact pass gives a plan and a bound."""
@@ -38,12 +56,34 @@ class Resolution(NamedTuple):
     exact: Bool[Array, ""]  # otherwise small shares are dropped; needs level 0
 
 
+class PartialSums(NamedTuple):
+    """One device's part of a pass."""
+
+    moments: Moments  # by station and type
+    value: Scalar  # the smoothed sum
+    probed: Scalar  # the unsmoothed sum at the probe
+    coupling: Float[Array, "types stations stations"] | None
+    edges: Edges | None  # in its place, among many stations
+
+
 class SpaceSums(NamedTuple):
     """The result of one pass."""
 
-    moments: Moments  # with types as the leading axis
-    value: Scalar  # the smoothed sum
-    probed: Scalar  # the unsmoothed sum at the probe
+    moments: Moments
+    value: Scalar
+    probed: Scalar
+    curvature: Curvature
+
+    @staticmethod
+    def of(parts: PartialSums, devices: Devices) -> "SpaceSums":
+        """Combine the devices' parts, which are stacked along the leading axis."""
+        moments, value, probed, coupling = devices.merge(parts[:4])
+        if parts.edges is None:
+            blocks = choice.curvature(coupling, moments.opt_out_curvature.T)
+            return SpaceSums(moments, value, probed, Blocks(blocks))
+        edges = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), devices.replicate(parts.edges))
+        graph = Graph.of(edges, moments.opt_out_curvature, moments.diagonal)
+        return SpaceSums(moments, value, probed, graph)
 
 
 class AbstractSpace(eqx.Module):
@@ -74,8 +114,8 @@ class AbstractSpace(eqx.Module):
         """What a unit of demand gains from its best station, or zero."""
 
     @abc.abstractmethod
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> SpatialCost:
-        """The gradient of a plan's spatial cost in the cost's own arrays, the plan held fixed.
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+        """The gradient of a plan's spatial cost, the plan held fixed.
 
         The plan is the soft choice, with each pair's flow multiplied by `scale`.
         """

@@ -11,16 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from stjax.kernels import choice, tiles, worklist
-from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
+from stjax.kernels import choice, curvature, tiles, worklist
+from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.curvature import Rivals
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
-from stjax.kernels.space import AbstractSpace, CostSummary, Resolution, SpaceSums
+from stjax.kernels.space import (
+    AbstractSpace,
+    CostGradient,
+    CostSummary,
+    PartialSums,
+    Resolution,
+    SpaceSums,
+)
 from stjax.kernels.tiles import Tiles
 from stjax.kernels.worklist import MANY_WIDTHS, Chunk
 from stjax.model import spatial
 from stjax.model.problem import DemandSide
+from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
+from stjax.model.travel import Travel
 
 T = TypeVar("T")
 
@@ -32,9 +42,11 @@ class Tiled(AbstractSpace):
     """Passes over tiles. They are not differentiable: derivatives come from `Dense`."""
 
     cost: SpatialCost
+    travel: Travel
     shards: Tiles
     devices: Devices = eqx.field(static=True)
     valued: bool = eqx.field(static=True)  # whether `sums` takes the logarithms for its value
+    sparse: bool = eqx.field(static=True)  # whether the curvature is a graph
 
     @property
     def terms_by_level(self) -> list[int]:
@@ -49,31 +61,30 @@ class Tiled(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
-        call = self._on_shards(_Shard.sums, net_reward, smoothing, probe, resolution)
-        return self.devices.total(*call)
+        parts = self._each(_Shard.sums, net_reward, smoothing, probe, resolution)
+        return SpaceSums.of(parts, self.devices)
 
     def value(self, net_reward: Pairs) -> Scalar:
-        return self.devices.total(*self._on_shards(_Shard.value, net_reward))
+        return self.devices.merge(self._each(_Shard.value, net_reward))
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
-        return self._joined(
-            self.devices.each(*self._on_shards(_Shard.surplus, net_reward, smoothing))
-        )
+        return self._joined(self._each(_Shard.surplus, net_reward, smoothing))
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> SpatialCost:
-        call = self._on_shards(_Shard.cost_gradient, net_reward, smoothing, scale)
-        by_cost, by_point = self.devices.each(*call)
-        by_cost = jax.tree.map(lambda x: x.sum(axis=0), by_cost)
-        return spatial.with_point_data(by_cost, self._joined(by_point))
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+        *shared, by_point = self._each(_Shard.cost_gradient, net_reward, smoothing, scale)
+        by_cost, by_weight = jax.tree.map(lambda x: x.sum(axis=0), shared)
+        return spatial.with_point_data(by_cost, self._joined(by_point)), by_weight
 
-    def _on_shards(self, method: Callable[..., T], *args: PyTree) -> tuple:
-        """What `Devices.each` and `Devices.total` take to run a method of `_Shard`."""
+    def _each(self, method: Callable[..., T], *args: PyTree) -> T:
+        """Run a method of `_Shard` on each device, and stack the results."""
         points = -(-self.cost.shape[0] // self.devices.count)
+        settings = points, self.devices, self.valued, self.sparse
 
-        def on_shard(tiles: Tiles, cost: SpatialCost, args: tuple) -> T:
-            return method(_Shard(tiles, cost, points, self.devices, self.valued), *args)
+        def on_shard(tiles: Tiles, cost: SpatialCost, travel: Travel, args: tuple) -> T:
+            return method(_Shard(tiles, cost, travel, *settings), *args)
 
-        return on_shard, self.shards, spatial.without_points(self.cost), args
+        cost = spatial.without_points(self.cost)
+        return self.devices.each(on_shard, self.shards, cost, self.travel, args)
 
     def _joined(self, rows: Float[Array, "devices rows n"]) -> Float[Array, "points n"]:
         return rows.reshape(-1, rows.shape[-1])[: self.cost.shape[0]]
@@ -84,9 +95,11 @@ class _Shard(NamedTuple):
 
     tiles: Tiles
     cost: SpatialCost  # without its points, which are in the tiles
+    travel: Travel
     points: int
     devices: Devices
     valued: bool
+    sparse: bool
 
     def value(self, net_reward: Pairs) -> Scalar:
         def visit(total: Array, chunk: Chunk, _: bool) -> Array:
@@ -97,52 +110,65 @@ class _Shard(NamedTuple):
 
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
-    ) -> SpaceSums:
+    ) -> PartialSums:
         stations, types = probe.shape
         # Long runs of additions lose digits, so sums are spread over lanes and added up at the end.
         lanes = min(max(2**14 // (stations * types), 1), 256)
+        first_tile = jnp.uint32(np.array(self.tiles.starts))[resolution.level]
 
-        def visit(total: tuple[Array, Array], chunk: Chunk, decided: bool) -> tuple[Array, Array]:
+        def visit(total: tuple[Array, PyTree], chunk: Chunk, decided: bool) -> tuple[Array, PyTree]:
             sums, coupling = total
-            pair = chunk.types[:, None] * stations + chunk.stations
-            lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
-            slot = lane[:, None] * (types * stations) + pair
             if decided:
                 flow = chunk.demand.sum(axis=-1, keepdims=True)
                 cost = choice.charge(chunk.demand[:, None], chunk.cost).sum(axis=-1)
-                gains = [flow * net - cost for net in (chunk.hi + chunk.lo, chunk.probe)]
-                found = [flow, cost, 0 * flow, 0 * flow, *gains[not self.valued :]]
-                return sums.at[slot].add(jnp.stack(found, axis=-1)), coupling
-            chosen = choice.choose(chunk.scores, chunk.lo, smoothing)
-            *found, products = choice.moments(chosen, chunk.demand, chunk.cost)
-            gains = [chosen.value, choice.best(chunk.probe[..., None] - chunk.cost)]
-            first = (np.arange(pair.shape[1]) == 0)[None]  # an item's gain goes to one of its rows
-            for gain in gains[not self.valued :]:
-                found.append(jnp.where(first, jnp.sum(chunk.demand * gain, -1, keepdims=True), 0))
-            sums = sums.at[slot].add(jnp.stack(found, axis=-1))
-            if chunk.stations.shape[1] == stations:
-                blocks = coupling.reshape(types, stations, stations)
-                return sums, blocks.at[chunk.types].add(products).ravel()
-            entry = pair[:, :, None] * stations + chunk.stations[:, None]
-            return sums, coupling.at[entry].add(products)
+                found = Moments(flow, cost, 0 * flow, 0 * flow, 0 * flow if self.sparse else None)
+                value, probed = (flow * net - cost for net in (chunk.hi + chunk.lo, chunk.probe))
+            else:
+                chosen = chunk.choose(smoothing)
+                found = choice.moments(chosen, chunk.demand, chunk.cost, diagonal=self.sparse)
+                first = (np.arange(chunk.hi.shape[1]) == 0)[None]  # takes all of an item's gain
+                value, probed = (
+                    jnp.where(first, jnp.sum(chunk.demand * gain, axis=-1, keepdims=True), 0)
+                    for gain in (chosen.value, choice.best(chunk.probe[..., None] - chunk.cost))
+                )
+                if self.sparse:
+                    coupling = _add_rivals(coupling, chunk, chosen, first_tile)
+                else:
+                    coupling = _add_products(coupling, chunk, chosen, stations)
+            lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
+            slot = (lane[:, None] * stations + chunk.stations) * types + chunk.types[:, None]
+            columns = jax.tree.leaves((found, probed, value if self.valued else None))
+            return sums.at[slot].add(jnp.stack(columns, axis=-1)), coupling
 
-        zero = (
-            jnp.zeros((lanes * types * stations, 5 + self.valued), smoothing.dtype),
-            jnp.zeros(types * stations**2, smoothing.dtype),
-        )
+        sums = jnp.zeros((lanes * stations * types, 5 + self.sparse + self.valued), probe.dtype)
+        if self.sparse:
+            shape = self.tiles.starts[1], types, curvature.RIVALS, self.tiles.demand.shape[-1]
+            coupling = Rivals(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.float32))
+        else:
+            coupling = jnp.zeros(types * stations**2, probe.dtype)
         margin = jnp.where(resolution.exact, _margin(smoothing), _INEXACT_MARGIN * smoothing)
         options = {"probe": probe, "widths": MANY_WIDTHS, "level": resolution.level}
-        sums, coupling = self.fold(visit, zero, net_reward, margin=margin, **options)
-        sums = jnp.unstack(sums.reshape(lanes, types, stations, -1).sum(axis=0), axis=-1)
-        moments = Moments._make([*sums[:4], coupling.reshape(types, stations, stations)])
-        return SpaceSums(moments, sums[4].sum() * self.valued, sums[-1].sum())
+        options["products"] = not self.sparse
+        sums, coupling = self.fold(visit, (sums, coupling), net_reward, margin=margin, **options)
+
+        columns = iter(jnp.unstack(sums.reshape(lanes, stations, types, -1).sum(axis=0), axis=-1))
+        moments = Moments._make(
+            [*itertools.islice(columns, 4), next(columns) if self.sparse else None]
+        )
+        probed, value = next(columns).sum(), next(columns, 0 * probe).sum()
+        if isinstance(coupling, Rivals):
+            edges = curvature.sample_edges(coupling, probe, self.devices.count)
+            return PartialSums(moments, value, probed, None, edges)
+        return PartialSums(
+            moments, value, probed, coupling.reshape(types, stations, stations), None
+        )
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "rows types"]:
         def visit(total: Array, chunk: Chunk, _: bool) -> Array:
             if smoothing is None:
                 surplus = choice.best(chunk.scores)
             else:
-                surplus = choice.choose(chunk.scores, chunk.lo, smoothing).value
+                surplus = chunk.choose(smoothing).value
             # Padding repeats real points and items, so it writes the same value again.
             return total.at[self.tiles.rows[chunk.tiles], chunk.types[:, None]].set(surplus)
 
@@ -152,34 +178,68 @@ class _Shard(NamedTuple):
 
     def cost_gradient(
         self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs
-    ) -> tuple[SpatialCost, Float[Array, "rows features"]]:
+    ) -> tuple[SpatialCost, Float[Array, " types"] | None, Float[Array, "rows features"]]:
         def visit(total: tuple, chunk: Chunk, decided: bool) -> tuple:
-            by_cost, by_point = total
+            by_cost, by_weight, by_point = total
             mass = chunk.demand[:, None] * scale[chunk.stations, chunk.types[:, None], None]
             if not decided:
-                mass *= choice.choose(chunk.scores, chunk.lo, smoothing).share
+                mass *= chunk.choose(smoothing).share
+            if self.travel.weight is not None:
+                by_weight = by_weight.at[chunk.types].add(
+                    choice.charge(mass, chunk.length).sum((1, 2))
+                )
+                mass *= self.travel.weight[chunk.types, None, None]
             if not isinstance(self.cost, spatial.AbstractPairCost):
-                return by_cost, by_point.at[chunk.tiles[:, None], chunk.stations].add(mass)
+                return (
+                    by_cost,
+                    by_weight,
+                    by_point.at[chunk.tiles[:, None], chunk.stations].add(mass),
+                )
 
             def charged(inputs: tuple[SpatialCost, Array]) -> Scalar:
                 cost = jax.vmap(spatial.evaluate, (None, 0, 0))(*inputs, chunk.stations)
                 return choice.charge(mass, cost).sum()
 
             in_cost, in_data = eqx.filter_grad(charged)((self.cost, self.tiles.data[chunk.tiles]))
-            return jax.tree.map(jnp.add, by_cost, in_cost), by_point.at[chunk.tiles].add(in_data)
+            by_cost = jax.tree.map(jnp.add, by_cost, in_cost)
+            return by_cost, by_weight, by_point.at[chunk.tiles].add(in_data)
 
         data = self.tiles.data[: self.tiles.starts[1]]
-        zero = jax.tree.map(jnp.zeros_like, (eqx.filter(self.cost, eqx.is_inexact_array), data))
-        by_cost, by_point = self.fold(visit, zero, net_reward, margin=_margin(smoothing))
+        inputs = eqx.filter(self.cost, eqx.is_inexact_array), self.travel.weight, data
+        zero = jax.tree.map(jnp.zeros_like, inputs)
+        by_cost, by_weight, by_point = self.fold(visit, zero, net_reward, margin=_margin(smoothing))
         unsorted = jnp.zeros((self.points, data.shape[1]), data.dtype)
-        return by_cost, unsorted.at[self.tiles.rows].add(by_point.mT)
+        return by_cost, by_weight, unsorted.at[self.tiles.rows].add(by_point.mT)
 
     def fold(
         self, visit: Callable[[T, Chunk, bool], T], total: T, net_reward: TwoPart, **options: Any
     ) -> T:
         return worklist.fold(
-            visit, total, self.tiles, self.cost, net_reward, self.devices, **options
+            visit, total, self.tiles, self.cost, self.travel, net_reward, self.devices, **options
         )
+
+
+def _add_products(
+    coupling: Float[Array, " entries"], chunk: Chunk, chosen: Choice, stations: int
+) -> Float[Array, " entries"]:
+    """Add a chunk's Σ μ p pᵀ to the flattened blocks of all types."""
+    products = choice.coupling(chosen, chunk.demand)
+    if chunk.stations.shape[1] == stations:
+        return coupling.reshape(-1, stations, stations).at[chunk.types].add(products).ravel()
+    row = chunk.types[:, None] * stations + chunk.stations
+    return coupling.at[row[:, :, None] * stations + chunk.stations[:, None]].add(products)
+
+
+def _add_rivals(rivals: Rivals, chunk: Chunk, chosen: Choice, first_tile: Array) -> Rivals:
+    """Record a few of the stations between which each point of a chunk is split."""
+    _, types, _, size = rivals.station.shape
+    item = chunk.tiles * types + chunk.types
+    seed = item[:, None] * size + jnp.arange(size, dtype=jnp.uint32)[None]
+    option, strength = curvature.sample_rivals(chosen, chunk.demand, seed)
+    station = jnp.take_along_axis(chunk.stations[..., None], option, axis=1, mode="clip")
+    # Padding repeats an item with no demand, so it names the same stations and adds nothing.
+    place = chunk.tiles - first_tile, chunk.types
+    return Rivals(rivals.station.at[place].set(station), rivals.strength.at[place].add(strength))
 
 
 def _margin(smoothing: Scalar) -> Scalar:
@@ -197,16 +257,23 @@ def prepare(
     *,
     coarsen: bool = True,
     valued: bool = False,
+    smoothed: bool = False,
 ) -> tuple[AbstractSpace, CostSummary]:
-    """The quicker pass for a problem of this size, and a summary of its costs."""
-    if demand_side.terms <= devices.dense_terms * devices.count:
-        dense = Dense(demand_side, devices)
-        return dense, dense.summary(ceiling)
+    """The quicker pass for a problem of this size, and a summary of what the types pay to travel.
+
+    A trip that costs `ceiling` or more can never pay.
+    """
+    cost, travel = demand_side.spatial_cost, demand_side.travel
+    ceiling, listed = travel.ceiling(ceiling), isinstance(cost, Lists)
+    sparse = curvature.is_sparse(*cost.shape, listed=listed, smoothed=smoothed)
+    if listed or demand_side.terms <= devices.dense_terms * devices.count:
+        dense = Dense(demand_side, devices, sparse)
+        return dense, dense.summary(ceiling).paid(travel)
 
     def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
         return tiles.build(cost, *shard, ceiling, devices, coarsen=coarsen)
 
-    cost, shard = demand_side.spatial_cost, devices.shard
+    shard = devices.shard
     points = shard(demand_side.demand, "constant"), shard(spatial.point_data(cost), "edge")
     shards, summaries = devices.each(build, points, spatial.without_points(cost), ceiling)
-    return Tiled(cost, shards, devices, valued), summaries.merged()
+    return Tiled(cost, travel, shards, devices, valued, sparse), summaries.merged().paid(travel)

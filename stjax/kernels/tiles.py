@@ -19,6 +19,7 @@ from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
 _CROWDED = 500  # points per station, from which about half of a level's error averages out
+_STORED_BOUNDS = 2**22  # of tiles × stations; beyond this, bounds on a distance are not stored
 
 
 class Tiles(eqx.Module):
@@ -31,9 +32,17 @@ class Tiles(eqx.Module):
     rows: Int[Array, "finest size"]  # where each point of level 0 came from
     demand: Float[Array, "tiles types size"]
     data: Float[Array, "tiles features size"]
-    bounds: Bounds
+    bounds: Bounds | None  # None where they are worked out anew in each pass
     occupied: Array  # (tiles, types): whether there is any demand
     starts: tuple[int, ...] = eqx.field(static=True)
+
+    def bounds_of(self, cost: SpatialCost, tiles: Int[Array, " some"]) -> Bounds:
+        def take(array: Array) -> Array:
+            return array.at[tiles].get(mode="clip")
+
+        if self.bounds is None:
+            return bounds.of_distance(cost, take(self.data))[0]
+        return jax.tree.map(take, self.bounds)
 
 
 def tile_size(points: int, stations: int) -> int:
@@ -67,6 +76,8 @@ def build(
     tiled_data, mass = data[rows].mT, tiled_demand.sum(axis=-1)
     weight = jnp.where(jnp.arange(starts[-1])[:, None] < starts[1], mass, 0)
 
+    stored = not bounds.is_analytic(cost) or starts[-1] * stations <= _STORED_BOUNDS
+
     def bound(nearest: Pairs, tiles: Int[Array, " batch"]) -> tuple[Pairs, tuple]:
         found, least, most, usable = bounds.of_tiles(
             cost, tiled_data[tiles], places[rows[tiles]].mT, ceiling
@@ -74,7 +85,11 @@ def build(
         reached = jnp.where(weight[tiles][:, None] > 0, least[..., None], jnp.inf).min(axis=0)
         low = least.min(axis=1)
         extent = jnp.minimum(most.min(axis=1), ceiling) - low
-        return jnp.minimum(nearest, reached), (found, CostRange(low, *usable), extent)
+        return jnp.minimum(nearest, reached), (
+            found if stored else None,
+            CostRange(low, *usable),
+            extent,
+        )
 
     terms = stations * (demand.shape[1] if bounds.is_analytic(cost) else size)
     batch = even_size(starts[-1], 4 * devices.chunk_terms // terms)

@@ -15,18 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from stjax.kernels import bitset, bounds
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels import bitset, bounds, choice
+from stjax.kernels.bounds import Bounds
+from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
 from stjax.model import spatial
 from stjax.model.spatial import SpatialCost
+from stjax.model.travel import Travel
 
 T = TypeVar("T")
 
 # Each width of bucket is compiled separately, so passes that run rarely take few.
-MANY_WIDTHS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
-_FEW_WIDTHS = (1, 4, 32)
+MANY_WIDTHS = tuple(2**power for power in range(12))
+_FEW_WIDTHS = (1, 4, 32, 256)
 _NEARLY_ALL = 0.6  # of the stations: a bucket this wide may as well take them all
 _PRODUCTS = 8  # a chunk's pairs of candidates may be this many times its terms
 
@@ -38,7 +40,8 @@ class Chunk(NamedTuple):
     types: UInt32[Array, " items"]
     stations: UInt32[Array, "items width"]  # all of them in order, if the width allows
     demand: Float[Array, "items size"]  # zero where the chunk is padded
-    cost: Float[Array, "items width size"]
+    length: Float[Array, "items width size"]  # the spatial cost
+    cost: Float[Array, "items width size"]  # what the item's type pays for it
     hi: Float[Array, "items width"]  # of the net reward; −inf where an item is padded
     lo: Float[Array, "items width"]
     probe: Float[Array, "items width"]  # a second net reward, padded likewise
@@ -47,6 +50,9 @@ class Chunk(NamedTuple):
     def scores(self) -> Float[Array, "items width size"]:
         return self.hi[..., None] - self.cost
 
+    def choose(self, smoothing: Scalar) -> Choice:
+        return choice.choose(self.scores, self.lo[..., None], smoothing)
+
 
 class _Queue(NamedTuple):
     """The items of a run of tiles, in order of bucket."""
@@ -54,6 +60,7 @@ class _Queue(NamedTuple):
     items: UInt32[Array, " items"]
     ends: UInt32[Array, " buckets+1"]  # of the items with no candidate, then of each bucket
     candidates: UInt32[Array, "items words"]
+    tallies: UInt32[Array, "items words"]
 
 
 def fold(
@@ -61,6 +68,7 @@ def fold(
     total: T,
     tiles: Tiles,
     cost: SpatialCost,
+    travel: Travel,
     net_reward: TwoPart,
     devices: Devices,
     *,
@@ -69,17 +77,21 @@ def fold(
     widths: tuple[int, ...] = _FEW_WIDTHS,
     level: Array | int = 0,
     skip_empty: bool = True,
+    products: bool = False,
 ) -> T:
     """Fold `visit(total, chunk, decided)` over the items of a level that have a candidate.
 
-    In a decided chunk each tile goes whole to its one station.
+    In a decided chunk each tile goes whole to its one station. With `products`, chunks are small
+    enough for `visit` to form all pairs of an item's candidates.
     """
     stations, types = net_reward.hi.shape
     widths = (1, *(width for width in widths[1:] if width < _NEARLY_ALL * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))
     rows = min(devices.chunk_terms // tiles.demand.shape[-1], slab * types * stations)
-    products = _PRODUCTS * devices.chunk_terms
-    counts = [max(min(rows // width, products // width**2), 1) for width in widths]
+    rows, most = max(rows, stations), _PRODUCTS * devices.chunk_terms
+    counts = [
+        max(min(rows // width, most // width**2 if products else rows), 1) for width in widths
+    ]
     rows = max(count * width for count, width in zip(counts, widths, strict=True))
     first, last = (_pick(tiles.starts, level + end) for end in (0, 1))
     # A last row for padding lets one gather fetch all that a candidate needs.
@@ -90,8 +102,8 @@ def fold(
     def consume_slab(number: Array, total: T) -> T:
         offset = first + number * slab
         ids = offset + jnp.arange(slab, dtype=jnp.uint32)
-        wanted = (ids < last)[:, None] & (_at(tiles.occupied, ids) if skip_empty else True)
-        queue = _screen(tiles, ids, wanted, net_reward.hi, margin, widths)
+        wanted = (ids < last)[:, None] & (_at(tiles.occupied, ids) | (not skip_empty))
+        queue = _screen(tiles.bounds_of(cost, ids), travel, wanted, net_reward.hi, margin, widths)
 
         def consume_chunk(state: tuple[Array, T]) -> tuple[Array, T]:
             start, total = state
@@ -105,7 +117,7 @@ def fold(
             )
             place, rank = jax.lax.div(row, width), jax.lax.rem(row, width)
             item = _at(queue.items, jnp.minimum(start + place, end - 1))
-            listed = bitset.nth(_at(queue.candidates, item), rank)
+            listed = bitset.nth(queue.candidates, queue.tallies, item, rank)
             listed = jnp.where(bucket == len(widths) - 1, rank, jnp.minimum(listed, stations))
             tile = offset + jax.lax.div(item, np.uint32(types))
             kind, station = jax.lax.rem(item, np.uint32(types)), jnp.minimum(listed, stations - 1)
@@ -115,7 +127,7 @@ def fold(
             for index, shape in enumerate(zip(counts, widths, strict=True)):
 
                 def take(total: T, index: int = index, shape: tuple = shape) -> T:
-                    return visit(total, _regroup(flat, tiles, *shape), index == 0)
+                    return visit(total, _regroup(flat, tiles, travel, *shape), index == 0)
 
                 total = _when(bucket == index, take, total)
             return end, total
@@ -128,16 +140,17 @@ def fold(
 
 
 def _screen(
-    tiles: Tiles,
-    ids: UInt32[Array, " slab"],
+    in_slab: Bounds,
+    travel: Travel,
     wanted: Bool[Array, "slab types"],
     net_reward: Pairs,
     margin: Scalar | float,
     widths: tuple[int, ...],
 ) -> _Queue:
-    in_slab = jax.tree.map(lambda x: _at(x, ids), tiles.bounds)
-    candidates, may_opt_out = bounds.screen(in_slab, net_reward, margin)
-    count = jnp.where(wanted, bitset.size(candidates), 0).ravel()
+    candidates, may_opt_out = bounds.screen(in_slab, net_reward, margin, travel)
+    candidates = candidates.reshape(wanted.size, -1)
+    tallies = bitset.tally(candidates)
+    count = jnp.where(wanted.ravel(), tallies[:, -1], 0)
     # Where opting out is a rival, even a single candidate needs the soft choice.
     count = jnp.where((count == 1) & may_opt_out.ravel(), 2, count)
     bucket = sum((count > width).astype(jnp.uint32) for width in (0, *widths[:-1]))
@@ -146,14 +159,17 @@ def _screen(
     keys = jnp.sort(bucket * items + jnp.arange(items, dtype=jnp.uint32), stable=False)
     limits = np.arange(1, len(widths) + 2, dtype=np.uint32)[:, None] * np.uint32(items)
     ends = jnp.sum(keys[None] < limits, axis=1, dtype=jnp.uint32)
-    return _Queue(jax.lax.rem(keys, np.uint32(items)), ends, candidates.reshape(items, -1))
+    return _Queue(jax.lax.rem(keys, np.uint32(items)), ends, candidates, tallies)
 
 
-def _regroup(flat: tuple[Array, ...], tiles: Tiles, items: int, width: int) -> Chunk:
+def _regroup(
+    flat: tuple[Array, ...], tiles: Tiles, travel: Travel, items: int, width: int
+) -> Chunk:
     grouped = (x[: items * width].reshape(items, width, *x.shape[1:]) for x in flat)
-    tile, kind, real, station, cost, table = grouped
+    tile, kind, real, station, length, table = grouped
     demand = jnp.where(real[:, :1], _at(tiles.demand, tile[:, 0], kind[:, 0]), 0)
-    return Chunk(tile[:, 0], kind[:, 0], station, demand, cost, *jnp.unstack(table, axis=-1))
+    cost, (hi, lo, probe) = travel.at(kind[:, :1, None]).paid(length), jnp.unstack(table, axis=-1)
+    return Chunk(tile[:, 0], kind[:, 0], station, demand, length, cost, hi, lo, probe)
 
 
 def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:

@@ -1,6 +1,7 @@
 """The matching problem."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,8 +12,12 @@ from jaxtyping import Array, Float, Int
 
 from stjax.model import spatial, validation
 from stjax.model.ranges import CostRange, dearest_and_step
+from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import AbstractPairCost, SpatialCost
-from stjax.model.validation import COST, FINITE, MASS, Field
+from stjax.model.travel import Travel
+from stjax.model.validation import COST, FINITE, MASS, POSITIVE, Field
+
+ByType = Float[Array, ""] | Float[Array, " types"]
 
 
 class Shape(NamedTuple):
@@ -27,38 +32,26 @@ class DemandSide(eqx.Module):
 
     demand: Float[Array, "points types"]
     spatial_cost: SpatialCost
-    reward: Float[Array, ""] | Float[Array, " types"]
+    reward: ByType
+    travel: Travel = Travel()
 
     @staticmethod
     def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "DemandSide":
         """Convert and check user input, in the widest precision among it and `others`."""
-        by_pair = isinstance(spatial_cost, AbstractPairCost)
-        rows = spatial.point_data(spatial_cost)
-        dtype = validation.common_dtype(demand, rows, reward, *others)
-        demand = validation.as_float("demand", demand, dtype)
-        validation.check_axes("demand", demand, "points", "types")
-        if by_pair:
-            if rows.dtype != dtype:
-                spatial_cost = jax.tree.map(
-                    lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, spatial_cost
-                )
-        else:
-            spatial_cost = validation.as_float("spatial_cost", spatial_cost, dtype)
-            validation.check_axes("spatial_cost", spatial_cost, "points", "stations")
-        check_count("points", demand=len(demand), spatial_cost=spatial_cost.shape[0])
-        reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
-        demand_side = DemandSide(demand, spatial_cost, reward)
-        validation.check(*demand_side.fields())
-        return demand_side
+        demand, spatial_cost, reward = _checked_demand(demand, spatial_cost, reward, *others)
+        return DemandSide(demand, _by_point(spatial_cost), reward)
 
     def fields(self) -> list[Field]:
-        cost = self.spatial_cost
-        by_pair = isinstance(cost, AbstractPairCost)
-        return [
-            Field("demand", self.demand, MASS),
-            *(cost.fields() if by_pair else [Field("spatial_cost", cost, COST)]),
-            Field("reward", self.reward, FINITE),
-        ]
+        return [*_fields(self.demand, self.spatial_cost, self.reward), *self.travel.fields()]
+
+    def rows(self, rows: slice | Int[Array | np.ndarray, " rows"] | None) -> "DemandSide":
+        """The same for some of the points, or for all."""
+        if rows is None:
+            return self
+        cost = spatial.with_point_data(
+            self.spatial_cost, spatial.point_data(self.spatial_cost)[rows]
+        )
+        return DemandSide(self.demand[rows], cost, self.reward, self.travel)
 
     @property
     def rewards(self) -> Float[Array, "1 types"]:
@@ -67,23 +60,33 @@ class DemandSide(eqx.Module):
 
     @property
     def terms(self) -> int:
-        """The number of (point, type, station) triples."""
-        return self.demand.size * self.spatial_cost.shape[1]
+        """The number of (point, type, station) triples that a pass could visit."""
+        return self.demand.size * spatial.options(self.spatial_cost)
 
 
 class Problem(eqx.Module):
     """Demand at points, of several types, to be served at stations over periods.
 
     Serving one unit of type j from point x at station i in period t earns
-    `reward[j] - spatial_cost[x, i] - temporal_cost[j, t]`. Demand may go unserved, and an infinite
-    cost forbids its pair. Any array-like input is converted to the widest floating type given.
+
+        reward[j] − travel_weight[j] · spatial_cost[x, i] − temporal_cost[j, t]
+
+    and takes `duration[j]` of the period's capacity. Demand may go unserved, and an infinite cost
+    forbids its pair. Any array-like input is converted to the widest floating type given.
 
     Args:
         demand: The mass at each point, of shape (points, types).
         capacity: The mass that a station can serve in a period, of shape (stations, periods).
-        spatial_cost: A matrix of shape (points, stations), a `Distance` or a `PairCost`.
+        spatial_cost: A matrix of shape (points, stations), a `Distance`, a `PairCost` or a
+            `SparseCost`.
         temporal_cost: What a unit loses by being served in a period, of shape (types, periods).
+            Where that differs by station, the shape is (stations, types, periods), and inf says
+            that a station does not serve a type.
         reward: What serving a unit earns: one number, or one for each type.
+        travel_weight: The factor on the spatial cost, given likewise. The default is 1.
+        travel_limit: A trip whose spatial cost, before its weight, exceeds this is forbidden.
+            A limit is a step, so welfare has no derivative in it, and a gradient holds zeros.
+        duration: The capacity that one unit takes. The default is 1.
 
     Examples:
         >>> stjax.Problem(
@@ -98,26 +101,56 @@ class Problem(eqx.Module):
 
     demand: Float[Array, "points types"]
     capacity: Float[Array, "stations periods"]
-    spatial_cost: SpatialCost
-    temporal_cost: Float[Array, "types periods"]
-    reward: Float[Array, ""] | Float[Array, " types"]
+    spatial_cost: SpatialCost | SparseCost
+    temporal_cost: Float[Array, "*stations types periods"]
+    reward: ByType
+    travel_weight: ByType | None
+    travel_limit: ByType | None
+    duration: ByType | None
 
     def __init__(
-        self, demand: Any, capacity: Any, spatial_cost: Any, temporal_cost: Any, reward: Any
+        self,
+        demand: Any,
+        capacity: Any,
+        spatial_cost: Any,
+        temporal_cost: Any,
+        reward: Any,
+        *,
+        travel_weight: Any = None,
+        travel_limit: Any = None,
+        duration: Any = None,
     ) -> None:
-        demand_side = DemandSide.of(demand, spatial_cost, reward, capacity, temporal_cost)
-        self.demand, self.spatial_cost = demand_side.demand, demand_side.spatial_cost
-        self.reward = demand_side.reward
-        self.capacity = validation.as_float("capacity", capacity, self.demand.dtype)
-        self.temporal_cost = validation.as_float("temporal_cost", temporal_cost, self.demand.dtype)
+        self.demand, self.spatial_cost, self.reward = _checked_demand(
+            demand, spatial_cost, reward, capacity, temporal_cost
+        )
+        dtype = self.demand.dtype
+        self.capacity = validation.as_float("capacity", capacity, dtype)
+        self.temporal_cost = validation.as_float("temporal_cost", temporal_cost, dtype)
         validation.check_axes("capacity", self.capacity, "stations", "periods")
-        validation.check_axes("temporal_cost", self.temporal_cost, "types", "periods")
+        axes = ("stations", "types", "periods")[self.temporal_cost.ndim != 3 :]
+        validation.check_axes("temporal_cost", self.temporal_cost, *axes)
         _, types, stations, periods = self.shape
         check_count("stations", capacity=stations, spatial_cost=self.spatial_cost.shape[1])
-        check_count("types", demand=types, temporal_cost=self.temporal_cost.shape[0])
-        check_count("periods", capacity=periods, temporal_cost=self.temporal_cost.shape[1])
+        if self.temporal_cost.ndim == 3:
+            check_count("stations", capacity=stations, temporal_cost=len(self.temporal_cost))
+        check_count("types", demand=types, temporal_cost=self.temporal_cost.shape[-2])
+        check_count("periods", capacity=periods, temporal_cost=self.temporal_cost.shape[-1])
+
+        def by_type(name: str, value: Any) -> ByType | None:
+            return (
+                None
+                if value is None
+                else validation.one_or_each(name, value, types, "types", dtype)
+            )
+
+        self.travel_weight = by_type("travel_weight", travel_weight)
+        self.travel_limit = by_type("travel_limit", travel_limit)
+        self.duration = by_type("duration", duration)
         validation.check(
-            Field("capacity", self.capacity, MASS), Field("temporal_cost", self.temporal_cost, COST)
+            Field("capacity", self.capacity, MASS),
+            Field("temporal_cost", self.temporal_cost, COST),
+            *Travel(self.travel_weight, self.travel_limit).fields(),
+            *([] if duration is None else [Field("duration", self.duration, POSITIVE)]),
         )
 
     @property
@@ -130,7 +163,7 @@ class Problem(eqx.Module):
             return eqx.tree_pformat(self)  # a tree of other things, such as the axes for `vmap`
         sizes = ", ".join(f"{axis}={size}" for axis, size in self.shape._asdict().items())
         cost = self.spatial_cost
-        kind = type(cost).__name__ if isinstance(cost, AbstractPairCost) else "matrix"
+        kind = type(cost).__name__ if isinstance(cost, eqx.Module) else "matrix"
         batch = f"batch={self.demand.shape[:-2]}, " if self.demand.ndim > 2 else ""
         return f"Problem({batch}{sizes}, spatial_cost={kind}, {self.demand.dtype})"
 
@@ -141,8 +174,9 @@ class Problem(eqx.Module):
     def spatial_rows(
         self, rows: slice | Int[Array | np.ndarray, " rows"]
     ) -> Float[Array, "rows stations"]:
-        """The spatial costs of some points, whichever way the cost was given."""
-        return _rows(self.spatial_cost, spatial.point_data(self.spatial_cost)[rows])
+        """The spatial costs of some points, before any travel weight or limit."""
+        cost = _by_point(self.spatial_cost)
+        return _rows(cost, spatial.point_data(cost)[rows])
 
     def full_service_reward(self) -> Float[Array, ""]:
         """A reward at which the best plan serves as much as can be served, at least cost."""
@@ -150,7 +184,91 @@ class Problem(eqx.Module):
 
 
 def demand_side_of(problem: Problem) -> DemandSide:
-    return DemandSide(problem.demand, problem.spatial_cost, problem.reward)
+    """The space side, with demand counted in units of capacity.
+
+    That change of units is all that the solver knows of durations: a unit of capacity earns and
+    pays a type's amounts divided by its duration.
+    """
+    rules = problem.travel_weight, problem.travel_limit, problem.duration
+    cost = _by_point(problem.spatial_cost)
+    if all(rule is None for rule in rules):
+        return DemandSide(problem.demand, cost, problem.reward)
+    demand, reward, travel = _in_capacity_units(problem.demand, problem.reward, *rules)
+    return DemandSide(demand, cost, reward, travel)
+
+
+def temporal_cost_of(problem: Problem) -> Float[Array, "*stations types periods"]:
+    """The temporal cost of a unit of capacity."""
+    return over_duration(problem.temporal_cost, problem.duration, axis=-2)
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "power"))
+def _scaled(values: Array, duration: ByType, axis: int, power: int) -> Array:
+    factor = jnp.where((duration > 0) & (duration < jnp.inf), duration, jnp.nan) ** power
+    if factor.ndim:  # any axes before that of the types belong to a batch of problems
+        factor = factor.reshape(
+            *factor.shape[:-1],
+            *[1] * (values.ndim + axis + 1 - factor.ndim),
+            -1,
+            *[1] * (-axis - 1),
+        )
+    finite = jnp.isfinite(values)  # an infinite cost must not reach the duration's derivative
+    return jnp.where(finite, jnp.where(finite, values, 0) * factor, values)
+
+
+def over_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
+    """`values` divided by the duration of their type, which runs along `axis`."""
+    return values if duration is None else _scaled(values, duration, axis, -1)
+
+
+def times_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
+    return values if duration is None else _scaled(values, duration, axis, 1)
+
+
+@jax.jit
+def _in_capacity_units(
+    demand: Array,
+    reward: ByType,
+    weight: ByType | None,
+    limit: ByType | None,
+    duration: ByType | None,
+) -> tuple[Array, ByType, Travel]:
+    weight = jnp.ones_like(duration) if weight is None and duration is not None else weight
+    reward, weight, limit = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, demand.shape[1]), (reward, weight, limit)
+    )
+    travel = Travel(None if weight is None else over_duration(weight, duration), limit)
+    return times_duration(demand, duration), over_duration(reward, duration), travel
+
+
+def _by_point(cost: SpatialCost | SparseCost) -> SpatialCost:
+    return _lists(cost) if isinstance(cost, SparseCost) else cost
+
+
+_lists = jax.jit(Lists.of)
+
+
+def _checked_demand(
+    demand: Any, cost: Any, reward: Any, *others: Any
+) -> tuple[Array, SpatialCost | SparseCost, ByType]:
+    numbers = cost.costs if isinstance(cost, SparseCost) else spatial.point_data(cost)
+    dtype = validation.common_dtype(demand, numbers, reward, *others)
+    demand = validation.as_float("demand", demand, dtype)
+    validation.check_axes("demand", demand, "points", "types")
+    if not isinstance(cost, AbstractPairCost | SparseCost):
+        cost = validation.as_float("spatial_cost", cost, dtype)
+        validation.check_axes("spatial_cost", cost, "points", "stations")
+    elif numbers.dtype != dtype:
+        cost = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, cost)
+    check_count("points", demand=len(demand), spatial_cost=cost.shape[0])
+    reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
+    validation.check(*_fields(demand, cost, reward))
+    return demand, cost, reward
+
+
+def _fields(demand: Array, cost: SpatialCost | SparseCost, reward: ByType) -> list[Field]:
+    of_cost = [Field("spatial_cost", cost, COST)] if eqx.is_array(cost) else cost.fields()  # pyright: ignore
+    return [Field("demand", demand, MASS), *of_cost, Field("reward", reward, FINITE)]
 
 
 def check_count(axis: str, **counts: int) -> None:
@@ -166,12 +284,23 @@ def _rows(cost: SpatialCost, data: Float[Array, "rows features"]) -> Float[Array
 
 @jax.jit
 def _full_service_reward(problem: Problem) -> Float[Array, ""]:
-    cost, (_, types, stations, _) = problem.spatial_cost, problem.shape
-    ranges = jax.lax.map(
-        lambda point: CostRange.of(spatial.evaluate(cost, point[:, None])),
-        spatial.point_data(cost),
-        batch_size=1024,
-    )
-    space, time = ranges.merged(), CostRange.of(problem.temporal_cost)
+    side, (_, types, stations, _) = demand_side_of(problem), problem.shape
+    cost = side.spatial_cost
+
+    def of_point(point: Array) -> CostRange:
+        if isinstance(cost, Lists):
+            return CostRange.of(Lists.split(point[:, None])[0])._replace(forbids=jnp.asarray(True))
+        return CostRange.of(spatial.evaluate(cost, point[:, None]))
+
+    ranges = jax.lax.map(of_point, spatial.point_data(cost), batch_size=1024)
+    space, time = side.travel.range(ranges.merged()), CostRange.of(temporal_cost_of(problem))
     dearest, step = dearest_and_step(space, time)
-    return dearest + step * jnp.where(space.forbids | time.forbids, stations * types + 2, 0.25)
+    margin = step * jnp.where(space.forbids | time.forbids, stations * types + 2, 0.25)
+    if problem.duration is None:
+        return dearest + margin
+    # A unit of capacity earns the reward over the duration. Shorter appointments must also outbid
+    # longer ones, whatever that costs.
+    rates = jnp.broadcast_to(1 / problem.duration, types)
+    differences = rates[:, None] - rates[None]
+    closest = jnp.where(differences > 0, differences, jnp.inf).min()
+    return jnp.maximum((dearest + margin) / rates.min(), (step + margin) / closest)

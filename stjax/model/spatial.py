@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from stjax.model import validation
+from stjax.model.sparse import Lists
 from stjax.model.validation import FINITE, MASS, POSITIVE, Field
 
 
@@ -38,7 +39,7 @@ class AbstractPairCost(eqx.Module):
         return self.points.shape[-2], self.stations.shape[-2]
 
 
-SpatialCost = AbstractPairCost | Float[Array, "points stations"]
+SpatialCost = AbstractPairCost | Lists | Float[Array, "points stations"]
 
 
 class Distance(AbstractPairCost):
@@ -88,15 +89,17 @@ class Distance(AbstractPairCost):
     ) -> Float[Array, ""]:
         """The cost of sending one unit from `point` to `station`."""
         if len(point) <= 8:  # written out, the sum fuses into the kernels around it
-            first, *rest = [(point[axis] - station[axis]) ** 2 for axis in range(len(point))]
+            first, *rest = [
+                _rounded((point[axis] - station[axis]) ** 2) for axis in range(len(point))
+            ]
             squared = sum(rest, first)
         else:
             squared = jnp.sum((point - station) ** 2)
         if self._fixed_power == 2:
-            return self.scale * squared
+            return _rounded(self.scale * squared)
         if self._fixed_power == 1:
-            return self.scale * _root(squared)
-        return self.scale * _off_zero(lambda x: x ** (power_of(self) / 2), squared)
+            return _rounded(self.scale * _root(squared))
+        return _rounded(self.scale * _off_zero(lambda x: x ** (power_of(self) / 2), squared))
 
     def fields(self) -> list[Field]:
         """The arrays of this cost, each with the rule that it must obey."""
@@ -110,6 +113,14 @@ class Distance(AbstractPairCost):
 def power_of(cost: Distance) -> Any:
     """The power of a distance, whether it was given as a number or as an array."""
     return cost._fixed_power if cost.power is None else cost.power
+
+
+def _rounded(product: Array) -> Array:
+    """Keep a product from being fused into the next sum, which XLA does in some kernels only.
+
+    A plan is recomputed from its costs, where a difference in the last bit would be divided by ε.
+    """
+    return jnp.minimum(product, jnp.finfo(product.dtype).max)
 
 
 def _off_zero(root: Callable[[Array], Array], squared: Array) -> Array:
@@ -191,13 +202,20 @@ def _coordinates(points: Any, stations: Any) -> tuple[Array, Array]:
 
 def point_data(cost: SpatialCost) -> Float[Array, "points features"]:
     """The part of a cost that has one row for each point."""
+    if isinstance(cost, Lists):
+        return cost.rows
     return cost.points if isinstance(cost, AbstractPairCost) else cost
 
 
 def with_point_data(cost: SpatialCost, data: Any) -> SpatialCost:
     if isinstance(cost, AbstractPairCost):
         return eqx.tree_at(lambda cost: cost.points, cost, data)
-    return data
+    return Lists(data, cost.stations) if isinstance(cost, Lists) else data
+
+
+def options(cost: SpatialCost) -> int:
+    """How many stations a pass considers for one point."""
+    return cost.rows.shape[-1] // 2 if isinstance(cost, Lists) else cost.shape[1]
 
 
 def without_points(cost: SpatialCost) -> SpatialCost:
@@ -212,6 +230,10 @@ def evaluate(
     stations: Int[Array, " chosen"] | None = None,
 ) -> Float[Array, "chosen points"]:
     """Costs from points, given as columns of `point_data`, to the chosen stations or to all."""
+    if isinstance(cost, Lists):
+        costs, listed = Lists.split(data)
+        data = jnp.full((cost.stations, data.shape[1]), jnp.inf, data.dtype)
+        data = data.at[listed, jnp.arange(data.shape[1])[None]].min(costs)
     if not isinstance(cost, AbstractPairCost):
         return data if stations is None else data[stations]
     sites = cost.stations if stations is None else cost.stations[stations]

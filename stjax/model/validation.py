@@ -119,7 +119,7 @@ def check(*fields: Field) -> None:
         if is_traced(value) or not getattr(value, "is_fully_addressable", True):
             continue
         array = np.asarray(value)
-        if rule.holds(array.min()) and rule.holds(array.max()):
+        if not array.size or (rule.holds(array.min()) and rule.holds(array.max())):
             continue
         index = tuple(int(i) for i in np.argwhere(~rule.holds(array))[0])
         place = f"{name}[{', '.join(map(str, index))}]" if index else name

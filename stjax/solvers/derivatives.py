@@ -21,6 +21,7 @@ from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.problem import DemandSide
+from stjax.model.travel import Travel
 from stjax.solvers import batching, prices
 from stjax.solvers.dual import Inputs
 from stjax.solvers.refusal import needs_smoothing
@@ -107,10 +108,11 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Pairs, Pair
     def product(vector: Pairs) -> Pairs:
         return jax.jvp(lambda eta: _imbalance(eta, inputs, found, devices), (eta,), (vector,))[1]
 
-    def solve(_: Callable, right: Pairs) -> Pairs:
-        return inputs.smoothing * found.hessian.solve_exactly(right) * _nan_unless_converged(found)
+    def solve(product: Callable, right: Pairs) -> Pairs:
+        solved = found.hessian.solve_exactly(right, lambda x: inputs.smoothing * product(x))
+        return inputs.smoothing * solved * _nan_unless_converged(found)
 
-    # The solver's blocks do the solving; `product` only tells JAX how they would change.
+    # The solver's Hessian does the solving, and `product` tells JAX how it would change.
     return eta, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
 
 
@@ -182,7 +184,8 @@ def _demand_marginals(
 ) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
     demand_side, _, smoothing = inputs
-    wants_demand, wants_cost = change.demand is not None, bool(jax.tree.leaves(change.spatial_cost))
+    wants_demand = change.demand is not None
+    wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 
     def fast(demand_side: DemandSide, result: Result) -> tuple:
         space, _ = tiled.prepare(demand_side, demand_side.rewards.max(), devices, coarsen=False)
@@ -193,14 +196,13 @@ def _demand_marginals(
         )
 
     def plain(demand_side: DemandSide, result: Result) -> tuple:
-        def value(cost: PyTree) -> Scalar:
-            space = Dense(DemandSide(demand_side.demand, cost, demand_side.reward), devices)
+        def value(space: Dense) -> Scalar:
             return space.value(result.net_reward.total, result.smoothing)
 
         space = Dense(demand_side, devices)
         return (
             space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,
-            eqx.filter_grad(value)(demand_side.spatial_cost) if wants_cost else None,
+            space.gradient(value) if wants_cost else None,
         )
 
     surplus, by_cost = None, None
@@ -212,4 +214,7 @@ def _demand_marginals(
         surplus, by_cost = passes
     served = result.service.flow.sum(axis=0)
     by_reward = served if demand_side.reward.ndim else served.sum()
-    return DemandSide(surplus, by_cost if wants_cost else change.spatial_cost, by_reward)  # pyright: ignore[reportArgumentType]
+    by_cost, by_weight = by_cost or (change.spatial_cost, None)
+    # A limit is a step, so it has no derivative.
+    travel = Travel(by_weight, jax.tree.map(jnp.zeros_like, demand_side.travel.limit))
+    return DemandSide(surplus, by_cost, by_reward, travel)  # pyright: ignore[reportArgumentType]

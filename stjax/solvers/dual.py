@@ -77,7 +77,9 @@ class Dual(eqx.Module):
         demand_side, supply, smoothing = inputs
         cheapest, reward = supply.cheapest(), demand_side.rewards
         ceiling = reward.max() - cheapest.min()
-        space, costs = tiled.prepare(demand_side, ceiling, devices, valued=valued)
+        space, costs = tiled.prepare(
+            demand_side, ceiling, devices, valued=valued, smoothed=smoothing is not None
+        )
         time_range = supply.cost_range(reward.max() - costs.range.low)
         narrowing = None
         if smoothing is None and supply.fixed_capacity() is not None:
@@ -131,13 +133,13 @@ class Dual(eqx.Module):
         wanted = space.moments
         return Linearisation(
             value=time.value + space.value,
-            gradient=time.offer.flow - wanted.flow.T,
-            hessian=Hessian(wanted.curvature, time.curvature, time.shared),
-            gradient_slope=time.flow_slope - wanted.flow_slope.T,
+            gradient=time.offer.flow - wanted.flow,
+            hessian=Hessian(space.curvature, time.curvature, time.shared),
+            gradient_slope=time.flow_slope - wanted.flow_slope,
             offer=time.offer,
-            wanted=wanted.flow.T,
-            wanted_slope=wanted.flow_slope.T,
-            spatial_cost=wanted.cost.T,
+            wanted=wanted.flow,
+            wanted_slope=wanted.flow_slope,
+            spatial_cost=wanted.cost,
             space_bound=space.probed,
         )
 
@@ -148,9 +150,9 @@ class Dual(eqx.Module):
         time = self.supply.sums(self.offered(eta), smoothing)
         ratio = smoothing / origin.smoothing
         wanted = known.wanted + (ratio - 1) * known.wanted_slope
-        wanted -= known.hessian.in_space(eta.minus(origin.eta) / origin.smoothing)
+        wanted -= known.hessian.by_type(eta.minus(origin.eta) / origin.smoothing)
         return known._replace(
             gradient=time.offer.flow - wanted,
-            hessian=Hessian(ratio * known.hessian.by_type, time.curvature, time.shared),
+            hessian=Hessian(known.hessian.by_type.times(ratio), time.curvature, time.shared),
             gradient_slope=time.flow_slope - ratio * known.wanted_slope,
         )

@@ -1,5 +1,6 @@
 """The Hessian of F_ε, kept as blocks, and linear solves with it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
+from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, identity
+from stjax.kernels.curvature import Blocks, Curvature
 from stjax.kernels.linear import solve_positive_definite
 
 Sides = Float[Array, "sides stations types"]
@@ -19,29 +22,25 @@ _DIRECT_LIMIT = 384
 class Hessian(NamedTuple):
     """ε times the Hessian: a block for each type, plus one for each station, minus v vᵀ."""
 
-    by_type: Float[Array, "types stations stations"]  # from the space sum
+    by_type: Curvature  # from the space sum
     by_station: Float[Array, "stations types types"]  # from the time sum
     shared: Pairs | None  # v
 
     @property
     def space_diagonal(self) -> Pairs:
         """The demand that a change in η of about ε would send elsewhere."""
-        return _diagonal(self.by_type).T
+        return self.by_type.diagonal
 
     @property
     def diagonal(self) -> Pairs:
         """The diagonal of the blocks."""
-        return self.space_diagonal + _diagonal(self.by_station)
+        return self.space_diagonal + choice.diagonal(self.by_station)
 
     def __call__(self, vector: Pairs) -> Pairs:
-        result = self.in_space(vector) + _apply(self.by_station, vector)
+        result = self.by_type(vector) + _apply(self.by_station, vector)
         if self.shared is None:
             return result
         return result - self.shared * jnp.sum(self.shared * vector)
-
-    def in_space(self, vector: Pairs) -> Pairs:
-        """The product with the space side's blocks alone."""
-        return _apply(self.by_type, vector.T).T
 
     def solve(self, right: Sides, damping: Pairs | float, *, rtol: float, steps: int) -> Sides:
         """Solve (H + diag(damping)) x = right. Only large systems need `rtol` and `steps`."""
@@ -70,23 +69,35 @@ class Hessian(NamedTuple):
 
         return unit[None] * jax.lax.map(iterate, unit[None] * right)
 
-    def solve_exactly(self, right: Pairs) -> Pairs:
-        """Solve H x = right to rounding level, or return NaN."""
+    def solve_exactly(self, right: Pairs, exact: Callable[[Pairs], Pairs]) -> Pairs:
+        """Solve H x = right to rounding level, or return NaN.
+
+        `exact` multiplies by the true H at the price of a pass. It is used only where this Hessian
+        is a sample, which then preconditions conjugate gradients on the true one.
+        """
         eps = float(jnp.finfo(right.dtype).eps)
-        damping = 1e-14 * self.diagonal.mean()
-        (found,) = self.solve(right[None], damping, rtol=eps**0.75, steps=20 * right.size)
+        damping, rtol = 1e-14 * self.diagonal.mean(), eps**0.75
+
+        def solve(right: Pairs, rtol: float) -> Pairs:
+            return self.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
+
+        if isinstance(self.by_type, Blocks):
+            found, exact = solve(right, rtol), self
+        else:
+            found, _ = cg(exact, right, M=lambda x: solve(x, 1e-4), tol=rtol, maxiter=200)
         size = abs(right).sum() + jnp.sum(self.diagonal * abs(found))
-        return jnp.where(abs(self(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
+        return jnp.where(abs(exact(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
 
     def _station_blocks(self, unit: Pairs) -> Float[Array, "stations types types"]:
         scaled = unit[:, :, None] * self.by_station * unit[:, None]
         return jnp.where(identity(scaled.shape), 1, scaled)
 
     def _matrix(self, unit: Pairs) -> Float[Array, "pairs pairs"]:
+        assert isinstance(self.by_type, Blocks)
         stations, types = unit.shape
         same_station = identity((stations, stations))[:, None, :, None]
         same_type = identity((types, types))[None, :, None, :]
-        across = unit.T[:, :, None] * self.by_type * unit.T[:, None]
+        across = unit.T[:, :, None] * self.by_type.matrix * unit.T[:, None]
         matrix = jnp.where(
             same_station,
             self._station_blocks(unit)[:, :, None],
@@ -99,7 +110,3 @@ class Hessian(NamedTuple):
 
 def _apply(blocks: Float[Array, "n k k"], vectors: Float[Array, "n k"]) -> Float[Array, "n k"]:
     return jnp.einsum("nkl,nl->nk", blocks, vectors, precision="highest")
-
-
-def _diagonal(blocks: Float[Array, "n k k"]) -> Float[Array, "n k"]:
-    return blocks.reshape(len(blocks), -1)[:, :: blocks.shape[-1] + 1]

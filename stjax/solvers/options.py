@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Int
 from stjax.kernels.choice import Scalar
 from stjax.kernels.devices import Devices
 from stjax.model import validation
-from stjax.model.problem import DemandSide
+from stjax.model.problem import DemandSide, over_duration
 from stjax.model.validation import LIMIT, POSITIVE, Field
 from stjax.solvers.first_order import FirstOrder
 from stjax.solvers.newton import Newton
@@ -59,7 +59,7 @@ class Options(eqx.Module):
     devices: Devices = eqx.field(static=True)
 
     @staticmethod
-    def of(settings: Settings, demand_side: DemandSide) -> "Options":
+    def of(settings: Settings, demand_side: DemandSide, duration: Array | None = None) -> "Options":
         for name in settings.keys() - Settings.__annotations__.keys():
             known = ", ".join(Settings.__annotations__)
             raise TypeError(f"Unexpected keyword argument {name!r}. The options are {known}.")
@@ -78,7 +78,7 @@ class Options(eqx.Module):
             tolerance=_scalar(Field("tolerance", tolerance, LIMIT), dtype),
             smoothing=smoothing,
             max_steps=_max_steps(settings.get("max_steps"), solver),
-            start=_start(settings.get("init"), pairs, dtype),
+            start=_start(settings.get("init"), pairs, dtype, duration),
             devices=Devices.of(settings.get("mesh")),
         )
 
@@ -106,16 +106,17 @@ def _max_steps(steps: Any, solver: AbstractSolver) -> Array:
     return jax.device_put(np.int32(min(steps, 2**30)))  # pyright: ignore
 
 
-def _start(init: Any, shape: tuple[int, int], dtype: np.dtype) -> Start:
+def _start(init: Any, shape: tuple[int, int], dtype: np.dtype, duration: Array | None) -> Start:
+    by_person = not (init is None or isinstance(init, AbstractSolution | Start))
     if init is None:
         init = Start(np.zeros(shape), np.inf)  # pyright: ignore[reportArgumentType]
     elif isinstance(init, AbstractSolution):
         init = init._start()
-    elif not isinstance(init, Start):
+    elif by_person:
         init = Start(init, 0.0)  # pyright: ignore[reportArgumentType]
     start = Start(*(validation.as_float("init", part, dtype) for part in init))
     if start.eta.shape != shape:
         raise ValueError(
             f"init must have shape (stations, types) = {shape}, not {start.eta.shape}."
         )
-    return start
+    return start._replace(eta=over_duration(start.eta, duration)) if by_person else start

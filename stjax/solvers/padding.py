@@ -34,5 +34,7 @@ def to_ladder(inputs: Inputs, devices: Devices) -> Inputs:
     if any(len(rows.devices()) > 1 for rows in (demand, data) if isinstance(rows, jax.Array)):
         return inputs
     cost = spatial.with_point_data(cost, pad(data, "edge"))
-    padded = DemandSide(pad(demand, "constant"), cost, inputs.demand_side.reward)
+    padded = DemandSide(
+        pad(demand, "constant"), cost, inputs.demand_side.reward, inputs.demand_side.travel
+    )
     return inputs._replace(demand_side=padded)

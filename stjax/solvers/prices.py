@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from stjax.kernels import choice, dense
+from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar
-from stjax.kernels.dense import Costs, Demand, Dense
+from stjax.kernels.dense import Demand, Dense
+from stjax.kernels.trips import Trips
 from stjax.solvers.supply import Live, Slots, Timetable, shut
 
 _FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
@@ -69,11 +70,11 @@ def complete(
 def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:
     """The most that any demand would pay at a station, given its other options."""
 
-    def visit(demand: Demand, cost: Costs, net_reward: Pairs, rewards: Array) -> Pairs:
+    def visit(demand: Demand, trips: Trips, net_reward: Pairs, rewards: Array) -> Pairs:
         # Working from what is paid, not from the surplus, keeps a huge reward from cancelling.
-        paid = -jnp.max(dense.scores(net_reward, cost), axis=1)
+        paid = -jnp.max(trips.scores(net_reward), axis=1)
         paid = jnp.where(demand > 0, jnp.minimum(paid, rewards.T), -jnp.inf)
-        return jnp.max(paid[None] - cost[:, None], axis=-1)
+        return trips.collect(paid[:, None] - trips.cost, jnp.maximum)
 
     shared = shut(live, -eta), space.demand_side.rewards
     return space.fold(visit, *shared, merge=jnp.maximum, start=-jnp.inf)
@@ -89,26 +90,30 @@ def _balance(
     sizes = timetable.capacity.sum(axis=1)[:, None], space.demand_side.demand.sum(axis=0)[None]
     faint = live & (flow < _FAINT * jnp.minimum(*sizes))
 
-    def visit(demand: Demand, cost: Costs, net_reward: Pairs, smoothing: Scalar) -> Pairs:
-        return _log_flow(dense.scores(net_reward, cost), demand, smoothing).T
+    def visit(demand: Demand, trips: Trips, net_reward: Pairs, smoothing: Scalar) -> Pairs:
+        terms = _log_mass(trips.scores(net_reward), demand, smoothing)
+        top = jax.lax.stop_gradient(jnp.maximum(trips.collect(terms, jnp.maximum), _LOG_ZERO))
+        total = trips.collect(jnp.exp(terms - trips.spread(top)))
+        return top + jnp.log(jnp.where(total > 0, total, 1))
 
     def step() -> Pairs:
         net_reward = shut(live, space.demand_side.rewards - eta)
         wanted = space.fold(visit, net_reward, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
-        offered = _log_flow(timetable.scores(shut(live, eta)), timetable.capacity, smoothing)
+        offered = _log_mass(timetable.scores(shut(live, eta)), timetable.capacity, smoothing)
+        offered = jax.nn.logsumexp(offered, axis=-1)
         known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
         return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2
 
     return jax.lax.cond(faint.any(), step, lambda: eta)
 
 
-def _log_flow(
+def _log_mass(
     score: Float[Array, "batch options items"],
     weight: Float[Array, "batch items"],
     smoothing: Scalar,
-) -> Float[Array, "batch options"]:
-    value = choice.choose(score, jnp.zeros_like(score[..., 0]), smoothing).value
+) -> Float[Array, "batch options items"]:
+    value = choice.choose(score, jnp.zeros_like(score[..., :1]), smoothing).value
     counts = (weight[:, None] > 0) & (score > _LOG_ZERO * smoothing)
     exponent = jnp.where(counts, score - value[:, None], 0) / smoothing
     exponent += jnp.log(jnp.where(weight > 0, weight, 1))[:, None]
-    return jax.nn.logsumexp(jnp.where(counts, exponent, _LOG_ZERO), axis=-1)
+    return jnp.where(counts, exponent, _LOG_ZERO)

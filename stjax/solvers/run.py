@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.trips import Trips
 from stjax.model import validation
 from stjax.model.problem import DemandSide, Shape
 from stjax.model.validation import FINITE, Field
@@ -49,10 +50,11 @@ def run(
     settings: Settings,
     wrap: Callable[[Result], T],
     *,
+    duration: Array | None = None,
     only_value: bool = False,
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
-    options, progress = Options.of(settings, demand_side), settings.get("progress")
+    options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
     points, types = demand_side.demand.shape
     limits.check_size(
         Shape(points, types, demand_side.spatial_cost.shape[1], supply.periods),
@@ -94,8 +96,8 @@ def _bad_cost(demand_side: DemandSide) -> str:
     """Name the first point for which a cost function gives NaN or −inf."""
     types = demand_side.demand.shape[1]
 
-    def first_bad(_: Array, cost: Array) -> Array:
-        bad = ~(cost > -jnp.inf)
+    def first_bad(_: Array, trips: Trips) -> Array:
+        bad = ~(trips.length > -jnp.inf)
         return jnp.tile(jnp.where(bad.any(axis=0), bad.argmax(axis=0), -1), (types, 1))
 
     stations = np.asarray(Dense(demand_side, Devices.of()).per_point(first_bad))[:, 0]

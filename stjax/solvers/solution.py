@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from stjax.kernels import dense
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide, Problem, demand_side_of
+from stjax.model.problem import DemandSide, Problem, demand_side_of, over_duration, times_duration
 from stjax.model.validation import is_traced
 from stjax.solvers import refusal
 from stjax.solvers.hessian import Hessian
@@ -81,6 +81,11 @@ class AbstractSolution(eqx.Module):
     def _demand_side(self) -> DemandSide: ...
 
     @property
+    def _duration(self) -> Array | None:
+        """The result counts mass in units of capacity. This many of them serve a unit of demand."""
+        return None
+
+    @property
     def welfare(self) -> Scalar:
         """The welfare of this plan, which is feasible: a lower bound on the best."""
         return self._result.welfare
@@ -128,21 +133,23 @@ class AbstractSolution(eqx.Module):
     @property
     def eta(self) -> Pairs:
         """The temporal cost plus price that a type pays at a station."""
-        return self._read("eta", self._result.duals.eta)
+        return times_duration(self._read("eta", self._result.duals.eta), self._duration)
 
     @property
     def flow(self) -> Pairs:
         """Mass served, by station and type."""
-        return self._read("flow", self._result.service.flow)
+        return over_duration(self._read("flow", self._result.service.flow), self._duration)
 
     @property
     def served(self) -> Scalar:
         """The total mass served."""
-        return _total(self._read("served", self._result.service.flow))
+        return _total(
+            over_duration(self._read("served", self._result.service.flow), self._duration)
+        )
 
     @property
     def spatial_cost(self) -> Scalar:
-        """The total spatial cost of the plan."""
+        """The total spatial cost of the plan, with the travel weights."""
         return self._read("spatial_cost", self._result.spatial_cost)
 
     @property
@@ -152,23 +159,19 @@ class AbstractSolution(eqx.Module):
 
     def assignment(self, rows: Rows | None = None) -> Float[Array, "rows types stations"]:
         """Mass served by point, type and station, for the given rows of demand or for all."""
-        demand_side, result = self._demand_side, self._read("assignment", self._result)
-        demand, data = demand_side.demand, spatial.point_data(demand_side.spatial_cost)
-        if rows is not None:
-            demand, data = demand[rows], data[rows]
-        cost = spatial.with_point_data(demand_side.spatial_cost, data)
-        return _assignment(DemandSide(demand, cost, demand_side.reward), result)
+        return self._assignment(self._demand_side, rows)
 
     def assignment_chunks(self, size: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Yield `(rows, assignment(rows))` for successive slices of `size` points."""
-        points = len(self._demand_side.demand)
+        demand_side = self._demand_side
+        points = len(demand_side.demand)
         if size is None:
             size = max(_CHUNK_TERMS // self._result.primal_scale.size, 1)
         if size < 1:
             raise ValueError(f"size must be at least 1, not {size}.")
         for start in range(0, points, size):
             rows = slice(start, min(start + size, points))
-            yield rows, self.assignment(rows)
+            yield rows, self._assignment(demand_side, rows)
 
     def cells(self) -> Int[Array, "points types"]:
         """The Laguerre cell of each point: the station that gets most of it, or -1 for none."""
@@ -176,7 +179,13 @@ class AbstractSolution(eqx.Module):
 
     def surplus(self) -> Float[Array, "points types"]:
         """What a unit of demand keeps after costs and price; also its marginal value."""
-        return _surplus(self._demand_side, self._read("surplus", self._result))
+        surplus = _surplus(self._demand_side, self._read("surplus", self._result))
+        return times_duration(surplus, self._duration)
+
+    def _assignment(self, demand_side: DemandSide, rows: Rows | None) -> Array:
+        result = self._read("assignment", self._result)
+        mass = _assignment(demand_side.rows(rows), result)
+        return over_duration(mass, self._duration, axis=-2)
 
     def _read(self, name: str, value: T) -> T:
         """`value`, unless it is being differentiated and has no derivative."""
@@ -230,13 +239,18 @@ class Solution(AbstractSolution):
         return demand_side_of(self.problem)
 
     @property
+    def _duration(self) -> Array | None:
+        return self.problem.duration
+
+    @property
     def schedule(self) -> Float[Array, "stations types periods"]:
         """Mass served, by station, type and period."""
-        return self._read("schedule", _present(self._result.service.schedule))
+        schedule = self._read("schedule", _present(self._result.service.schedule))
+        return over_duration(schedule, self._duration, axis=-2)
 
     @property
     def prices(self) -> Float[Array, "stations periods"]:
-        """The envy-free price of each period, which is also the marginal value of its capacity."""
+        """The envy-free price of a unit of each period's capacity, and its marginal value."""
         return self._read("prices", _present(self._result.duals.prices))
 
     def time_cells(self) -> Int[Array, "stations periods"]:
@@ -265,22 +279,28 @@ def _total(flow: Float[Array, "*batch stations types"]) -> Float[Array, "*batch"
     return flow.sum(axis=(-2, -1))
 
 
+def planned(demand_side: DemandSide, result: Result) -> tuple[Trips, Terms]:
+    """The trips of all these points at once, and the capacity that the plan uses for each."""
+    cost = demand_side.spatial_cost
+    trips = Trips.of(cost, demand_side.travel, spatial.point_data(cost).T)
+    share = trips.choose(result.net_reward, result.plan_smoothing).share
+    return trips, demand_side.demand.T[:, None] * trips.spread(result.primal_scale) * share
+
+
 @eqx.filter_jit
 def _assignment(demand_side: DemandSide, result: Result) -> Float[Array, "points types stations"]:
-    cost = spatial.evaluate(
-        demand_side.spatial_cost, spatial.point_data(demand_side.spatial_cost).T
-    )
-    share = dense.choose(result.net_reward, cost, result.plan_smoothing).share
-    return demand_side.demand[:, :, None] * result.primal_scale.T[None] * share.transpose(2, 0, 1)
+    trips, mass = planned(demand_side, result)
+    return trips.by_station(mass).transpose(2, 0, 1)
 
 
 @eqx.filter_jit
 def _cells(demand_side: DemandSide, result: Result) -> Int[Array, "points types"]:
     net_reward = result.net_reward.total
 
-    def winner(_: Array, cost: Array) -> Array:
-        score = dense.scores(net_reward, cost)
-        return jnp.where(score.max(axis=1) > 0, score.argmax(axis=1), -1).astype(jnp.int32)
+    def winner(_: Array, trips: Trips) -> Array:
+        score = trips.scores(net_reward)
+        station = trips.station(score.argmax(axis=1, keepdims=True))[:, 0].astype(jnp.int32)
+        return jnp.where(score.max(axis=1) > 0, station, -1)
 
     return Dense(demand_side, Devices.of()).per_point(winner)
 

@@ -9,7 +9,7 @@ from stjax.kernels.choice import Scalar
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import validation
-from stjax.model.problem import Problem, demand_side_of
+from stjax.model.problem import Problem, demand_side_of, over_duration, temporal_cost_of
 from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
@@ -22,7 +22,9 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
 
         F(η) = Σ_it c_it·(max_j η_ij − ℓ_jt)⁺ + Σ_xj μ_xj·(max_i r_j − η_ij − δ_xi)⁺
 
-    With `smoothing` ε this is F_ε, where each (max a)⁺ is ε·log(1 + Σ exp(a/ε)).
+    With `smoothing` ε this is F_ε, where each (max a)⁺ is ε·log(1 + Σ exp(a/ε)). Travel rules
+    change δ into what a type pays. With durations a_j, each score is divided by a_j and each μ_xj
+    is multiplied by it, so ε is a cost per unit of capacity.
 
     Args:
         problem: The problem.
@@ -42,7 +44,7 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
     if blur is not None:
         validation.check(Field("smoothing", blur, POSITIVE))
 
-    demand_side = demand_side_of(problem)
+    demand_side, eta = demand_side_of(problem), over_duration(eta, problem.duration)
     time = jnp.sum(problem.capacity * timetable_of(problem).prices(eta, blur))
     space = Dense(demand_side, Devices.of()).value(demand_side.rewards - eta, blur)
     return time + space
@@ -97,9 +99,16 @@ def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
 def timetable_of(problem: Problem) -> Timetable:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a stjax.Problem, not {type(problem).__name__}.")
-    return Timetable(problem.capacity, problem.temporal_cost)
+    return Timetable(problem.capacity, temporal_cost_of(problem))
 
 
 def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solution:
     supply, wrap = timetable_of(problem), lambda result: Solution(result, problem)
-    return run(demand_side_of(problem), supply, options, wrap, only_value=only_value)
+    return run(
+        demand_side_of(problem),
+        supply,
+        options,
+        wrap,
+        duration=problem.duration,
+        only_value=only_value,
+    )

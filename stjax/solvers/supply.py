@@ -104,7 +104,7 @@ class Timetable(AbstractSupply):
     """A fixed capacity in each period: the sum Σ_it c_it·(max_j η_ij − ℓ_jt)⁺."""
 
     capacity: Slots
-    temporal_cost: Float[Array, "types periods"]
+    temporal_cost: Float[Array, "*stations types periods"]
 
     def fields(self) -> list[Field]:
         return [
@@ -116,11 +116,15 @@ class Timetable(AbstractSupply):
     def periods(self) -> int:
         return self.capacity.shape[-1]
 
+    @property
+    def costs(self) -> Float[Array, "#stations types periods"]:
+        return self.temporal_cost.reshape(-1, *self.temporal_cost.shape[-2:])
+
     def scores(self, eta: Pairs) -> Float[Array, "stations types periods"]:
-        return eta[:, :, None] - self.temporal_cost[None]
+        return eta[:, :, None] - self.costs
 
     def choose(self, eta: TwoPart, smoothing: Scalar) -> Choice:
-        return choice.choose(self.scores(eta.hi), eta.lo, smoothing)
+        return choice.choose(self.scores(eta.hi), eta.lo[..., None], smoothing)
 
     def prices(self, eta: Pairs, smoothing: Scalar | None = None) -> Slots:
         if smoothing is None:
@@ -129,7 +133,7 @@ class Timetable(AbstractSupply):
 
     def asking(self, prices: Slots) -> Pairs:
         """The least that a type can pay at a station, in temporal cost plus price."""
-        return jnp.min(self.temporal_cost[None] + prices[:, None], axis=-1)
+        return jnp.min(self.costs + prices[:, None], axis=-1)
 
     def cheapest(self) -> Pairs:
         return self.asking(jnp.where(self.capacity > 0, jnp.zeros_like(self.capacity), jnp.inf))
@@ -139,17 +143,19 @@ class Timetable(AbstractSupply):
 
     def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
         chosen = self.choose(eta, smoothing)
-        sums = choice.moments(chosen, self.capacity, self.temporal_cost[None])
+        sums = choice.moments(chosen, self.capacity, self.costs)
         offer = Service(sums.flow, sums.cost, self.capacity[:, None] * chosen.share)
         value = jnp.sum(self.capacity * chosen.value)
-        return TimeSums(value, offer, sums.flow_slope, sums.curvature)
+        curvature = choice.curvature(choice.coupling(chosen, self.capacity), sums.opt_out_curvature)
+        return TimeSums(value, offer, sums.flow_slope, curvature)
 
     def timetable(self, service: Service) -> "Timetable":
         return self
 
     def marginals(self, service: Service, prices: Slots | None) -> "Timetable":
         assert prices is not None and service.schedule is not None
-        return Timetable(prices, -service.schedule.sum(axis=0))
+        by_station = self.temporal_cost.ndim == 3
+        return Timetable(prices, -service.schedule if by_station else -service.schedule.sum(axis=0))
 
     def cost_range(self, ceiling: Scalar) -> CostRange:
         return CostRange.of(self.temporal_cost, ceiling)

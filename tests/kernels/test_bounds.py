@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from stjax.kernels import bounds
+from stjax.model.travel import Travel
 
 TILES, STATIONS, TYPES, SIZE = 300, 40, 3, 16
 CEILING = 100.0
@@ -35,7 +36,7 @@ def city(seed, shape):
 @jax.jit
 def screened(places, costs, worth, margin):
     fitted = jax.vmap(bounds.fit, (0, 0, None))(costs, places, CEILING)
-    return bounds.screen(fitted, worth, margin)
+    return bounds.screen(fitted, worth, margin, Travel())
 
 
 def kept(*inputs):

@@ -31,7 +31,7 @@ def sums(demand_side, net_reward, smoothing, probe, tile):
     assert isinstance(space, tiled.Tiled) == tile
     found = space.sums(TwoPart.of(net_reward), smoothing, net_reward + probe * smoothing, EXACT)
     return (
-        found.moments._replace(coupling=found.moments.curvature),
+        (found.moments, found.curvature),
         found.probed,
         found.value,
         space.value(net_reward),
@@ -56,7 +56,7 @@ def test_tiled_pass_gives_the_dense_sums(smoothing):
         demand, _, spatial, _, _ = arrays(problem)
         scores = np.pad(net_reward.T[None] - spatial[:, None], ((0, 0), (0, 0), (0, 1)))
         mass = demand[..., None] * softmax(scores / smoothing, axis=-1)[..., :-1]
-        assert_allclose(plain[0].flow, mass.sum(0), rtol=1e-8, atol=1e-9)
+        assert_allclose(plain[0][0].flow, mass.sum(0).T, rtol=1e-8, atol=1e-9)
         assert_allclose(plain[3], np.sum(demand * scores.max(-1)), rtol=1e-13)
         scores[..., :-1] += smoothing * probe.T[None]
         assert_allclose(plain[1], np.sum(demand * scores.max(-1)), rtol=1e-13)
@@ -76,7 +76,7 @@ def test_more_than_two_billion_triples():
         return space.sums(TwoPart.of(ones), jnp.float32(1e-6), ones, EXACT).moments.flow
 
     counts = np.bincount(np.rint(np.float64(line) * (stations - 1)).astype(int))
-    assert_allclose(flow(demand_side_of(problem)), np.outer(demand[0], counts), rtol=1e-3)
+    assert_allclose(flow(demand_side_of(problem)), np.outer(counts, demand[0]), rtol=1e-3)
 
 
 @pytest.mark.parametrize("members", [1, 32, 33, 300])
@@ -88,10 +88,14 @@ def test_bit_sets_list_their_members(members):
 
     @jax.jit
     def read(chosen):
-        sets = bitset.pack(bitset.by_word(chosen * 1.0, 0) > 0)
-        return bitset.size(sets), bitset.nth(sets, rank)
+        sets = bitset.pack(chosen)
+        tallies, which = bitset.tally(sets), np.arange(200, dtype=np.uint32)
+        return tallies[:, -1], *(
+            bitset.nth(sets, tallies, which, k) for k in (rank, tallies[:, -1])
+        )
 
-    size, member = read(chosen)
+    size, member, past_the_last = read(chosen)
+    assert past_the_last.min() >= members
     assert_array_equal(size, chosen.sum(1))
     assert_array_equal(
         member, [np.flatnonzero(row)[k] for row, k in zip(chosen, rank, strict=True)]
