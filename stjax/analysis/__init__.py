@@ -1,7 +1,8 @@
-"""What can be read off a solved problem: prices, checks, comparisons and whole bookings.
+"""What can be read off a solved problem: prices, checks, access, comparisons and whole bookings.
 
-The checks, the audits, `slot_menu`, `compare_policies` and `whole_bookings` work on concrete
-values, outside `jit` and `grad`.
+The checks, the audits, `access`, `slot_menu`, `compare_policies` and `whole_bookings` work on
+concrete values, outside `jit` and `grad`. All obey the problem's travel weights, travel limits,
+durations and costs by station, or raise an error if their result does not hold under those rules.
 
 Examples:
     The examples of this module share one problem. It has two points with a station beside each,
@@ -20,6 +21,7 @@ Examples:
     23.00
 """
 
+from stjax.analysis.access import Access, access
 from stjax.analysis.barycenter import (
     Potentials,
     Transport,
@@ -44,6 +46,7 @@ from stjax.analysis.structure import (
 )
 
 __all__ = [
+    "Access",
     "Audit",
     "Bookings",
     "Check",
@@ -54,6 +57,7 @@ __all__ = [
     "SlotMenu",
     "Subsidies",
     "Transport",
+    "access",
     "audit_prices",
     "audit_slots",
     "barycenter_objective",

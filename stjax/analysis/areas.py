@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
+from stjax.analysis.trips import planned_trips
 from stjax.solvers.solution import Solution
 
 # A plan has mass on every allowed pair; a share below this is only due to smoothing.
@@ -20,6 +22,7 @@ class Catchments(NamedTuple):
     station: Int[np.ndarray, " entries"]
     served: Float[np.ndarray, " entries"]
     spatial_cost: Float[np.ndarray, " entries"]
+    """The total over those served, with the travel weights."""
     served_at_point: Float[np.ndarray, "points types"]
     station_of_point: Int[np.ndarray, "points types"]
     """Where most go: -1 if most are unserved, -2 if there is no demand."""
@@ -33,20 +36,27 @@ def catchments(solution: Solution, areas: Int[np.ndarray, " points"]) -> Catchme
     served_at_point = np.zeros(demand.shape)
     station_of_point = np.zeros(demand.shape, np.int32)
     parts = []
-    for rows, chunk in solution.assignment_chunks():
-        chunk = np.asarray(chunk)
-        served_at_point[rows] = chunk.sum(-1)
-        station_of_point[rows] = chunk.argmax(-1)
-        x, j, i = np.nonzero(chunk > NEGLIGIBLE * demand[rows, :, None])
-        mass = chunk[x, j, i].astype(float)
-        cost = mass * np.asarray(problem.spatial_rows(rows))[x, i]
-        parts.append(merge([((areas[rows][x] * types + j) * stations + i, mass, cost)]))
+    for chunk, mass in planned_trips(solution):
+        rows, station = chunk.rows, chunk.station
+        served_at_point[rows] = mass.sum(-1)
+        station_of_point[rows] = np.take_along_axis(station, mass.argmax(-1), axis=1)
+        x, j, k = np.nonzero(mass > NEGLIGIBLE * demand[rows, :, None])
+        key, sent = (areas[rows][x] * types + j) * stations + station[x, k], mass[x, j, k]
+        parts.append(merge([(key, sent, sent * chunk.cost[x, j, k])]))
     key, mass, cost = merge(parts)
     group, station = np.divmod(key, stations)
     station_of_point[served_at_point < demand / 2] = -1
     station_of_point[demand == 0] = -2
     area, kind = np.divmod(group, types)
     return Catchments(area, kind, station, mass, cost, served_at_point, station_of_point)
+
+
+def area_numbers(areas: ArrayLike | None, points: int) -> Int[np.ndarray, " points"]:
+    """The checked area of each point. By default each point is an area of its own."""
+    numbers = np.arange(points) if areas is None else np.asarray(areas)
+    if numbers.shape != (points,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
+        raise ValueError(f"areas must be {points} integers from 0 upwards, one for each point.")
+    return numbers.astype(np.int64)
 
 
 def by_area(

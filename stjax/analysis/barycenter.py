@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.model.problem import Problem
+from stjax.model.sparse import SparseCost
 from stjax.model.validation import Numbers, floats, require
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 
 _MOST_ENTRIES = 2**28  # 2 GiB in float64
+_MOST_IN_MATRIX = 64  # stations
 
 
 class Transport(eqx.Module):
@@ -60,10 +63,10 @@ class Potentials(NamedTuple):
 def ot_time(problem: Problem, flow: Numbers, *, tolerance: float | None = None) -> Transport:
     """The least temporal cost of serving given flows within the capacities.
 
-        OT_time(q) = min Σ ℓ[j,t]·s[i,j,t]  over s ≥ 0  with  Σ_t s = q  and  Σ_j s ≤ c
+        OT_time(q) = min Σ ℓ[j,t]·s[i,j,t]  over s ≥ 0  with  Σ_t s = q  and  Σ_j duration·s ≤ c
 
     Args:
-        problem: Gives the capacities c and the temporal costs ℓ.
+        problem: Gives the capacities c, the temporal costs ℓ and the durations.
         flow: The mass q to serve, by station and type.
         tolerance: The tolerance of the solve, as in `solve`.
 
@@ -72,12 +75,18 @@ def ot_time(problem: Problem, flow: Numbers, *, tolerance: float | None = None) 
         2.00
     """
     flow = _as_flow(problem, flow)
+    own, free = np.arange(len(flow)), np.zeros(len(flow), flow.dtype)
+    if len(flow) > _MOST_IN_MATRIX:
+        stay = SparseCost(own, own, free, (len(flow), len(flow)))
+    else:
+        stay = _only_diagonal(len(flow), flow.dtype)
     waiting = Problem(
         demand=flow,
         capacity=problem.capacity,
-        spatial_cost=_only_diagonal(problem.shape.stations, flow.dtype),
+        spatial_cost=stay,
         temporal_cost=problem.temporal_cost,
         reward=0.0,
+        duration=problem.duration,
     )
     return _transport(waiting, flow, tolerance)
 
@@ -88,7 +97,7 @@ def ot_space(problem: Problem, flow: Numbers, *, tolerance: float | None = None)
         OT_space(q) = min Σ δ[x,i]·a[x,j,i]  over a ≥ 0  with  Σ_x a = q  and  Σ_i a ≤ μ
 
     Args:
-        problem: Gives the demand μ and the spatial costs δ.
+        problem: Gives the demand μ and the spatial costs δ, with their weights and limits.
         flow: The mass q to draw, by station and type.
         tolerance: The tolerance of the solve, as in `solve`.
 
@@ -99,7 +108,10 @@ def ot_space(problem: Problem, flow: Numbers, *, tolerance: float | None = None)
     flow = _as_flow(problem, flow)
     # Each type gets a period of its own, whose capacity is the flow.
     travelling = problem.replace(
-        capacity=flow, temporal_cost=_only_diagonal(problem.shape.types, flow.dtype), reward=0.0
+        capacity=flow,
+        temporal_cost=_only_diagonal(problem.shape.types, flow.dtype),
+        reward=0.0,
+        duration=None,
     )
     return _transport(travelling, flow, tolerance)
 
@@ -172,7 +184,8 @@ def potentials(solution: Solution) -> Potentials:
     """The dual potentials of a solution, which are its surplus and its prices.
 
     They satisfy φ[x,j] + ϕ[i,t] ≥ r[j] − δ[x,i] − ℓ[j,t], and Σ μ·φ + Σ c·ϕ is the solution's
-    `upper_bound`.
+    `upper_bound`. Under the planner's rules, ϕ is multiplied by the type's duration and δ by its
+    travel weight.
 
     Args:
         solution: A solved problem.

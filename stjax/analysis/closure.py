@@ -47,7 +47,8 @@ def close_station(
 ) -> Closure:
     """Compare a problem with the one in which a station's capacity has moved to other stations.
 
-    In each period t, station i gains `share[i] * (capacity[station, t] + bonus[t])`.
+    In each period t, station i gains `share[i] * (capacity[station, t] + bonus[t])`. Only capacity
+    moves: each station still serves its own types at its own costs.
 
     Args:
         problem: Any problem.

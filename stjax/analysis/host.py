@@ -1,7 +1,5 @@
 """A problem's arrays in NumPy and float64, for the analyses that run on the host."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -12,12 +10,23 @@ from stjax.solvers.solution import Solution
 CHUNK = 2**22  # the most entries of an array over points that are held at once
 
 
+def by_type(problem: Problem, value: ArrayLike | None, default: float = 1.0) -> np.ndarray:
+    """A field that is one number, one for each type or None, as one number for each type."""
+    value = default if value is None else value
+    return np.broadcast_to(np.asarray(value, float), problem.shape.types)
+
+
 def rewards(problem: Problem) -> Float[np.ndarray, " types"]:
-    return np.broadcast_to(np.asarray(problem.reward, float), problem.shape.types)
+    return by_type(problem, problem.reward)
 
 
-def spatial_costs(problem: Problem, rows: slice | np.ndarray) -> Float[np.ndarray, "rows stations"]:
-    return np.asarray(problem.spatial_rows(rows), float)
+def durations(problem: Problem) -> Float[np.ndarray, " types"]:
+    return by_type(problem, problem.duration)
+
+
+def temporal_costs(problem: Problem) -> Float[np.ndarray, "stations types periods"]:
+    _, types, stations, periods = problem.shape
+    return np.broadcast_to(np.asarray(problem.temporal_cost, float), (stations, types, periods))
 
 
 def payable(cost: ArrayLike) -> Float[np.ndarray, "..."]:
@@ -29,12 +38,6 @@ def payable(cost: ArrayLike) -> Float[np.ndarray, "..."]:
 def ratio(total: np.ndarray, mass: np.ndarray) -> Float[np.ndarray, "..."]:
     """`total / mass`, and 0 where there is no mass."""
     return np.where(mass > 0, total / np.where(mass > 0, mass, 1), 0)
-
-
-def chunks(points: int, stations: int) -> Iterator[slice]:
-    """Slices of the points, each with about `CHUNK` spatial costs."""
-    size = max(CHUNK // stations, 1)
-    return (slice(start, min(start + size, points)) for start in range(0, points, size))
 
 
 def require_plan(solution: Solution, purpose: str) -> None:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
+from stjax.analysis.trips import Chunk, Terms, possible_trips
 from stjax.model.problem import Problem
 
 _SLACK = 1e-5  # of the mass served: room for a plan stored in float32
@@ -45,10 +46,14 @@ class Plan:
         points, types, stations, periods = problem.shape
         assignment = _masses("assignment", assignment, (points, types, stations))
         schedule = _masses("schedule", schedule, (stations, types, periods))
-        forbidden = np.isinf(host.spatial_costs(problem, slice(None)))[:, None, :]
+        forbidden = np.ones(assignment.shape, bool)
+        for chunk in possible_trips(problem):
+            x, j, k = np.nonzero(np.isfinite(chunk.cost))
+            forbidden[chunk.rows][x, j, chunk.station[x, k]] = False
+        used = host.durations(problem) @ schedule
         excesses = {
             "assignment exceeds the demand": assignment.sum(-1) - np.asarray(problem.demand),
-            "schedule exceeds the capacity": schedule.sum(1) - np.asarray(problem.capacity),
+            "schedule exceeds the capacity": used - np.asarray(problem.capacity),
             "assignment and schedule differ in flow": abs(assignment.sum(0).T - schedule.sum(-1)),
             "assignment uses a forbidden pair": np.where(forbidden & (assignment > 0), np.inf, 0),
             "schedule uses a forbidden period": np.where(
@@ -66,6 +71,12 @@ class Plan:
     def assignment_chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The assignment in the form that `Solution` gives it."""
         yield slice(0, len(self._assignment)), self._assignment
+
+    def _trips(self) -> Iterator[tuple[Chunk, Terms]]:
+        """The trips in the form that `planned_trips` gives those of a solution."""
+        for chunk in possible_trips(self.problem):
+            mass = np.take_along_axis(self._assignment[chunk.rows], chunk.station[:, None], axis=2)
+            yield chunk, np.where(np.isfinite(chunk.cost), mass, 0)
 
 
 def _masses(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
+from stjax.analysis.trips import planned_trips, possible_trips
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
@@ -70,7 +71,8 @@ def compare_policies(
 
     Each step sees only its own cost, and declines a trip or a period that alone costs more than the
     reward. Those who find no room are unserved, and are drawn evenly from their type at that
-    station.
+    station. Every policy keeps to the travel limits and durations, and sends nobody to a station
+    that does not serve their type.
 
     Args:
         solution: A solved problem.
@@ -93,7 +95,7 @@ def compare_policies(
     """
     problem = solution.problem
     host.require_plan(solution, "compare")
-    cost = np.asarray(problem.temporal_cost, float)
+    cost, duration = host.temporal_costs(problem), host.durations(problem)
     cost = np.where(cost <= host.rewards(problem)[:, None], cost, np.inf)
     queue = _by_urgency(cost, urgency)
     capacity = np.asarray(problem.capacity, float)
@@ -104,84 +106,92 @@ def compare_policies(
     for where, routing in rules.items():
         trip = host.ratio(routing.travel, routing.mass)
         schedules = {
-            "priority": _book_in_turn(routing.mass, capacity, cost, queue),
-            "random": _book_at_random(routing.mass, capacity, cost),
+            "priority": _book_in_turn(routing.mass * duration, capacity, cost, queue),
+            "random": _book_at_random(routing.mass * duration, capacity, cost),
         }
-        for when, schedule in schedules.items():
+        for when, capacity_used in schedules.items():
+            schedule = capacity_used / duration[:, None]
             travel = float((trip * schedule.sum(-1)).sum())
             outcomes.append(_outcome(f"{where}_{when}", problem, schedule, travel))
     return tuple(outcomes)
 
 
+def _serves(problem: Problem) -> Bool[np.ndarray, "stations types"]:
+    """Whether a station ever opens, and, if costs differ by station, does so for the type."""
+    allowed = np.isfinite(host.temporal_costs(problem)) | (problem.temporal_cost.ndim == 2)
+    return (allowed & (np.asarray(problem.capacity) > 0)[:, None]).any(-1)
+
+
 def _within_capacity(problem: Problem, tolerance: float | None) -> _Routing:
     """The routing of least travel that keeps each station within its total capacity."""
-    # With time ignored, types of equal reward are alike, and are pooled into one.
-    rewards, group = np.unique(host.rewards(problem), return_inverse=True)
-    members = group[:, None] == np.arange(len(rewards))
-    demand, dtype = np.asarray(problem.demand), problem.demand.dtype
-    pooled = demand @ members.astype(dtype)
+    # With time ignored, types with the same reward and rules are alike, and are pooled into one.
+    names = ("reward", "travel_weight", "travel_limit", "duration")
+    fields = {n: host.by_type(problem, v) for n in names if (v := getattr(problem, n)) is not None}
+    serves = _serves(problem)
+    traits = np.vstack([*fields.values(), serves])
+    _, first, pool = np.unique(traits, axis=1, return_index=True, return_inverse=True)
+    pool, demand, dtype = pool.ravel(), np.asarray(problem.demand), problem.demand.dtype
+    pooled = demand @ (pool[:, None] == np.arange(len(first))).astype(dtype)
+    barred = np.where(serves[:, first, None], 0, np.inf).astype(dtype)
     spatial_only = problem.replace(
         demand=pooled,
         capacity=problem.capacity.sum(1, keepdims=True),
-        temporal_cost=np.zeros((len(rewards), 1), dtype),
-        reward=rewards.astype(dtype),
+        temporal_cost=barred if problem.temporal_cost.ndim == 3 else np.zeros_like(barred[0]),
+        **{name: values[first].astype(dtype) for name, values in fields.items()},
     )
-    routing = _Routing(*np.zeros((2, problem.shape.stations, problem.shape.types)))
-    for rows, chunk in solve(spatial_only, tolerance=tolerance).assignment_chunks():
-        share = host.ratio(np.asarray(chunk, float), pooled[rows, :, None])
-        cost = host.payable(problem.spatial_rows(rows))
-        for pool, pooled_types in enumerate(members.T):
-            mass = demand[rows][:, pooled_types]
-            routing.mass[:, pooled_types] += share[:, pool].T @ mass
-            routing.travel[:, pooled_types] += (share[:, pool] * cost).T @ mass
+    routing = _Routing(*np.zeros((2, *serves.shape)))
+    for chunk, sent in planned_trips(solve(spatial_only, tolerance=tolerance)):
+        mass = (
+            sent[:, pool] * host.ratio(demand[chunk.rows], pooled[chunk.rows][:, pool])[..., None]
+        )
+        chunk.add_to(routing.mass, mass)
+        chunk.add_to(routing.travel, mass * host.payable(chunk.cost)[:, pool])
     return routing
 
 
 def _to_nearest(problem: Problem) -> _Routing:
-    """The routing to the nearest station that ever opens, with ties split evenly."""
-    demand, reward = np.asarray(problem.demand), host.rewards(problem)
-    opens = np.asarray(problem.capacity).any(1)
-    routing = _Routing(*np.zeros((2, problem.shape.stations, problem.shape.types)))
-    for rows in host.chunks(problem.shape.points, problem.shape.stations):
-        cost = np.where(opens, host.spatial_costs(problem, rows), np.inf)
-        least = cost.min(1, keepdims=True)
-        nearest = cost == least
-        share = nearest / nearest.sum(1, keepdims=True)
-        mass = np.where(least <= reward, demand[rows], 0)
-        routing.mass[:] += share.T @ mass
-        routing.travel[:] += share.T @ (mass * host.payable(least))
+    """The routing to the nearest station that serves the type, with ties split evenly."""
+    demand, reward, serves = np.asarray(problem.demand), host.rewards(problem), _serves(problem)
+    routing = _Routing(*np.zeros((2, *serves.shape)))
+    for chunk in possible_trips(problem):
+        length = np.where(chunk.spread(serves), chunk.length[:, None], np.inf)
+        nearest = (length == length.min(-1, keepdims=True)) & np.isfinite(length)
+        nearest &= chunk.cost <= reward[:, None]
+        mass = nearest * host.ratio(demand[chunk.rows], nearest.sum(-1))[..., None]
+        chunk.add_to(routing.mass, mass)
+        chunk.add_to(routing.travel, mass * np.where(nearest, chunk.cost, 0))
     return routing
 
 
 def _book_in_turn(
     waiting: Float[np.ndarray, "stations types"],
     capacity: Float[np.ndarray, "stations periods"],
-    cost: Float[np.ndarray, "types periods"],
+    cost: Float[np.ndarray, "stations types periods"],
     queue: Int[np.ndarray, " types"],
 ) -> Float[np.ndarray, "stations types periods"]:
     """The schedule if each type in `queue` takes its cheapest periods that still have room."""
     schedule = np.zeros((*waiting.shape, capacity.shape[1]))
-    room = capacity.copy()
+    room, i = capacity.copy(), np.arange(len(capacity))[:, None]
     for j in queue:
-        preferences = np.argsort(cost[j], kind="stable")[: np.isfinite(cost[j]).sum()]
-        free = room[:, preferences]
+        preferences = np.argsort(cost[:, j], kind="stable")
+        free = np.where(np.isfinite(cost[i, j, preferences]), room[i, preferences], 0)
         booked = np.clip(waiting[:, j, None] - (free.cumsum(1) - free), 0, free)
-        schedule[:, j, preferences] = booked
-        room[:, preferences] -= booked
+        schedule[i, j, preferences] = booked
+        room[i, preferences] -= booked
     return schedule
 
 
 def _book_at_random(
     waiting: Float[np.ndarray, "stations types"],
     capacity: Float[np.ndarray, "stations periods"],
-    cost: Float[np.ndarray, "types periods"],
+    cost: Float[np.ndarray, "stations types periods"],
 ) -> Float[np.ndarray, "stations types periods"]:
     """The fluid limit of a queue in random order, in which each type arrives at a steady rate."""
     (stations, types), periods = waiting.shape, capacity.shape[1]
     # An extra period, which never fills, takes those who accept none of the periods left.
-    order = np.argsort(cost, axis=1, kind="stable")
-    preferences = np.where(np.isinf(np.take_along_axis(cost, order, axis=1)), periods, order)
-    preferences = np.pad(preferences, ((0, 0), (0, 1)), constant_values=periods)
+    order = np.argsort(cost, axis=2, kind="stable")
+    preferences = np.where(np.isinf(np.take_along_axis(cost, order, axis=2)), periods, order)
+    preferences = np.pad(preferences, ((0, 0), (0, 0), (0, 1)), constant_values=periods)
     room = np.pad(capacity, ((0, 0), (0, 1)), constant_values=np.inf)
     schedule = np.zeros((stations, types, periods + 1))
     i, j = np.indices(waiting.shape)
@@ -189,9 +199,9 @@ def _book_at_random(
     remaining = np.ones((stations, 1))
     # Each round runs every station until one of its periods fills or its queue ends.
     while remaining.any():
-        while (full := room[i, preferences[j, rank]] <= 0).any():
+        while (full := room[i, preferences[i, j, rank]] <= 0).any():
             rank += full
-        choice = preferences[j, rank]
+        choice = preferences[i, j, rank]
         arrival_rate = np.zeros(room.shape)
         np.add.at(arrival_rate, (i, choice), waiting)
         with np.errstate(over="ignore"):
@@ -206,23 +216,27 @@ def _book_at_random(
 
 
 def _by_urgency(
-    cost: Float[np.ndarray, "types periods"], urgency: ArrayLike | None
+    cost: Float[np.ndarray, "stations types periods"], urgency: ArrayLike | None
 ) -> Int[np.ndarray, " types"]:
     """The types in the order in which they book."""
-    accepted = [row[np.isfinite(row)] for row in cost]
+    accepted = np.isfinite(cost)
     if urgency is None:
-        slopes = [abs(np.diff(row)).mean() if len(row) > 1 else np.inf for row in accepted]
+        slopes = []
+        for j in range(cost.shape[1]):
+            station, period = np.nonzero(accepted[:, j])
+            steps = np.diff(cost[station, j, period])[np.diff(station) == 0]
+            slopes.append(abs(steps).mean() if steps.size else np.inf)
         # Slopes that differ only by rounding are ties.
         urgency = [float(f"{slope:.5e}") for slope in slopes]
     urgency = np.asarray(urgency, float)
-    if urgency.shape != (len(cost),) or np.isnan(urgency).any():
-        raise ValueError(f"urgency must be {len(cost)} numbers, one per type.")
-    return np.lexsort((np.array([len(row) for row in accepted]), -urgency))
+    if urgency.shape != (cost.shape[1],) or np.isnan(urgency).any():
+        raise ValueError(f"urgency must be {cost.shape[1]} numbers, one per type.")
+    return np.lexsort((accepted.any(0).sum(-1), -urgency))
 
 
 def _outcome(policy: str, problem: Problem, schedule: np.ndarray, travel: float) -> Outcome:
     demand = np.asarray(problem.demand).sum(0, dtype=float)
-    waiting = float((schedule.sum(0) * host.payable(problem.temporal_cost)).sum())
+    waiting = float((schedule * host.payable(problem.temporal_cost)).sum())
     flow = schedule.sum(-1)
     served = float(flow.sum())
     uncovered = np.maximum(demand - flow.sum(0), 0) / (demand.sum() or 1.0)

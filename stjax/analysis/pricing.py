@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from stjax.analysis import host
 from stjax.analysis.slots import SlotMenu
+from stjax.analysis.trips import planned_trips
 from stjax.solvers.solution import Solution
 
 
@@ -59,7 +60,8 @@ def subsidies(solution: Solution) -> Subsidies:
     """Turn the envy-free prices into subsidies, so that nobody has to pay.
 
     The subsidy at station i in period t is max(p) − p[i,t]. Choices stay the same only if opting
-    out is subsidised too, so the unserved receive the most, which is max(p).
+    out is subsidised too, so the unserved receive the most, which is max(p). Like prices,
+    subsidies are per unit of capacity, so each type receives them times its duration.
 
     Args:
         solution: A solved problem, whose `prices` are p.
@@ -80,7 +82,7 @@ def audit_prices(
     """Measure whether anyone would rather deviate from a plan, given posted prices.
 
     A unit of type j at point x values an offer at r[j] − δ[x,i] − ℓ[j,t] − p[i,t], and opting out
-    at 0.
+    at 0. Under the planner's rules, it pays p times its duration and δ times its travel weight.
 
     Args:
         solution: A solved problem.
@@ -101,11 +103,14 @@ def audit_prices(
     station, period = np.nonzero(capacity)
     if not np.isfinite(prices[station, period]).all():
         raise ValueError("prices must be finite wherever there is capacity.")
-    full_cost = np.asarray(solution.problem.temporal_cost, float).T[period]
-    full_cost += prices[station, period, None]
+    duration = host.durations(solution.problem)
+    full_cost = host.temporal_costs(solution.problem)[station, :, period]
+    full_cost += prices[station, period, None] * duration
     taken = np.asarray(solution.schedule, float)[station, :, period]
     offered = capacity[station, period, None]
-    used = taken > negligible * np.maximum(offered, offered.mean() if offered.size else 0)
+    used = taken * duration > negligible * np.maximum(
+        offered, offered.mean() if offered.size else 0
+    )
     return _audit(solution, station, full_cost, taken, used, negligible)
 
 
@@ -113,7 +118,7 @@ def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3)
     """Measure whether anyone would rather buy another slot of a menu.
 
     The audit is in expectation, before the time within each slot is drawn. Once that time is known,
-    some buyers do envy others.
+    some buyers do envy others. A type that takes another's slot pays in proportion to its duration.
 
     Args:
         solution: A solved problem.
@@ -130,7 +135,8 @@ def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3)
     if not np.isfinite(menu.price).all():
         raise ValueError("The menu's prices must be finite.")
     used = menu.type[:, None] == np.arange(types)
-    full_cost = menu.temporal_cost + menu.price[:, None]
+    duration = host.durations(solution.problem)
+    full_cost = menu.temporal_cost + np.outer(menu.price / duration[menu.type], duration)
     return _audit(solution, menu.station, full_cost, used * menu.volume[:, None], used, negligible)
 
 
@@ -155,7 +161,7 @@ def _audit(
     def by_station(reduce: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
         table = np.full(solution.flow.shape, empty)
         reduce.at(table, station, values)
-        return table.T
+        return table
 
     # Travel does not depend on the time, so a station's offers reduce to three numbers per type.
     cheapest = by_station(np.minimum, full_cost, np.inf)
@@ -168,19 +174,20 @@ def _audit(
     reward = host.rewards(problem)[None, :, None]
     typical = demand.mean()
     envy = shortfall = regret = 0.0
-    for rows, chunk in solution.assignment_chunks():
+    for chunk, sent in planned_trips(solution):
         # Mass sent where nothing is on offer to it counts as unserved.
-        mass = np.where(volume > 0, np.asarray(chunk, float), 0)
-        net_reward = reward - host.spatial_costs(problem, rows)[:, None, :]
-        best = (net_reward - cheapest).max(-1)
+        rows, mass = chunk.rows, np.where(chunk.spread(volume) > 0, sent, 0)
+        net_reward = reward - chunk.cost
+        best = (net_reward - chunk.spread(cheapest)).max(-1)
         net_reward = np.where(mass > 0, net_reward, 0)
         unserved = np.maximum(demand[rows] - mass.sum(-1), 0)
         threshold = negligible * np.maximum(demand[rows], typical)
-        worst = np.where(mass > threshold[..., None], net_reward - dearest, np.inf).min(-1)
+        least = net_reward - chunk.spread(dearest)
+        worst = least.min(-1, where=mass > threshold[..., None], initial=np.inf)
         envy = max(envy, (best - worst).max(), best.max(where=unserved > threshold, initial=0))
         shortfall = max(shortfall, -worst.min())
         best_surplus = np.maximum(best, 0)
         regret += (unserved * best_surplus).sum() + (
-            mass * (best_surplus[..., None] - (net_reward - mean_cost))
+            mass * (best_surplus[..., None] - (net_reward - chunk.spread(mean_cost)))
         ).sum()
     return Audit(float(envy), float(shortfall), float(max(regret, 0) / (demand.sum() or 1)))

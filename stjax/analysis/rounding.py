@@ -2,7 +2,8 @@
 
 Demand and capacity are rounded down, and the problem is solved again from the first answer. A flow
 problem with whole data has a whole optimum, and the new plan differs from one only where it splits
-a tie. Those few fractions are rounded, and a minimum-cost flow restores the balance.
+a tie. Those few fractions are rounded, and a minimum-cost flow restores the balance. Unequal
+durations make it a packing problem, for which the list is feasible but need not be the best.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from stjax.analysis import host
-from stjax.analysis.areas import NEGLIGIBLE, by_area
+from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area
 from stjax.analysis.rounding_network import IN_USE, Side, space_side, time_side
 from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
 from stjax.solvers.solution import Solution
@@ -61,7 +62,8 @@ def whole_bookings(
     """Book whole people, within every capacity and every area's demand, at the least loss.
 
     Where each area is one point, the list is the best one in whole people, to the solver's
-    tolerance.
+    tolerance. That needs equal durations. With unequal ones the list still fits every period, and
+    `whole_bound` less `welfare` is the most that a better packing could gain.
 
     Args:
         solution: A solved problem.
@@ -81,10 +83,13 @@ def whole_bookings(
     host.require_plan(solution, "round")
     problem = solution.problem
     points, types, _, periods = problem.shape
-    areas = _area_numbers(areas, points)
+    areas = area_numbers(areas, points)
     demand, capacity = np.asarray(problem.demand), np.asarray(problem.capacity)
     totals = by_area(demand, areas, int(areas.max()) + 1)
-    people, places = _round_down(totals, demand.dtype), _round_down(capacity, capacity.dtype)
+    people, duration = _round_down(totals, demand.dtype), host.durations(problem)
+    places = duration.min() * _round_down(capacity / duration.min(), capacity.dtype)
+    if np.ptp(duration):
+        places = np.where(places > 0, capacity, 0.0)
     upper_bound = float(solution.upper_bound)
     if not (people.any() and places.any()):
         none = np.zeros(0, np.int64)
@@ -101,14 +106,14 @@ def whole_bookings(
         options = {"init": solution, "throw": False, **options}
         solution = solve(whole, **options)
 
-    prices, time = time_side(solution, places.clip(max=people.sum()).astype(np.int64))
+    prices, time = time_side(solution, int(people.sum()))
     surplus, mean_cost, worst_cost, space = space_side(solution, areas, people.astype(np.int64))
     travel, visit, count = _decompose(space, time, solution.eta.size)
 
     area, type_ = np.divmod(space.terminal[travel], types)
-    station, period = np.divmod(time.terminal[visit], periods)
+    station, period = time.hub[visit] // types, time.terminal[visit] % periods
     reward = host.rewards(problem)
-    gain = count @ (reward[type_] - np.asarray(problem.temporal_cost, float)[type_, period])
+    gain = count @ (reward[type_] - host.temporal_costs(problem)[station, type_, period])
     booked = np.bincount(travel, count, len(space.terminal))
     spent = _spatial_cost(booked, space.mass, mean_cost, worst_cost)
     # Weak duality, where each area's fraction of a person is left out at its least surplus.
@@ -137,13 +142,6 @@ def _spatial_cost(
     """
     added = np.where(booked - planned > NEGLIGIBLE * booked, booked - planned, 0)
     return float((booked - added) @ mean_cost + added[added > 0] @ worst_cost[added > 0])
-
-
-def _area_numbers(areas: Int[Array | np.ndarray, " points"] | None, points: int) -> np.ndarray:
-    numbers = np.arange(points) if areas is None else np.asarray(areas)
-    if numbers.shape != (points,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
-        raise ValueError(f"areas must be {points} integers from 0 upwards, one for each point.")
-    return numbers.astype(np.int64)
 
 
 def _round_down(mass: np.ndarray, precision: np.dtype) -> np.ndarray:

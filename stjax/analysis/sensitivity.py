@@ -13,7 +13,8 @@ class Sensitivities(eqx.Module):
 
     A unit that is given to a whole station, period or type is spread in proportion to what is there
     already, or evenly if nothing is. At a kink of the unsmoothed welfare, each value lies between
-    the gain from a little more and the loss from a little less.
+    the gain from a little more and the loss from a little less. Capacity is counted in the unit of
+    the durations. For the derivatives in travel weights and durations, use `jax.grad`.
 
     Attributes:
         reward: The gain if the reward of every type rises.

@@ -31,7 +31,7 @@ class SlotMenu:
         start: The time at which it opens.
         end: The time at which it closes.
         volume: The mass that it holds.
-        price: The mean of the envy-free price over the slot.
+        price: The mean of the envy-free price over the slot, times the duration of its type.
         temporal_cost: The expected temporal cost of the slot to each type.
 
     Examples:
@@ -67,6 +67,10 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
     A slot for type j at station i has the price η[i,j] − E ℓ[j,t], where the mean is taken over the
     slot. A period that several types share is split between their slots.
 
+    The proposition assumes equal durations. Where they differ, one price for all comers is not
+    envy-free, since a long appointment would buy the slot of a short one. The menu is then
+    envy-free only if each type pays `price` in proportion to its duration.
+
     Args:
         solution: A solved problem.
         edges: The times at which the periods start, and the time at which the last one ends. By
@@ -88,13 +92,17 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
         np.asarray(array, float) for array in (problem.capacity, solution.schedule, solution.eta)
     )
     host.require_plan(solution, "make slots from")
-    cost = np.vstack([np.asarray(problem.temporal_cost, float), np.zeros(periods)])
+    # Slots are laid out in units of capacity, with idleness as one more type.
+    duration = host.durations(problem)
+    schedule, costs = schedule * duration[:, None], host.temporal_costs(problem)
     precision = max(1e-6, 100 * float(np.finfo(solution.flow.dtype).eps))
-    negligible = precision * min(float(problem.demand.sum()), capacity.sum()) / stations
+    wanted = np.asarray(problem.demand).sum(0, dtype=float) @ duration
+    negligible = precision * min(wanted, capacity.sum()) / stations
 
     whole, real = np.zeros(0, int), np.zeros(0)
     parts: list[tuple[np.ndarray, ...]] = [(whole, whole, real, real, real, np.zeros((0, types)))]
     for i in np.flatnonzero(schedule.sum((1, 2)) > negligible):
+        cost = np.vstack([costs[i] / duration[:, None], np.zeros(periods)])
         type_, period, offset, mass = _coarsest_layout(
             schedule[i], capacity[i], cost, negligible, precision
         )
@@ -103,13 +111,13 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
         fractions = np.clip(np.stack([offset, offset + mass]) / capacity[i, period], 0, 1)
         start, end = np.interp(period + fractions, np.arange(periods + 1), edges)
         volume = np.add.reduceat(mass, first)
-        expected = (np.add.reduceat(cost[:types, period] * mass, first, axis=1) / volume).T
+        expected = (np.add.reduceat(costs[i][:, period] * mass, first, axis=1) / volume).T
         part = np.full(len(first), i), type_[first], start[first], end[last], volume, expected
         parts.append(tuple(column[type_[first] < types] for column in part))
 
     station, type_, start, end, volume, expected = map(np.concatenate, zip(*parts, strict=True))
     price = np.maximum(eta[station, type_] - expected[np.arange(len(type_)), type_], 0)
-    return SlotMenu(station, type_, start, end, volume, price, expected)
+    return SlotMenu(station, type_, start, end, volume / duration[type_], price, expected)
 
 
 def _coarsest_layout(

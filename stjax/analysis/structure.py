@@ -1,5 +1,6 @@
 """Checks of the structure that the paper proves for optimal plans."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from stjax.analysis import host
 from stjax.analysis.barycenter import ot_space
 from stjax.analysis.plan import Plan
+from stjax.analysis.trips import Chunk, Terms, planned_trips
+from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 
 
@@ -43,8 +46,8 @@ def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
     """Check that each type's service regions are Laguerre cells (the paper's Proposition 2).
 
     The cell of station i for type j holds the points at which δ[x,i] + η[i,j] is least, and below
-    the reward. The breach is what demand would gain by moving to its own cell, divided by the
-    plan's total cost.
+    the reward. Here δ is what the type pays, with its travel weight and limit. The breach is what
+    demand would gain by moving to its own cell, divided by the plan's total cost.
 
     Args:
         plan: A solution, whose weights are its `eta`, or a `Plan`, for which one solve finds the
@@ -79,7 +82,8 @@ def check_priority(
     """Check that more sensitive types are served nearer to time 0 (the paper's Proposition 3).
 
     The rule applies within each station and on each side of time 0. An optimal plan obeys it if all
-    types prefer time 0 and a higher sensitivity means a steeper cost.
+    types prefer time 0 and a higher sensitivity means a steeper cost. Unequal durations, or
+    temporal costs whose shape differs by station, void the proposition and raise `ValueError`.
 
     Args:
         plan: A solution or a `Plan`.
@@ -91,6 +95,7 @@ def check_priority(
         >>> analysis.check_priority(solution, sensitivity=[3, 1], times=[0, 1]).holds
         True
     """
+    _require_assumptions(plan.problem, "Sorting by urgency (Proposition 3)")
     rank = -_normalised("sensitivity", sensitivity, plan.problem.shape.types)
     times = _vector("times", times, plan.problem.shape.periods)
     schedule = _schedule(plan)
@@ -103,7 +108,8 @@ def check_order(plan: Solution | Plan, *, preferred: ArrayLike, tolerance: float
     """Check that each station serves types in order of preferred time (the paper's Proposition 5).
 
     An optimal plan obeys the rule if the types' costs are shifts of one strictly convex function.
-    With a cost such as |t − τ|, some optimal plans keep the order and others do not.
+    With a cost such as |t − τ|, some optimal plans keep the order and others do not. Unequal
+    durations, or temporal costs whose shape differs by station, raise `ValueError`.
 
     Args:
         plan: A solution or a `Plan`.
@@ -114,6 +120,7 @@ def check_order(plan: Solution | Plan, *, preferred: ArrayLike, tolerance: float
         >>> analysis.check_order(solution, preferred=[0, 1]).holds
         True
     """
+    _require_assumptions(plan.problem, "Sorting by preferred time (Proposition 5)")
     rank = _normalised("preferred", preferred, plan.problem.shape.types)
     times = np.arange(float(plan.problem.shape.periods))
     schedule = _schedule(plan)
@@ -130,6 +137,8 @@ def check_coverage(
 
     An optimal plan obeys the rule if the types share one reward and cost rises with sensitivity.
     The rule is about all stations together, as the regions of a single station need not be nested.
+    Types that differ in travel weight, travel limit or duration raise `ValueError`, and so do
+    temporal costs that differ by station.
 
     Args:
         plan: A solution or a `Plan`.
@@ -140,18 +149,44 @@ def check_coverage(
         >>> analysis.check_coverage(solution, sensitivity=[3, 1]).holds
         True
     """
+    _require_assumptions(plan.problem, "Nested coverage (Proposition 4)", in_space=True)
     rank = _normalised("sensitivity", sensitivity, plan.problem.shape.types)
     above = np.maximum(rank[:, None] - rank[None, :], 0)
     demand = np.asarray(plan.problem.demand, float)
     served = _schedule(plan).sum()
     skipped = np.zeros(len(rank))
-    for rows, chunk in plan.assignment_chunks():
-        mass = np.asarray(chunk, float).sum(-1)
+    for chunk, sent in _trips(plan):
+        rows, mass = chunk.rows, sent.sum(-1)
         total = demand[rows].sum(-1, keepdims=True)
         left = host.ratio(np.maximum(demand[rows] - mass, 0), total)
         skipped += (mass @ above * left).sum(0)
     # A plan that serves only a trace of the demand breaks nothing.
     return _verdict(skipped, max(served, tolerance * demand.sum()), tolerance, "type")
+
+
+def _require_assumptions(problem: Problem, result: str, *, in_space: bool = False) -> None:
+    """Refuse a problem with a rule under which an optimal plan need not obey `result`."""
+    for name in ("duration", "travel_weight", "travel_limit") if in_space else ("duration",):
+        values = host.by_type(problem, getattr(problem, name))
+        if (values != values[0]).any():
+            raise ValueError(
+                f"{result} assumes that all types have the same {name}, but here it is "
+                f"{values.tolist()}. An optimal plan need not obey it."
+            )
+    if problem.temporal_cost.ndim == 2:
+        return
+    cost = host.temporal_costs(problem)
+    noise = 100 * np.finfo(problem.temporal_cost.dtype).eps * abs(host.payable(cost)).max()
+    # Within a station, the order ignores a constant of each type, and the types that never come.
+    compared = np.isfinite(cost).any(-1) | in_space
+    if not in_space:
+        cost = cost - host.payable(cost.min(-1, keepdims=True))
+    first = cost[compared.argmax(0), np.arange(problem.shape.types)]
+    if not np.isclose(cost, first, rtol=0, atol=noise)[compared].all():
+        raise ValueError(
+            f"{result} assumes that waiting costs the same at every station, but here "
+            "temporal_cost differs by station. An optimal plan need not obey it."
+        )
 
 
 def _inversions(
@@ -183,10 +218,13 @@ def _duration(
 
 def _travel_by_type(plan: Solution | Plan) -> Float[np.ndarray, " types"]:
     travel = np.zeros(plan.problem.shape.types)
-    for rows, chunk in plan.assignment_chunks():
-        cost = host.payable(plan.problem.spatial_rows(rows))
-        travel += np.einsum("xji,xi->j", np.asarray(chunk), cost)
+    for chunk, mass in _trips(plan):
+        travel += np.einsum("xjk,xjk->j", mass, host.payable(chunk.cost))
     return travel
+
+
+def _trips(plan: Solution | Plan) -> Iterator[tuple[Chunk, Terms]]:
+    return plan._trips() if isinstance(plan, Plan) else planned_trips(plan)
 
 
 def _verdict(parts: np.ndarray, scale: float, tolerance: float, axis: str) -> Check:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from stjax.analysis import host
+from stjax.analysis.trips import possible_trips
 from stjax.model.problem import Problem
 from stjax.report import words
 
-_CHUNK = 2**22  # entries of the cost matrix held at once
 _GAPS = 10  # a share of the demand below this many times the gap may be the solver's error
 
 
@@ -16,7 +17,7 @@ class Reasons(NamedTuple):
     """The unserved mass, by the first reason that applies to its point and type."""
 
     out_of_reach: float
-    """Every station, or every period, is forbidden."""
+    """Every station is forbidden, beyond the travel limit, or has no period for the type."""
     cost_above_reward: float
     """The cheapest station and period would cost at least the reward, even if they had room."""
     no_capacity: float
@@ -25,11 +26,10 @@ class Reasons(NamedTuple):
 
 def find_reasons(problem: Problem, unserved: Float[np.ndarray, "points types"]) -> Reasons:
     """Divide the mass that an optimal plan leaves `unserved` among the reasons."""
-    points, _, stations, _ = problem.shape
-    size = max(1, _CHUNK // stations)
-    chunks = (slice(start, start + size) for start in range(0, points, size))
-    travel = np.concatenate([np.asarray(problem.spatial_rows(rows)).min(1) for rows in chunks])
-    cheapest = travel[:, None] + np.asarray(problem.temporal_cost).min(1)
+    waiting = host.temporal_costs(problem).min(-1)
+    cheapest = np.concatenate(
+        [(chunk.cost + chunk.spread(waiting)).min(-1) for chunk in possible_trips(problem)]
+    )
     forbidden, worthwhile = np.isinf(cheapest), cheapest < np.asarray(problem.reward)
     masks = forbidden, ~forbidden & ~worthwhile, worthwhile
     return Reasons(*(float(unserved[mask].sum()) for mask in masks))
