@@ -21,6 +21,7 @@ Pairs = Float[Array, "stations types"]
 _UNDERFLOW = 1000.0
 # Up to this many options, sums over them are written out, so that XLA fuses them with their terms.
 _FEW = 8
+_TINY_PRODUCT = 4  # matrices this small are multiplied faster entry by entry
 
 
 class TwoPart(NamedTuple):
@@ -132,6 +133,8 @@ def coupling(
 ) -> Float[Array, "*batch options options"]:
     """Σ w p pᵀ."""
     mass = weight[..., None, :] * choice.share
+    if mass.shape[-2] <= _TINY_PRODUCT:
+        return jnp.sum(mass[..., None, :] * choice.share[..., None, :, :], axis=-1)
     return jnp.einsum("...ki,...li->...kl", mass, choice.share, precision="highest")
 
 

@@ -20,8 +20,8 @@ from stjax.kernels.choice import Choice, Pairs, Scalar
 RIVALS = 4  # stations that are kept for each point and type
 _EDGES_PER_PAIR = 48
 _FILL = 0.9  # of the list that a sample aims to fill, so that chance does not overfill it
-_FEW_STATIONS = 400  # up to here, dense blocks are quicker
-_FEW_STATIONS_IF_SMOOTHED = 2048  # their exactness makes implicit derivatives much cheaper
+_LEAST_DIAGONAL = 0.9  # of the true one; with much less, Newton steps would overshoot
+_FEW_STATIONS = 2048  # up to here, exact blocks save more steps than their size costs
 
 
 class Blocks(NamedTuple):
@@ -59,9 +59,19 @@ class Graph(NamedTuple):
 
     @staticmethod
     def of(edges: Edges, opt_out: Pairs, exact_diagonal: Pairs) -> "Graph":
-        degree = edges.degree(opt_out.size).reshape(opt_out.shape)
+        """The graph of some sampled edges, corrected by what is known exactly."""
+        wanted = (exact_diagonal - opt_out).ravel()
+
+        def rescale(_: Array, edges: Edges) -> Edges:
+            degree = edges.degree(wanted.size)
+            ratio = jnp.clip(jnp.where(degree > 0, wanted / degree, 1), 1 / 4, 4)
+            return edges._replace(weight=edges.weight * jnp.sqrt(ratio[edges.ends].prod(axis=1)))
+
+        # Most of a sample's error is in its degrees. A few rounds of Sinkhorn scaling remove that.
+        edges = jax.lax.fori_loop(0, 4, rescale, edges)
+        degree = edges.degree(wanted.size).reshape(opt_out.shape)
         # A station whose shares are all small may be missing from the sample altogether.
-        grounding = jnp.maximum(opt_out, exact_diagonal / 2 - degree)
+        grounding = jnp.maximum(opt_out, _LEAST_DIAGONAL * exact_diagonal - degree)
         return Graph(edges, grounding, grounding + degree)
 
     def __call__(self, vector: Pairs) -> Pairs:
@@ -78,10 +88,9 @@ class Graph(NamedTuple):
 Curvature = Blocks | Graph
 
 
-def is_sparse(points: int, stations: int, *, listed: bool, smoothed: bool) -> bool:
-    """Whether to keep a graph. Blocks stay where they are no larger than the points' own data."""
-    many = stations > (_FEW_STATIONS_IF_SMOOTHED if smoothed else _FEW_STATIONS)
-    return many and (listed or stations**2 > RIVALS * points)
+def is_sparse(points: int, stations: int) -> bool:
+    """Whether to keep a graph. Blocks stay where they are no larger than the points' rivals."""
+    return stations > _FEW_STATIONS and stations**2 > RIVALS * points
 
 
 class Rivals(NamedTuple):

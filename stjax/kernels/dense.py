@@ -65,6 +65,10 @@ class Dense(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
+        return SpaceSums.of(self.partial_sums(net_reward, smoothing, probe), self.devices)
+
+    def partial_sums(self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs) -> PartialSums:
+        """Each device's part of `sums`, stacked."""
         sparse, devices = self.sparse, self.devices
 
         def visit(
@@ -90,8 +94,7 @@ class Dense(AbstractSpace):
                 return sums
             return sums._replace(edges=curvature.sample_edges(rivals, shared[-1], devices.count))
 
-        parts = devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
-        return SpaceSums.of(parts, devices)
+        return devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
 
     def value(self, net_reward: Pairs, smoothing: Scalar | None = None) -> Scalar:
         return self.fold(

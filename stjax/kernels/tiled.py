@@ -1,5 +1,6 @@
 """The fast pass: the sums of `dense`, over only the terms that can matter."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -35,6 +36,7 @@ from stjax.model.travel import Travel
 T = TypeVar("T")
 
 _INEXACT_MARGIN = 7.0  # such a pass drops stations that trail by this many ε: shares under 0.1%
+_MANY_STATIONS = 256
 _TYPICAL_CANDIDATES = 2  # for each point and type, in the passes that take the time
 
 
@@ -109,6 +111,28 @@ class _Shard(NamedTuple):
         return self.fold(visit, zero, TwoPart.of(net_reward), margin=0.0).sum()
 
     def sums(
+        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+    ) -> PartialSums:
+        def screened() -> PartialSums:
+            return self._screened_sums(net_reward, smoothing, probe, resolution)
+
+        def plain() -> PartialSums:
+            demand, data = (
+                x[self.tiles.starts[-2] :].mT.reshape(-1, x.shape[1])
+                for x in (self.tiles.demand, self.tiles.data)
+            )
+            side = DemandSide(demand, spatial.with_point_data(self.cost, data), probe, self.travel)
+            dense = Dense(side, dataclasses.replace(self.devices, mesh=None, dense_terms=2**22))
+            return jax.tree.map(lambda x: x[0], dense.partial_sums(net_reward, smoothing, probe))
+
+        # On the coarsest level all stations compete. Among hundreds, their coupling is then formed
+        # far sooner by one large product than tile by tile.
+        top = len(self.tiles.starts) - 2
+        if self.sparse or len(probe) <= _MANY_STATIONS or not top:
+            return screened()
+        return jax.lax.cond(resolution.level == top, plain, screened)
+
+    def _screened_sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> PartialSums:
         stations, types = probe.shape
@@ -257,7 +281,6 @@ def prepare(
     *,
     coarsen: bool = True,
     valued: bool = False,
-    smoothed: bool = False,
 ) -> tuple[AbstractSpace, CostSummary]:
     """The quicker pass for a problem of this size, and a summary of what the types pay to travel.
 
@@ -265,13 +288,16 @@ def prepare(
     """
     cost, travel = demand_side.spatial_cost, demand_side.travel
     ceiling, listed = travel.ceiling(ceiling), isinstance(cost, Lists)
-    sparse = curvature.is_sparse(*cost.shape, listed=listed, smoothed=smoothed)
+    sparse = curvature.is_sparse(*cost.shape)
     if listed or demand_side.terms <= devices.dense_terms * devices.count:
         dense = Dense(demand_side, devices, sparse)
         return dense, dense.summary(ceiling).paid(travel)
 
+    # A sample of edges needs a few points for each station, to reach every one of them.
+    fewest = 5 if sparse else 0.5
+
     def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
-        return tiles.build(cost, *shard, ceiling, devices, coarsen=coarsen)
+        return tiles.build(cost, *shard, ceiling, devices, fewest=fewest if coarsen else math.inf)
 
     shard = devices.shard
     points = shard(demand_side.demand, "constant"), shard(spatial.point_data(cost), "edge")

@@ -19,7 +19,7 @@ from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
 _CROWDED = 500  # points per station, from which about half of a level's error averages out
-_STORED_BOUNDS = 2**22  # of tiles × stations; beyond this, bounds on a distance are not stored
+_STORED_BOUNDS = 2**23  # of tiles × stations; beyond this, bounds on a distance are not stored
 
 
 class Tiles(eqx.Module):
@@ -48,8 +48,8 @@ class Tiles(eqx.Module):
 def tile_size(points: int, stations: int) -> int:
     """Larger tiles are cheaper to screen, smaller ones straddle fewer cell boundaries."""
     per_cell = points / stations
-    # Screening looks at every station, so among hundreds a tile may fill up to a quarter of a cell.
-    size = max(math.sqrt(per_cell / 2), min(stations / 32, per_cell / 4))
+    # Screening looks at every station, so among hundreds a tile may fill up to half of a cell.
+    size = max(math.sqrt(per_cell / 2), min(stations / 32, per_cell / 2))
     return 2 ** min(max(round(math.log2(size)), 3), 8)
 
 
@@ -60,14 +60,17 @@ def build(
     ceiling: Scalar,
     devices: Devices,
     *,
-    coarsen: bool,
+    fewest: float,
 ) -> tuple[Tiles, CostSummary]:
-    """Tile the points. Costs from `ceiling` up can never pay, and count as forbidden."""
+    """Tile the points. Costs from `ceiling` up can never pay, and count as forbidden.
+
+    Coarse levels are added while they have more than `fewest` points for each station.
+    """
     stations = cost.shape[1]
     size = tile_size(len(demand), stations)
     places = ordering.locate(cost, data, ceiling)
     counts = [-(-len(demand) // size)]
-    while coarsen and counts[-1] * size > max(COARSENING * size, 2 * stations):
+    while counts[-1] * size / COARSENING > max(size, fewest * stations):
         counts.append(-(-counts[-1] // COARSENING))
     starts = (0, *itertools.accumulate(counts))
 

@@ -14,12 +14,17 @@ from stjax.solvers import stored
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# A solve is many small kernels. XLA's older CPU emitters compile them in half the time, and LLVM's
-# higher levels make them no faster. An option that this XLA does not know is removed from here.
+# A solve is many small kernels. An option that this XLA does not know is removed from here.
 _cpu_options: dict[str, Any] = {
+    # The older emitters compile in half the time, and LLVM's slow passes gain nothing here.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    # A sum is then fused with its terms, rather than handed to a library or taken in two rounds.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+_FLOAT64_ONLY = "xla_disable_hlo_passes"  # a long sum in one round loses digits that float32 needs
 
 
 def is_tracing(*args: PyTree) -> bool:
@@ -53,9 +58,12 @@ class jit(Generic[P, T]):
             return self(*args)  # pyright: ignore[reportCallIssue]
 
     def _program(self, args: tuple) -> Callable[..., T]:
-        options = tuple(_cpu_options.items()) if default_device().platform == "cpu" else ()
+        chosen = dict(_cpu_options) if default_device().platform == "cpu" else {}
+        if not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(args)):
+            chosen.pop(_FLOAT64_ONLY, None)
+        options = tuple(chosen.items())
         path = stored.path_of(self.__wrapped__, args)
         if (path, options) not in self._programs:
             function = self.__wrapped__ if path is None else stored.load(path, self._traced, args)
-            self._programs[path, options] = jax.jit(function, compiler_options=dict(options))
+            self._programs[path, options] = jax.jit(function, compiler_options=chosen)
         return self._programs[path, options]

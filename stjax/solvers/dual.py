@@ -77,9 +77,7 @@ class Dual(eqx.Module):
         demand_side, supply, smoothing = inputs
         cheapest, reward = supply.cheapest(), demand_side.rewards
         ceiling = reward.max() - cheapest.min()
-        space, costs = tiled.prepare(
-            demand_side, ceiling, devices, valued=valued, smoothed=smoothing is not None
-        )
+        space, costs = tiled.prepare(demand_side, ceiling, devices, valued=valued)
         time_range = supply.cost_range(reward.max() - costs.range.low)
         narrowing = None
         if smoothing is None and supply.fixed_capacity() is not None:
