@@ -124,7 +124,10 @@ def draw_stations(
     x, y = np.asarray(stations).T
     numbered = len(x) <= _MOST_NUMBERED
     rgba = to_rgba_array(colours)  # pyright: ignore[reportArgumentType]
-    ax.scatter(x, y, s=95 if numbered else 14, c=rgba, edgecolors=INK, linewidths=0.8, zorder=4)
+    # Thousands of markers shrink, so that together they hide no more of the map than 300 do.
+    size = 95 if numbered else 14 * min(1.0, 300 / len(x))
+    edge = 0.8 * min(1.0, size / 14) ** 0.5
+    ax.scatter(x, y, s=size, c=rgba, edgecolors=INK, linewidths=edge, zorder=4)
     if numbered:
         dark = rgba[:, :3] @ [0.30, 0.59, 0.11] < 0.5
         for i in range(len(x)):

@@ -39,7 +39,7 @@ def cells(
         solution: A solved problem.
         type: The index of the type.
         points: The coordinates of the points, on a line or a plane. By default they are those of
-            the `Distance` or `PairCost`. A cost matrix has none, so it needs them here.
+            the `Distance` or `PairCost`. A matrix or a `SparseCost` needs them here.
         stations: The coordinates of the stations, with the same default.
         ax: Where to draw.
 
@@ -79,6 +79,8 @@ def schedule(
 ) -> Axes:
     """Stack the mass served in each period by type, under a line for the capacity.
 
+    If the problem has durations, each type is drawn as the capacity that it uses.
+
     Args:
         solution: A solved problem.
         station: The index of one station. By default all stations are added up.
@@ -92,22 +94,24 @@ def schedule(
         ['Urgent', 'Routine', 'Capacity']
         >>> plt.close(ax.figure)
     """
+    from stjax.analysis.host import durations
     from stjax.plot import schedules, style
 
     _require_one(solution)
     _, types, stations, periods = solution.problem.shape
     chosen = slice(None) if station is None else [_index("station", station, stations)]
-    served = np.asarray(solution.schedule)[chosen].sum(0)
+    served = np.asarray(solution.schedule)[chosen].sum(0) * durations(solution.problem)[:, None]
     capacity = np.asarray(solution.problem.capacity)[chosen].sum(0)
     times, names = _edges(edges, periods), _names(names, "Type", types)
     colours = style.type_colours(types)
+    what = "Mass served" if solution.problem.duration is None else "Capacity used"
     ax = _axes(ax)
     schedules.draw_schedule(ax, times, served, capacity, colours)
     ax.legend(handles=schedules.schedule_legend(names, colours), fontsize="small")
     ax.set(
         title="All stations" if station is None else f"Station {station}",
         xlabel="Period" if edges is None else "Time",
-        ylabel="Mass served in the period",
+        ylabel=f"{what} in the period",
     )
     return ax
 
@@ -240,9 +244,13 @@ def _coordinates(
     solution: Solution, name: str, given: ArrayLike | None
 ) -> Float[np.ndarray, "rows 2"]:
     """The places of the `points` or the `stations` on a plane. A line becomes its x axis."""
-    given = getattr(solution.problem.spatial_cost, name, None) if given is None else given
-    if given is None:
-        raise ValueError("A cost matrix has no coordinates. Pass points and stations to map it.")
+    from stjax.model.spatial import AbstractPairCost
+
+    cost = solution.problem.spatial_cost
+    if given is None and not isinstance(cost, AbstractPairCost):
+        kind = "SparseCost" if hasattr(cost, "costs") else "cost matrix"
+        raise ValueError(f"A {kind} has no coordinates. Pass points and stations to map it.")
+    given = getattr(cost, name) if given is None else given
     places, count = np.asarray(given, float), getattr(solution.problem.shape, name)
     if places.shape not in ((count,), (count, 1), (count, 2)) or not np.isfinite(places).all():
         raise ValueError(

@@ -23,6 +23,7 @@ from stjax.report.scene import Picture, Scene
 
 _DPI = 150
 _MOST_IN_LEGEND = 30
+_MOST_ROWS, _CHOSEN_ROWS = 120, 35  # of stations in a heat map: all up to the first, else a choice
 # Inches around a plot: for its ticks and label on the left and below, and for its title above.
 _LEFT, _BELOW, _ABOVE = 0.85, 0.6, 0.35
 
@@ -67,6 +68,7 @@ class _Painter:
         self.station_colours = station_colours(
             self.basemap.stations if self.basemap else len(scene.station_ids)
         )
+        self.capacity_used = scene.capacity_used
         self.cost = plain(scene.cost_unit)
 
     def draw(self, picture: Picture) -> Figure:
@@ -83,6 +85,8 @@ class _Painter:
                 return self.map(basemap, picture.number)
             case "unserved", maps.Basemap() as basemap:
                 return self.unserved(basemap)
+            case "travel" | "waiting", maps.Basemap() as basemap:
+                return self.access(basemap, picture.kind)
         raise ValueError(f"This scene has no {picture.kind} figure.")
 
     def _figure(self, width: float, height: float) -> Figure:
@@ -108,7 +112,9 @@ class _Painter:
     def _label_schedule(self, ax: Axes) -> None:
         scene = self.scene
         ax.set_xlabel(scene.time_label)
-        ax.set_ylabel(f"Served ({plain(scene.mass_unit)} per {scene.period_unit})")
+        what = "Capacity used" if scene.duration is not None else "Served"
+        unit = "places" if scene.duration is not None else plain(scene.mass_unit)
+        ax.set_ylabel(f"{what} ({unit} per {scene.period_unit})")
 
     def map(self, basemap: maps.Basemap, j: int) -> Figure:
         labels = self.scene.station_labels
@@ -131,14 +137,37 @@ class _Painter:
     def unserved(self, basemap: maps.Basemap) -> Figure:
         demand = self.scene.demand
         share = 100 * self.scene.unserved / np.where(demand > 0, demand, np.nan)
+        title = "Demand left unserved, all types"
+        return self._value_map(basemap, share, (0, 100), title, "Unserved (%)")
+
+    def access(self, basemap: maps.Basemap, kind: str) -> Figure:
+        values = getattr(self.scene, kind)
+        unit = self.cost if kind == "travel" else f"{self.scene.waiting_unit}s"
+        # A few remote areas must not take up the whole scale.
+        top = float(np.nanquantile(values, 0.99, method="higher"))
+        limits = min(float(np.nanmin(values)), 0.0), top if top > 0 else 1.0
+        title = f"Mean {kind} of those served, by area"
+        if np.isnan(values[self.scene.demand > 0]).any():
+            title += " (blank where nobody is)"
+        return self._value_map(basemap, values, limits, title, f"{kind.capitalize()} ({unit})")
+
+    def _value_map(
+        self,
+        basemap: maps.Basemap,
+        values: np.ndarray,
+        limits: tuple[float, float],
+        title: str,
+        label: str,
+    ) -> Figure:
         height = 1.1 + 6 * min(basemap.aspect, 1.0)
         figure = self._figure(7.6, height)
         ax = _axes(figure, _LEFT, _BELOW, 6.6, height - _ABOVE)
-        ax.set_title("Demand left unserved, all types")
-        scale = maps.draw_value_map(ax, basemap, share, limits=(0, 100), colour_map="cividis_r")
+        ax.set_title(title)
+        scale = maps.draw_value_map(ax, basemap, values, limits=limits, colour_map="cividis_r")
         maps.draw_stations(ax, basemap.stations, self.station_colours)
         bar = _axes(figure, 6.8, 0.2 * height, 6.97, 0.85 * height)
-        figure.colorbar(scale, cax=bar, label="Unserved (%)")
+        extend = "max" if (values > 1.001 * limits[1]).any() else "neither"
+        figure.colorbar(scale, cax=bar, label=label, extend=extend)
         return figure
 
     @cached_property
@@ -155,7 +184,7 @@ class _Painter:
         for artist in (*ax.collections, *ax.lines):
             artist.remove()
         schedules.draw_schedule(
-            ax, scene.edges, scene.schedule[i], scene.capacity[i], self.type_colours
+            ax, scene.edges, self.capacity_used[i], scene.capacity[i], self.type_colours
         )
         ax.set_title(plain(scene.station_labels[i], width=56))
         return figure
@@ -173,18 +202,20 @@ class _Painter:
         legend = self._type_legend(figure, loc="center right", bbox_to_anchor=(1, 1.4 / height))
         ax = _axes(figure, _LEFT, _BELOW, 9.8 - _width(legend), 2.5 - _ABOVE)
         ax.set_title("Schedule of all stations together")
-        served, capacity = scene.schedule.sum(0), scene.capacity.sum(0)
+        served, capacity = self.capacity_used.sum(0), scene.capacity.sum(0)
         schedules.draw_schedule(ax, scene.edges, served, capacity, self.type_colours)
         self._label_schedule(ax)
         return figure
 
     def value(self) -> Figure:
-        scene, names = self.scene, self.scene.station_labels
+        scene, stations = self.scene, len(self.scene.station_ids)
+        shown = scene.foremost(stations if stations <= _MOST_ROWS else _CHOSEN_ROWS)
+        names = [scene.station_labels[i] for i in shown]
         bottom = 1.25
         top = bottom + float(np.clip(0.17 * len(names), 1.4, 6))
         figure = self._figure(10, top + 1.5)
         both = _axes(figure, _LEFT, bottom, 8.1, top)
-        mesh = schedules.draw_station_heat_map(both, scene.edges, scene.value, names)
+        mesh = schedules.draw_station_heat_map(both, scene.edges, scene.value[shown], names)
         both.set_xlabel(scene.time_label)
         left = max(_width(*both.get_yticklabels()) + 0.2, _LEFT + 0.15)
         place = both.get_position()
@@ -204,8 +235,11 @@ class _Painter:
         period.tick_params(labelbottom=False)
         period.xaxis.get_offset_text().set_visible(False)
         station = _axes(figure, 8.3, bottom, 9.8, top)
-        station.barh(np.arange(len(names)), scene.value_by_station, color=self.station_colours)
-        station.set_title("At a station")
+        colours = [self.station_colours[i] for i in shown]
+        station.barh(np.arange(len(names)), scene.value_by_station[shown], color=colours)
+        station.set_title(
+            "At a station" if len(shown) == stations else f"Top {len(shown)} of {stations:,}"
+        )
         station.set(xlabel=label, ylim=both.get_ylim(), yticks=[])
         return figure
 

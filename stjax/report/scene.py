@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
 
 # The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
 # also pays for the raster that all maps share.
-_EFFORT = {"overview": 8, "map": 2, "unserved": 2, "value": 3, "policies": 2, "schedule": 1}
+_EFFORT = {"overview": 8, "value": 3, "schedule": 1}
+_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies"), 2)
+# Beyond this many stations, only those that matter most get a figure of their schedule.
+_MOST_SCHEDULES = 500
+_CHOSEN = 24
 
 
 class Picture(NamedTuple):
@@ -61,13 +66,22 @@ class Scene:
     policy_costs: Float[np.ndarray, "policies 2"]
     """Spatial and temporal cost per head."""
     policy_unserved: Float[np.ndarray, "policies types"]
+    duration: Float[np.ndarray, "#types 1"] | None = None
+    travel: Float[np.ndarray, " points"] | None = None
+    """The mean over those served in the point's area, or NaN if nobody is."""
+    waiting: Float[np.ndarray, " points"] | None = None
+    waiting_unit: str = "period"
 
     @classmethod
-    def of(cls, plan: "SolvedStudy") -> Self:
-        """The scene of a solved study."""
+    def of(cls, plan: "SolvedStudy", by_area: Mapping[str, Any] | None = None) -> Self:
+        """The scene of a solved study.
+
+        `by_area` is the `Access.table` of its areas, with waiting in the study's unit of time. It
+        adds the figures of the kinds "travel" and "waiting".
+        """
         study, config, policies = plan.study, plan.study.config, plan.policies
         dates, shapes = study.period_dates, study.area_shapes
-        basemap = None
+        basemap, duration = None, plan.solution.problem.duration
         if study.point_xy is not None and study.station_xy is not None:
             polygons = shapes is not None and all("Polygon" in s.geom_type for s in shapes)
             basemap = {
@@ -77,6 +91,10 @@ class Scene:
                 "outlines": list(shapes) if shapes is not None and polygons else (),
                 "labels": ("East (km)", "North (km)") if study.map_crs else ("x", "y"),
             }
+        travel, waiting = (
+            None if by_area is None else np.asarray(by_area[column])[study.area_of_point]
+            for column in ("travel_mean", "waiting_mean")
+        )
         return cls(
             synthetic=study.synthetic,
             mass_unit=config.units.mass,
@@ -93,6 +111,7 @@ class Scene:
             demand=plan.demand.sum(1),
             unserved=plan.unserved.sum(1),
             schedule=plan.schedule,
+            duration=None if duration is None else np.asarray(duration, float).reshape(-1, 1),
             capacity=plan.capacity,
             value=np.asarray(plan.marginal.capacity),
             value_by_station=np.asarray(plan.marginal.capacity_by_station),
@@ -100,7 +119,19 @@ class Scene:
             policy_names=tuple(POLICY_NAMES[outcome.policy] for outcome in policies),
             policy_costs=np.nan_to_num([(o.spatial_cost, o.temporal_cost) for o in policies]),
             policy_unserved=np.array([outcome.uncovered_by_type for outcome in policies]),
+            travel=travel,
+            waiting=waiting,
+            waiting_unit=config.time.unit,
         )
+
+    @property
+    def capacity_used(self) -> Float[np.ndarray, "stations types periods"]:
+        return self.schedule if self.duration is None else self.schedule * self.duration
+
+    def foremost(self, count: int) -> Int[np.ndarray, " count"]:
+        """The stations where capacity is worth most, and then the busiest, in their own order."""
+        worth = (self.value_by_station / (self.value_by_station.max() or 1)).round(4)
+        return np.sort(np.lexsort((-self.schedule.sum((1, 2)), -worth))[:count])
 
     def pictures(self) -> list[Picture]:
         """Every figure that applies, with the maps first."""
@@ -110,12 +141,17 @@ class Scene:
                 pictures.append(Picture("map", name, _file("map", j, self.type_ids), j))
             if self.unserved.sum() > 1e-4 * self.demand.sum():
                 pictures.append(Picture("unserved", "Share left unserved", "unserved.png"))
+            for kind, values in (("travel", self.travel), ("waiting", self.waiting)):
+                if values is not None and np.isfinite(values).any():
+                    pictures.append(Picture(kind, f"Mean {kind} by area", f"{kind}.png"))
         pictures.append(
             Picture("value", "Where and when capacity is worth most", "capacity-value.png")
         )
         if self.policy_names:
             pictures.append(Picture("policies", "Cost and coverage of each policy", "policies.png"))
-        for i, label in enumerate(self.station_labels):
+        stations = len(self.station_ids)
+        for i in self.foremost(stations if stations <= _MOST_SCHEDULES else _CHOSEN).tolist():
+            label = self.station_labels[i]
             pictures.append(Picture("schedule", label, _file("schedule", i, self.station_ids), i))
         return pictures
 

@@ -43,6 +43,7 @@ class _Built(NamedTuple):
     point: Point
     case: Case
     slopes: dict[str, Slopes]  # for each swept name that has a derivative here
+    steps: tuple[str, ...] = ()  # the names that have none because of a travel limit
 
 
 class RowSolver:
@@ -83,7 +84,9 @@ class RowSolver:
         case = self._case(point)
         self.last_problem = case.problem
         found = {name: self._slopes(point, name, case) for name in self._differentiated}
-        return _Built(point, case, {name: each for name, each in found.items() if each is not None})
+        smooth = {name: each for name, each in found.items() if each is not None}
+        steps = tuple(name for name, each in smooth.items() if _moves_limit(case, each))
+        return _Built(point, case, {k: v for k, v in smooth.items() if k not in steps}, steps)
 
     def _case(self, point: Point) -> Case:
         problem, options = self._build(point)
@@ -126,7 +129,7 @@ class RowSolver:
         return failure_row(row) if isinstance(row, Exception) else row
 
     def _warm_started(self, built: _Built) -> Row:
-        point, case, _ = built
+        point, case = built.point, built.case
         moving = self._moving(built) if built.slopes else frozenset()
         if self.device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
@@ -158,7 +161,15 @@ def _row(built: _Built, found: Totals, gradient: Gradient) -> Row:
         for name, by_leaf in built.slopes.items():
             terms = (np.vdot(gradient[leaf], slope) for leaf, slope in by_leaf.items())
             row[derivative_column(name)] = float(sum(terms))
+        if built.steps:
+            names = ", ".join(built.steps)
+            row["message"] = f"A travel limit is a step, so welfare has no derivative in {names}."
     return row
+
+
+def _moves_limit(case: Case, moving: Slopes) -> bool:
+    leaves = jax.tree.leaves(case)
+    return any(leaves[position] is case.problem.travel_limit for position in moving)
 
 
 def _attempt(function: Callable[..., T], *arguments: Any) -> T | Exception:

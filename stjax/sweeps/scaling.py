@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
+from stjax.model.sparse import SparseCost
 from stjax.model.spatial import Distance, PairCost
 
 
@@ -21,8 +22,11 @@ def vary(
     capacity_scale: float | None = None,
     spatial_cost_scale: float | None = None,
     temporal_cost_scale: float | None = None,
+    travel_weight: float | None = None,
+    travel_limit: float | None = None,
+    duration: float | None = None,
 ) -> Problem:
-    """The problem with its reward set, and its other fields multiplied by their scales."""
+    """The problem with its reward and rules set, and its other fields multiplied by scales."""
     scales = {
         "demand": demand_scale,
         "capacity": capacity_scale,
@@ -34,8 +38,13 @@ def vary(
         for field, scale in scales.items()
         if scale is not None
     }
-    if reward is not None:
-        changes["reward"] = np.asarray(reward, problem.demand.dtype)
+    values = {
+        "reward": reward,
+        "travel_weight": travel_weight,
+        "travel_limit": travel_limit,
+        "duration": duration,
+    }
+    changes |= {k: np.asarray(v, problem.demand.dtype) for k, v in values.items() if v is not None}
     return problem.replace(**changes)
 
 
@@ -44,6 +53,8 @@ def _scaled(value: Any, scale: np.ndarray) -> Any:
         return eqx.tree_at(lambda cost: cost.scale, value, value.scale * scale)
     if isinstance(value, PairCost):
         return PairCost(_ScaledPairs(value, scale), value.points, value.stations)
+    if isinstance(value, SparseCost):
+        return eqx.tree_at(lambda cost: cost.costs, value, _times(value.costs, scale))
     return _times(value, scale)
 
 

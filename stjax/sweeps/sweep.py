@@ -39,11 +39,13 @@ def sweep(
         problem: A function that takes the swept names and returns a `Problem`. It is given plain
             numbers, so it may use NumPy, read files or change shapes. A `Problem` may stand in its
             place, and the names are then `reward`, `demand_scale`, `capacity_scale`,
-            `spatial_cost_scale` and `temporal_cost_scale`.
+            `spatial_cost_scale`, `temporal_cost_scale`, `travel_weight`, `travel_limit` and
+            `duration`.
         values: The numbers to try for each name. The names `budget`, `smoothing`, `tolerance` and
             `max_steps` go to the solver instead of to `problem`.
         mode: `"grid"` for every combination, or `"list"` to take the lists side by side.
-        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name.
+        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name. A travel
+            limit is a step, so a name that moves one gets NaN there, and a `message`.
         devices: Devices that each take a share of the points. If they belong to several
             `jax.distributed` processes, each process makes the same call and gets the whole table.
             By default the cores of a CPU share the points.

@@ -180,7 +180,7 @@ def solve_linear(
 
     Args:
         demand: The mass at each point, by type.
-        spatial_cost: A matrix, a `Distance` or a `PairCost`, as in `Problem`.
+        spatial_cost: A matrix, a `Distance`, a `PairCost` or a `SparseCost`, as in `Problem`.
         reward: What serving one unit earns: one number, or one for each type.
         rate: The mass that a station serves per unit of time: one number, or one for each station.
         sensitivity: The factor on each type's temporal cost. They must all differ.

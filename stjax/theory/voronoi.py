@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from stjax.kernels.trips import Trips
 from stjax.model import spatial
 from stjax.model.problem import DemandSide
 from stjax.model.validation import require
@@ -23,7 +24,7 @@ def voronoi_capacity(
 
     Args:
         demand: The mass at each point, of shape (points, 1).
-        spatial_cost: A matrix, a `Distance` or a `PairCost`, as in `Problem`.
+        spatial_cost: A matrix, a `Distance`, a `PairCost` or a `SparseCost`, as in `Problem`.
         budget: The total rate to share.
 
     Examples:
@@ -51,10 +52,11 @@ def _voronoi_mass(demand_side: DemandSide) -> Float[Array, " stations"]:
     @jax.checkpoint
     def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         points, demand = chunk
-        cost = spatial.evaluate(demand_side.spatial_cost, points.T)
+        trips = Trips.of(demand_side.spatial_cost, demand_side.travel, points.T)
+        cost = trips.length
         nearest = (cost == cost.min(0, keepdims=True)) & jnp.isfinite(cost)
         each = demand.T / jnp.maximum(nearest.sum(0, keepdims=True), 1)
-        return total + jnp.where(nearest, each, 0).sum(1), None
+        return total + trips.collect(jnp.where(nearest, each, 0)[None])[:, 0], None
 
     empty = jnp.zeros(demand_side.spatial_cost.shape[1], demand_side.demand.dtype)
     data = chunks(spatial.point_data(demand_side.spatial_cost)), chunks(demand_side.demand)

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import stjax
 from stjax import analysis
@@ -210,3 +211,36 @@ def test_checks_name_the_assumption_that_a_rule_breaks():
     )
     barred = stjax.solve(by_station.problem.replace(temporal_cost=cost), tolerance=1e-10)
     assert analysis.check_priority(barred, sensitivity=[1, 2, 3], times=range(PERIODS))
+
+
+def test_rules_and_listed_costs_are_swept_with_the_slopes_of_the_lp():
+    problem = solved(*CASES[0]).problem
+
+    def build(weight=1.0, length=1.1, limit=3.0):
+        rules = {"travel_weight": weight * problem.travel_weight, "travel_limit": [limit, 9, 9]}
+        return problem.replace(duration=problem.duration**length, **rules)
+
+    table = stjax.sweep(build, {"weight": [1.0], "length": [1.1], "limit": [3.0]}, tolerance=1e-10)
+    for name in ("weight", "length"):
+        low, high = (primal_lp(build(**{name: table[name][0] + h})).welfare for h in (-1e-5, 1e-5))
+        assert table[f"d_welfare/d_{name}"][0] == pytest.approx((high - low) / 2e-5, rel=1e-4)
+    assert np.isnan(table["d_welfare/d_limit"][0])
+    assert table["message"][0].endswith("no derivative in limit.")
+    table = stjax.sweep(problem, {"spatial_cost_scale": [1.0]}, tolerance=1e-10)
+    travel = float(solved(*CASES[0]).spatial_cost)
+    assert table["d_welfare/d_spatial_cost_scale"][0] == pytest.approx(-travel, rel=1e-5)
+
+
+def test_listed_costs_reach_the_closed_forms_and_the_plots():
+    solution = solved(*CASES[0])
+    demand = np.asarray(solution.problem.demand)
+    nearest = np.asarray(solution.problem.spatial_rows(slice(None))).argmin(1)
+    cost, mass = solution.problem.spatial_cost, demand[:, :1]
+    rates = stjax.theory.voronoi_capacity(demand=mass, spatial_cost=cost, budget=mass.sum())
+    np.testing.assert_allclose(rates, np.bincount(nearest, mass[:, 0], STATIONS))
+    ax = Figure().subplots()
+    with pytest.raises(ValueError, match="SparseCost has no coordinates"):
+        stjax.plot.cells(solution, ax=ax)
+    top = stjax.plot.schedule(solution, ax=ax).collections[-1].get_paths()[0].vertices[:, 1].max()
+    used = np.einsum("ijt,j->t", solution.schedule, solution.problem.duration)
+    assert top == pytest.approx(used.max())
