@@ -19,6 +19,7 @@ import psutil
 ROOT = Path(__file__).parents[2]
 RELEASE = "36f90a1"  # the commit of version 0.1.0
 TOLERANCE = 1e-6
+LISTED_PAIRS = 20  # for each area, in a travel table of nearby stations
 # Allowed for imports, building the input and compiling, which no peer is charged for.
 SETUP_SECONDS = 120.0
 

@@ -44,6 +44,8 @@ class Plan:
     sweep: Size
     table: Size
     """Of a study whose travel table lists every pair."""
+    listed: Size
+    """Of a study whose travel table lists nearby pairs only."""
     nearby: Size
     """The first of `nearby_count` sizes, of which the last has twice the points."""
     nearby_count: int
@@ -83,6 +85,7 @@ class Plan:
                 yield Job("direct_gradient", self.city)
             case "country":
                 yield from (Job("stjax", size) for size in (self.tenth_of_country, self.country))
+                yield Job("listed", self.listed)
             case "kinds":
                 for kind, size in self.kinds.items():
                     yield from _both(Job("stjax", size, kind))
@@ -134,6 +137,7 @@ FULL = Plan(
     },
     sweep=_MEDIUM,
     table=(50_000, 1, 100, 2),
+    listed=(200_000, 2, 5_000, 14),
     nearby=(2_000, 3, 5, 12),
     nearby_count=20,
     batch_rows=1_024,
@@ -151,6 +155,7 @@ QUICK = Plan(
     scaling={"points": _along(_SMALL, "points", 100, 1_000)},
     sweep=_SMALL,
     table=(1_000, 1, 50, 2),
+    listed=(2_000, 2, 100, 14),
     nearby=(200, 3, 5, 12),
     nearby_count=2,
     batch_rows=32,

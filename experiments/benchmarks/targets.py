@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from experiments.benchmarks.jobs import Job
+from experiments.benchmarks.jobs import LISTED_PAIRS, Job
 from experiments.benchmarks.suites import SWEEPS, Plan, Results
 
 GIB = 2**30
@@ -28,6 +28,7 @@ NAMES = {
     "help": "`stjax --help`",
     "second_run": "`stjax run configs/city.toml`",
     "table": "`load_study` with a long travel table",
+    "listed": "`stjax run` with a table of nearby pairs",
 }
 
 
@@ -105,6 +106,8 @@ def _scale(plan: Plan) -> Iterator[Target]:
     pair = [country, Job("stjax", plan.tenth_of_country)]
     yield Target(f"Time {at} over that of a tenth of its points and stations", pair, _time, "≤", 15)
     yield Target(f"Peak GiB {at}", [country], _peak, "≤", 4)
+    label = f"From CSV to report at {size_label(plan.listed)}, {LISTED_PAIRS} pairs each: peak GiB"
+    yield Target(label, [Job("listed", plan.listed)], _peak, "≤", 4)
 
     city, at = Job("stjax", plan.city), f"at {size_label(plan.city)}"
     yield Target(

@@ -43,6 +43,8 @@ def measure(request: dict[str, Any], folder: Path) -> dict[str, Any]:
             return commands.repeat_command(arguments, folder, repeats=2)
         case "table":
             return commands.read_table(request["size"], folder)
+        case "listed":
+            return commands.run_listed(request["size"], folder)
     problem, tolerance = _input(request), TOLERANCE[request["precision"]]
     match method:
         case "batch":

@@ -146,6 +146,10 @@ class DemandType(Section):
     sensitivity: Amount = 1.0
     preferred: Moment | None = None
     reward: Number | None = None
+    travel_weight: Amount | None = None
+    travel_limit: Unbounded | None = None
+    duration: Positive | None = None
+    stations: Text | None = None
 
 
 class Time(Section):
@@ -203,6 +207,7 @@ class SpatialCost(Section):
 
 
 class TemporalTable(Source):
+    station: Text | None = None
     type: Text | None = None
     period: Text | None = None
     value: Text | None = None
@@ -214,6 +219,7 @@ class TemporalCost(Section):
     late: Unbounded = 1.0
     power: Annotated[Number, Field(ge=1)] = 1.0
     scale: Amount = 1.0
+    station_factor: Text | None = None
 
 
 class Budget(Section):

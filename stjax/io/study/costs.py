@@ -1,5 +1,8 @@
 """The spatial and temporal costs of a config."""
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,19 +10,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.io.config import schema
-from stjax.io.errors import InputError
+from stjax.io.errors import InputError, gather
 from stjax.io.geo.geography import Geography
 from stjax.io.geo.ground import EARTH_RADIUS
+from stjax.io.geo.places import Places, sound_index
 from stjax.io.notes import cached
+from stjax.io.study.rules import serving_stations
 from stjax.io.study.travel import Trips
 from stjax.io.tables.ids import Index
-from stjax.io.tables.matrix import Axis, read_entries
+from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
+from stjax.io.tables.rows import complete
 from stjax.io.tables.table import Table
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
-from stjax.io.tables.values import Quantity
+from stjax.io.tables.values import Quantity, read_numbers
+from stjax.model.sparse import SparseCost
 from stjax.model.spatial import Distance, PairCost
 
+TYPE_NAMES = ("type", "type_id", "group")
+_VALUES = ("cost", "value")
 _COSTS = Quantity(words=(("forbidden", np.inf),), infinite=True)
 
 
@@ -51,12 +60,15 @@ def distance_cost(
 
 
 def travel_cost(
-    spec: schema.SpatialCost, trips: Trips, points: int, stations: int
-) -> Float[np.ndarray, "points stations"]:
-    """The listed trips as a matrix, in which the other pairs are forbidden."""
-    cost = np.full((points, stations), np.inf)
-    cost[trips.points, trips.stations] = spec.scale * trips.costs**spec.power
-    return cost
+    spec: schema.SpatialCost, trips: Trips, shape: tuple[int, int], dtype: np.dtype
+) -> SparseCost | Float[Array, "points stations"]:
+    """The listed trips, or a matrix if the table is one already. Other pairs are forbidden."""
+    costs = (spec.scale * trips.costs**spec.power).astype(dtype, copy=False)
+    if not trips.is_matrix:
+        return SparseCost(trips.points, trips.stations, costs, shape)
+    matrix = np.full(shape, np.inf, dtype)
+    matrix[trips.points, trips.stations] = costs
+    return jax.device_put(matrix)
 
 
 def _times(factor: float | np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -66,8 +78,33 @@ def _times(factor: float | np.ndarray, cost: np.ndarray) -> np.ndarray:
 
 
 def temporal_cost(
-    config: schema.Config, timeline: Timeline, reader: Reader
-) -> Float[np.ndarray, "types periods"]:
+    config: schema.Config, timeline: Timeline, reader: Reader, stations: Callable[[], Places]
+) -> Float[np.ndarray, "*stations types periods"]:
+    """The temporal cost, with an axis of stations only if the config tells them apart.
+
+    `stations` is called only where it is needed, so that its faults do not hide the others.
+    """
+
+    def factors() -> np.ndarray | None:
+        if (name := config.temporal_cost.station_factor) is None:
+            return None
+        table = stations().table
+        return read_numbers(table, table.require(name, "temporal_cost.station_factor"))
+
+    restricted = any(kind.stations is not None for kind in config.types.values())
+    cost, factor, serves = gather(
+        lambda: _waiting_cost(config, timeline, reader, stations),
+        factors,
+        lambda: serving_stations(config, stations().table) if restricted else None,
+    )
+    if factor is not None:
+        cost = _times(factor[:, None, None], cost)
+    return cost if serves is None else np.where(serves[..., None], cost, np.inf)
+
+
+def _waiting_cost(
+    config: schema.Config, timeline: Timeline, reader: Reader, stations: Callable[[], Places]
+) -> Float[np.ndarray, "*stations types periods"]:
     """`scale · sensitivity` times a table, or times the cost of delay at the middle of a period."""
     spec, types = config.temporal_cost, config.types
     weight = spec.scale * np.array([kind.sensitivity for kind in types.values()])
@@ -78,11 +115,12 @@ def temporal_cost(
                 "[temporal_cost.table] gives the whole cost, so remove 'early', 'late', 'power' "
                 "and each type's 'preferred'."
             )
-        named = (spec.table.type, spec.table.period, spec.table.value)
+        named = (spec.table.station, spec.table.type, spec.table.period, spec.table.value)
         expected = (*named, "type", "cost", *PERIOD_NAMES, *types)
         table = reader.read(spec.table, "temporal_cost.table", expected)
         names = tuple(kind.name or key for key, kind in types.items())
-        return _times(weight[:, None], _tabulated(table, tuple(types), names, timeline, *named))
+        index = None if spec.table.station is None else sound_index(stations())
+        return _times(weight[:, None], _tabulated(table, tuple(types), names, timeline, index))
     edges = timeline.edges
     times = (edges[:-1] + edges[1:]) / 2
     preferred = np.array(
@@ -104,26 +142,43 @@ def _tabulated(
     ids: tuple[str, ...],
     names: tuple[str, ...],
     timeline: Timeline,
-    kind: str | None,
-    period: str | None,
-    value: str | None,
-) -> Float[np.ndarray, "types periods"]:
+    stations: Index | None,
+) -> Float[np.ndarray, "*stations types periods"]:
+    spec = table.options
+    assert isinstance(spec, schema.TemporalTable)
     axes = (
-        Axis(
-            "type", kind, ("type", "type_id", "group"), Index("type", ids, names), "Add its costs"
-        ),
-        Axis("period", period, PERIOD_NAMES, timeline),
+        Axis("type", spec.type, TYPE_NAMES, Index("type", ids, names), "Add its costs"),
+        Axis("period", spec.period, PERIOD_NAMES, timeline),
     )
-    who, when, values = read_entries(table, axes, value, ("cost", "value"), _COSTS)
+    if stations is None:
+        *who, when, values = read_entries(table, axes, spec.value, _VALUES, _COSTS)
+    else:
+        axes = (Axis("station", spec.station, (), stations, "Add its costs"), *axes)
+        *who, when, values = _by_station(table, axes, spec.value)
     periods = containing(when)
     inside = (periods >= 0) & (periods < len(timeline))
-    cost, counts = np.zeros((2, len(ids), len(timeline)))
-    cost[who[inside], periods[inside]] = values[inside]
-    np.add.at(counts, (who[inside], periods[inside]), 1)
+    at = tuple(positions[inside] for positions in (*who, periods))
+    cost, counts = np.zeros((2, *(len(axis.known) for axis in axes)))
+    cost[at] = values[inside]
+    np.add.at(counts, at, 1)
     if (counts != 1).any():
-        j, t = np.argwhere(counts != 1)[0]
+        *i, j, t = np.argwhere(counts != 1)[0]
+        place = "" if stations is None else f" at station {stations.ids[i[0]]!r}"
         raise InputError(
-            f"{table.label} has {counts[j, t]:.0f} costs for type {ids[j]!r} in period "
+            f"{table.label} has {counts[*i, j, t]:.0f} costs for type {ids[j]!r}{place} in period "
             f"{timeline.labels[t]}. Give exactly one; 'inf' forbids the period."
         )
     return cost
+
+
+def _by_station(table: Table, axes: tuple[Axis, ...], value: str | None) -> list[np.ndarray]:
+    """The positions on each axis and then the costs, from a table with a row for each cost."""
+    columns = gather(*(functools.partial(axis.require, table) for axis in axes))
+    amounts = value_column(table, value, _VALUES, taken=columns)
+    table = complete(table, texts=columns, amounts=[amounts], quantity=_COSTS)
+    pairs = zip(axes, columns, strict=True)
+    at = gather(*(functools.partial(axis.column_positions, table, k) for axis, k in pairs))
+    inside = axes[0].inside(at[0]) & axes[1].inside(at[1])
+    table, at = table.take(inside), [positions[inside] for positions in at]
+    refuse_repeats(table, columns, at)
+    return [*at, read_numbers(table, amounts, _COSTS)]

@@ -20,7 +20,7 @@ from stjax.io.geo.geography import Geography, locate, name_far_places
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
 from stjax.io.notes import collect_notes
 from stjax.io.study import capacity as capacities
-from stjax.io.study import costs, demand, travel
+from stjax.io.study import costs, demand, rules, travel
 from stjax.io.study.study import Study
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
@@ -216,7 +216,9 @@ class _Parts:
             stations = len(self.stations().table)
             points = len(self.geography().share)
         shape = Shape(points, len(self.config.types), stations, self.config.time.periods)
-        matrix = self.config.spatial_cost.table is not None
+        matrix = False
+        with contextlib.suppress(InputError):
+            matrix = (trips := self.trips()) is not None and trips.is_matrix
         try:
             check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix)
         except ValueError as error:
@@ -262,9 +264,9 @@ class _Parts:
         return travel.read_trips(table, areas, stations)
 
     @_step
-    def temporal_cost(self) -> Float[np.ndarray, "types periods"]:
+    def temporal_cost(self) -> Float[np.ndarray, "*stations types periods"]:
         timeline, _ = self.timeline(), self.require_room()
-        return costs.temporal_cost(self.config, timeline, self.reader)
+        return costs.temporal_cost(self.config, timeline, self.reader, self.stations)
 
     @_step
     def problem(self) -> Problem:
@@ -272,15 +274,16 @@ class _Parts:
             return jax.device_put(np.asarray(values, self.dtype))
 
         config, mass, capacity = self.config, self.demand(), self.capacity()
-        if (trips := self.trips()) is None:
-            spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
-        else:
-            spatial = array(costs.travel_cost(config.spatial_cost, trips, len(mass), len(capacity)))
+        given = {rule: array(values) for rule, values in rules.given_rules(config).items()}
         own, common = [kind.reward for kind in config.types.values()], config.reward
         try:
-            problem = Problem(
-                array(mass), array(capacity), spatial, array(self.temporal_cost()), array(0.0)
-            )
+            if (trips := self.trips()) is None:
+                spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
+            else:
+                shape = len(mass), len(capacity)
+                spatial = costs.travel_cost(config.spatial_cost, trips, shape, self.dtype)
+            temporal = array(self.temporal_cost())
+            problem = Problem(array(mass), array(capacity), spatial, temporal, array(0.0), **given)
             if common == "serve_all" and None in own:
                 common = float(np.max(problem.full_service_reward()))
             rewards = [common if reward is None else reward for reward in own]

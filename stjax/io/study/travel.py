@@ -53,6 +53,8 @@ class Trips(NamedTuple):
     points: Int[np.ndarray, " pairs"]
     stations: Int[np.ndarray, " pairs"]
     costs: Float[np.ndarray, " pairs"]
+    is_matrix: bool
+    """Whether the table has a cell for every pair, with a route or without."""
 
 
 def read_travel_table(spec: schema.TravelTable, reader: Reader) -> Table:
@@ -65,6 +67,7 @@ def read_travel_table(spec: schema.TravelTable, reader: Reader) -> Table:
 def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
     """The values of a travel table as it gives them, before any scale or power."""
     origins, destinations, values = _entries(table, areas, stations)
+    is_matrix = len(values) == len(areas) * len(stations)
     marked = (np.isin(values, _LARGEST_INTEGERS) | (values > _LARGEST_OF_WIDER_TYPES)) & (
         values < np.inf
     )
@@ -89,7 +92,7 @@ def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
         alone = np.flatnonzero(np.bincount(rows, minlength=len(index)) == 0).tolist()
         if cut_off := [index.ids[k] for k in alone]:
             note(f"{table.label} joins no {other.noun} to {index.noun} {listing(cut_off)}.")
-    return Trips(origins, destinations, values)
+    return Trips(origins, destinations, values, is_matrix)
 
 
 def suspect_value(values: Float[np.ndarray, " pairs"]) -> str | None:

@@ -44,6 +44,11 @@ class Axis:
     def find(self, table: Table) -> int | None:
         return table.choose(self.column, self.usual, f"{table.section}.{self.key}")
 
+    def require(self, table: Table) -> int:
+        if (column := self.find(table)) is None:
+            raise table.missing(self.key, f"{table.section}.{self.key}")
+        return column
+
     def knows(self, cell: Any) -> bool:
         known = self.known
         return (

@@ -25,7 +25,7 @@ LONG = "from_id,to_id,travel_time\n103,02,0\n007,01,4\n007,02,9.5\n012,02,6\n103
 )
 def test_travel_tables_are_joined_by_id_and_missing_pairs_counted(tmp_path, table):
     study = load(tmp_path, TRAVEL, t_csv=table)
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
     assert "1 of 6 pairs of area and station are missing" in notes(study)
 
 
@@ -38,13 +38,13 @@ def test_a_travel_table_needs_no_coordinates(tmp_path):
     assert "spatial_cost.table.area and" in refusal(tmp_path, TRAVEL, **bare)
     named = ("spatial_cost.table.area=tract", "spatial_cost.table.station=depot")
     study = load(tmp_path, TRAVEL, *named, "spatial_cost.power=2", "spatial_cost.scale=3", **bare)
-    np.testing.assert_array_equal(study.problem.spatial_cost, 3 * MINUTES**2)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), 3 * MINUTES**2)
     assert study.point_xy is None
 
 
 def test_a_forbidden_pair_survives_a_scale_of_zero(tmp_path):
     study = load(tmp_path, TRAVEL, "spatial_cost.scale=0", t_csv=LONG.replace("012,02,6\n", ""))
-    np.testing.assert_array_equal(study.problem.spatial_cost, [[0, 0], [INF, INF], [0, 0]])
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), [[0, 0], [INF, INF], [0, 0]])
     assert "joins no station to area '012'" in notes(study)
 
 
@@ -56,7 +56,7 @@ def test_a_travel_table_with_no_values_is_refused(tmp_path):
 def test_ids_that_differ_only_in_zeros_are_not_confused(tmp_path):
     twins = {"stations_csv": "id,capacity\n01,5\n1,5\n"}
     study = load(tmp_path, TRAVEL, t_csv="area,1,01\n007,9.5,4\n012,6,\n103,0,12\n", **twins)
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
     message = refusal(tmp_path, TRAVEL, t_csv="area,01,001\n007,1,2\n", **twins)
     assert "there is no station '001'" in message
 

@@ -46,18 +46,18 @@ def test_unusual_columns_are_found_by_their_content(tmp_path):
     stations = "Zip;Ref;Geo point;Beds\n555;01;43.69, -79.39;7\n556;02;43.68, -79.32;8\n"
     trips = export("depot,km,home,drive time", "{s},3,{a},{v}", "99999")
     path = draft(tmp_path, demand, stations, trips)
-    assert study_of(path).problem.spatial_cost[1, 0] == 99999
+    assert study_of(path).problem.spatial_rows(slice(None))[1, 0] == 99999
     problem = study_of(path, accept=True).problem
     np.testing.assert_array_equal(problem.demand, [[1, 2], [3, 4], [5, 6]])
     np.testing.assert_array_equal(problem.capacity[:, 0], [7, 8])
-    np.testing.assert_array_equal(problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(problem.spatial_rows(slice(None)), MINUTES)
     assert load_config(path).stations.geometry == "Geo point"
 
 
 def test_a_long_table_is_recognised_and_its_total_not_counted_twice(tmp_path):
     study = study_of(draft(tmp_path, LONG, STATIONS, EXPORTS["ArcGIS layer"]), accept=True)
     np.testing.assert_array_equal(study.problem.demand.sum(axis=1), np.sum(MASS, axis=1))
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
 
 
 def test_what_would_change_the_data_is_left_to_the_planner(tmp_path):

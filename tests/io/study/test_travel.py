@@ -53,19 +53,19 @@ EXPORTS = {
 @pytest.mark.parametrize("tool", EXPORTS)
 def test_an_export_is_read_as_it_comes(tmp_path, tool):
     study = load(tmp_path, TRAVEL, t_csv=EXPORTS[tool])
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
 
 
 def test_arcgis_is_recognised_whatever_the_case_of_its_headings(tmp_path):
     study = load(tmp_path, TRAVEL, t_csv=EXPORTS["ArcGIS layer"].upper())
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
 
 
 def test_arcgis_s_own_numbers_are_not_taken_for_ids_in_another_order(tmp_path):
     header = "Name,OriginID,DestinationID,DestinationRank,Total_Minutes"
     table = export(header, "{a} - Location {i},{x},{i},1,{v}")
     study = load(tmp_path, TRAVEL, t_csv=table)
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
     assert "numbers of its own" in notes(study)
     message = refusal(tmp_path, TRAVEL, t_csv=table, stations_csv="id,capacity\n2,5\n1,5\n")
     assert "numbers of its own" in message and "spatial_cost.table.station" in message
@@ -74,7 +74,7 @@ def test_arcgis_s_own_numbers_are_not_taken_for_ids_in_another_order(tmp_path):
 @pytest.mark.parametrize("mark", ["2147483647", "4294967295", "2147483647.0", "3.4028235e+38"])
 def test_the_largest_number_of_a_type_means_no_route(tmp_path, mark):
     study = load(tmp_path, TRAVEL, t_csv=export("area,station,minutes", "{a},{s},{v}", mark))
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
     assert f"{mark.removesuffix('.0')!r} is taken to mean no route" in notes(study)
 
 
@@ -82,7 +82,7 @@ def test_the_largest_number_of_a_type_means_no_route(tmp_path, mark):
 def test_no_route_lists_other_marks(tmp_path, mark, key):
     table = export("area,station,minutes", "{a},{s},{v}", mark)
     study = load(tmp_path, TRAVEL, f"spatial_cost.table.no_route=[{key}]", t_csv=table)
-    np.testing.assert_array_equal(study.problem.spatial_cost, MINUTES)
+    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), MINUTES)
     assert "no_route" not in notes(study)
 
 
@@ -92,7 +92,7 @@ def test_no_route_lists_other_marks(tmp_path, mark, key):
 )
 def test_a_suspect_value_is_read_as_given_with_a_note(tmp_path, largest, other, suspect):
     study = load(tmp_path, TRAVEL, t_csv=f"area,01,02\n007,1,{largest}\n012,{other},4\n103,5,6\n")
-    assert study.problem.spatial_cost[0, 1] == largest
+    assert study.problem.spatial_rows(slice(None))[0, 1] == largest
     assert (f"no_route = [{largest}]" in notes(study)) == suspect
 
 
@@ -100,7 +100,7 @@ def test_a_long_table_yields_only_the_pairs_that_have_a_route(tmp_path):
     (tmp_path / "t.csv").write_text(EXPORTS["r5py"])
     table = read_travel_table(TravelTable(file=str(tmp_path / "t.csv")), Reader())
     trips = read_trips(table, Index("area", AREAS), Index("station", STATIONS))
-    assert list(zip(*trips, strict=True)) == [
+    assert list(zip(*trips[:3], strict=True)) == [
         (0, 0, 4),
         (0, 1, 9.5),
         (1, 1, 6),
