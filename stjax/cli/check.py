@@ -14,7 +14,10 @@ from stjax.cli.terminal import console, printable
 from stjax.io.config import load_config
 from stjax.io.errors import InputError
 from stjax.io.study.loading import load_study
+from stjax.io.study.rules import by_type, given_rules
 from stjax.io.study.study import Study
+from stjax.model.problem import Problem
+from stjax.model.sparse import SparseCost
 from stjax.solvers.limits import memory_needed
 
 _LISTED = 30  # rows of a table on the terminal
@@ -45,26 +48,34 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.6g}"
 
 
+def _totals(problem: Problem) -> tuple[float, float, float]:
+    """All demand, the capacity that it would take, and all capacity."""
+    demand = np.asarray(problem.demand).sum(axis=0, dtype=float)
+    needed = demand if problem.duration is None else demand * np.asarray(problem.duration)
+    return demand.sum(), needed.sum(), np.asarray(problem.capacity).sum(dtype=float)
+
+
 def _facts(study: Study) -> dict[str, str]:
     problem, config = study.problem, study.config
     points, types, stations, periods = problem.shape
-    demand, capacity = (
-        float(np.sum(np.asarray(m), dtype=float)) for m in (problem.demand, problem.capacity)
-    )
+    demand, needed, capacity = _totals(problem)
     grid = f", as {points:,} points {study.spacing:g} km apart" if study.spacing else ""
-    cover = f", {capacity / demand:.1%} of demand" if demand else ""
-    tabulated = config.spatial_cost.table is not None
-    needed = memory_needed(problem.shape, itemsize=problem.demand.itemsize, matrix=tabulated)
+    cover = f", {capacity / needed:.1%} of demand" if needed else ""
+    places = config.units.mass if problem.duration is None else "places"
+    cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
+    listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
+    matrix = tabulated and not listed
+    memory = memory_needed(problem.shape, itemsize=problem.demand.itemsize, matrix=matrix)
     facts = {
         "Files": ", ".join(study.inputs) or "none",
         "Demand": f"{_amount(demand)} {config.units.mass}; types: {types:,}; "
         f"areas: {len(study.area_ids):,}{grid}",
-        "Capacity": f"{_amount(capacity)} {config.units.mass}{cover}; stations: {stations:,}",
+        "Capacity": f"{_amount(capacity)} {places}{cover}; stations: {stations:,}",
         "Periods": f"{periods:,}, each {config.time.step:g} {config.time.unit}"
         f"{'s' * (config.time.step != 1)} long, "
         f"from {study.period_labels[0]} to {study.period_labels[-1]}",
-        "Travel": "from a table" if tabulated else "straight-line distance in km",
-        "Memory": f"about {needed / 2**30:.2f} GiB to solve; "
+        "Travel": f"from a table{listed}" if tabulated else "straight-line distance in km",
+        "Memory": f"about {memory / 2**30:.2f} GiB to solve; "
         f"{psutil.virtual_memory().available / 2**30:.1f} GiB is free",
     }
     if study.point_lonlat is not None and study.point_xy is not None:
@@ -74,6 +85,10 @@ def _facts(study: Study) -> dict[str, str]:
         lon, lat = np.angle(np.exp(1j * np.radians(lons)).sum(), deg=True), lats.mean()
         facts["Region"] = (
             f"{width:,.1f} by {height:,.1f} km, around latitude {lat:.3f}, longitude {lon:.3f}"
+        )
+    if study.standing is not None:
+        facts["Booked"] = (
+            f"{study.standing.kept.people.sum():,} stand; demand and capacity here are what is left"
         )
     if config.budget is not None:
         facts["Budget"] = f"{_amount(config.budget.total)}, which will rescale each station"
@@ -96,9 +111,14 @@ def _types(study: Study) -> Table:
     demand = np.asarray(study.problem.demand).sum(axis=0, dtype=float)
     reward = np.broadcast_to(np.asarray(study.problem.reward), demand.shape)
     sensitivity = [kind.sensitivity for kind in study.config.types.values()]
-    columns = (map(_amount, column) for column in (demand, sensitivity, reward))
+    values = {"Demand": demand, "Sensitivity": sensitivity, "Reward": reward}
+    for rule, given in given_rules(study.config).items():
+        values[rule.removeprefix("travel_").capitalize()] = given
+    if (temporal := np.asarray(study.problem.temporal_cost)).ndim == 3:
+        values["Stations"] = np.isfinite(temporal).any(axis=2).sum(axis=0)
+    columns = (map(_amount, column) for column in values.values())
     rows = list(zip(study.type_ids, study.type_names, *columns, strict=True))
-    return _table(("Type", "Name", "Demand", "Sensitivity", "Reward"), rows)
+    return _table(("Type", "Name", *values), rows)
 
 
 def _stations(study: Study) -> Table:
@@ -113,15 +133,15 @@ def _stations(study: Study) -> Table:
 def _cautions(study: Study) -> list[str]:
     """Valid input that is unlikely to be what was meant."""
     problem, mass = study.problem, study.config.units.mass
-    demand, capacity = (np.asarray(m).sum(dtype=float) for m in (problem.demand, problem.capacity))
+    demand, needed, capacity = _totals(problem)
     cautions = []
     if demand == 0:
-        cautions.append("There is no demand.")
-    if study.allocation is None and capacity < demand * (1 - 1e-6):
-        cautions.append(
-            f"Capacity is short: at least {_amount(demand - capacity)} {mass} go unserved."
-        )
-    hopeless = np.asarray(problem.reward) <= np.asarray(problem.temporal_cost).min(axis=1)
+        cautions.append("There is no demand" + (" left to plan." if study.standing else "."))
+    if study.allocation is None and capacity < needed * (1 - 1e-6):
+        fewest = (needed - capacity) / by_type(study.config, "duration").max()
+        cautions.append(f"Capacity is short: at least {_amount(fewest)} {mass} go unserved.")
+    cheapest = np.atleast_2d(np.asarray(problem.temporal_cost).min(axis=-1)).min(axis=0)
+    hopeless = np.asarray(problem.reward) <= cheapest
     for j in np.flatnonzero(hopeless):
         cautions.append(
             f"Type {study.type_ids[j]!r} goes unserved: in no period is its cost below its reward."

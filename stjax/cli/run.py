@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from stjax import Allocation, Solution, SolveError, allocate, solve
 from stjax.cli.options import Options
@@ -98,19 +99,31 @@ def _write(
         tables = result_tables(plan)
         summary = summarise(plan, tables, **about)
         write_data(plan, tables, folder)
-        why_unserved = explain(
-            find_reasons(plan.solution.problem, plan.unserved),
-            demand=summary["demand"],
-            unit=config.units.mass,
-            gap=summary["gap"],
-            smoothed=config.solver.smoothing is not None,
-        )
+        why_unserved = _why_unserved(plan, summary)
     report = render_report(
         config, summary, tables, pictures, figures=figures, why_unserved=why_unserved
     )
     (folder / "report.html").write_text(report, "utf-8")
     write_summary(summary, folder)
     return _describe(summary, out, why_unserved)
+
+
+def _why_unserved(plan: SolvedStudy, summary: Mapping[str, Any]) -> str:
+    problem, config, standing = plan.solution.problem, plan.study.config, plan.study.standing
+    unserved = (plan.unserved - (standing.held if standing else 0)).clip(min=0)
+    sentence = explain(
+        find_reasons(problem, unserved),
+        demand=float(np.asarray(problem.demand).sum(dtype=float)),
+        unit=config.units.mass,
+        gap=summary["gap"],
+        smoothed=config.solver.smoothing is not None,
+    )
+    if standing is None:
+        return sentence
+    sentence = f"Apart from the earlier bookings, {sentence[0].lower()}{sentence[1:]}"
+    if held := standing.held.sum():
+        sentence += f" {words.number(held)} whose bookings no longer fit count as unserved."
+    return sentence
 
 
 def _report_failure(result: Solution | Allocation, what: str = "The solve") -> int:
@@ -129,11 +142,14 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
     spatial, temporal = (
         words.per_head(summary[f"{side}_cost"], served) for side in ("spatial", "temporal")
     )
-    bookings, budget = summary["bookings"], summary["budget"]
+    bookings, budget, parts = summary["bookings"], summary["budget"], summary["replanning"]
     devices = summary["device"] + (f" × {summary['devices']}" if summary["devices"] > 1 else "")
     rows = {
         "Served": f"{words.amount(served, demand)} of {words.number(demand)} {units['mass']} "
         f"({words.percent(served, demand)})",
+        "Of those": parts
+        and f"{words.number(parts['standing']['served'])} stand from earlier bookings and "
+        f"{words.amount(parts['new']['served'], demand)} are new",
         "Per head": f"{spatial} spatial + {temporal} temporal {units['cost']}",
         "Welfare": f"{words.number(summary['welfare'])}, gap {words.gap(summary['gap'])}",
         "Budget": budget

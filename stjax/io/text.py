@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import io
 import re
 from collections.abc import Iterable, Sequence
@@ -20,6 +21,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+# A spreadsheet starts a cell where the text starts, and also after a semicolon, tab or line end if
+# it splits the file at those. An apostrophe there keeps a formula from running. Apostrophes that
+# are already there get one more, which makes the guard reversible. A signed number is harmless.
+_CELL_START = r"(?:\A|(?<=[;\t\r\n]))"
+_FORMULA = r"""(?='*[\t\r]|['"\s]*+(?:[=@＝＠＋－]|[+-](?!\d+(?:\.\d+)?\Z)))"""
+guard = functools.partial(re.compile(_CELL_START + _FORMULA).sub, "'")
+unguard = functools.partial(re.compile(_CELL_START + "'" + _FORMULA).sub, "")
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:

@@ -1,6 +1,10 @@
 """Numbers and terms as people read them, in the report and on the terminal alike."""
 
 import math
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from stjax.io.config import Config
 
 POLICY_NAMES = {
     "spatiotemporal": "This plan",
@@ -8,6 +12,11 @@ POLICY_NAMES = {
     "capacity_random": "By capacity, random order",
     "distance_priority": "Nearest station, urgent first",
     "distance_random": "Nearest station, random order",
+}
+RULE_NAMES = {
+    "travel_weight": "Weight on travel",
+    "travel_limit": "Limit on spatial cost",
+    "duration": "Places that one takes",
 }
 MISSING = "–"
 
@@ -25,14 +34,20 @@ def amount(value: float | None, scale: float) -> str:
     return number(value and round(value, decimals))
 
 
-def percent(part: float, whole: float = 1.0) -> str:
+def percent(part: float | None, whole: float = 1.0) -> str:
     """`part` as a percentage of `whole`."""
-    return f"{part / whole:.1%}" if whole > 0 and math.isfinite(part) else MISSING
+    known = part is not None and whole > 0 and math.isfinite(part)
+    return f"{(part or 0) / whole:.1%}" if known else MISSING
 
 
 def per_head(total: float, served: float) -> str:
     """`total` for each one served."""
     return number(total / served) if served > 0 else MISSING
+
+
+def travel_unit(config: "Config") -> str:
+    """The unit of a trip's length."""
+    return config.units.travel or ("km" if config.spatial_cost.table is None else "table units")
 
 
 def gap(value: float | None) -> str:

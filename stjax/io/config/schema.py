@@ -66,6 +66,7 @@ Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Text | Annotated[list[Text], Field(min_length=1)]
 CellValues = Annotated[list[Annotated[str, BeforeValidator(_as_cell)]], BeforeValidator(_as_list)]
+Thresholds = Annotated[list[Amount], BeforeValidator(_as_list), Field(max_length=10)]
 
 
 class Section(BaseModel):
@@ -230,6 +231,26 @@ class Budget(Section):
     basis: Literal["scale", "capacity"] = "scale"
 
 
+class Booked(Source):
+    area: Text | None = None
+    type: Text | None = None
+    station: Text | None = None
+    period: Text | None = None
+    count: Text | None = None
+    replan: bool = False
+
+
+class Access(Section):
+    travel: Thresholds = []
+    waiting: Thresholds = []
+    group: Text | None = None
+
+    @field_validator("travel", "waiting")
+    @classmethod
+    def _in_order(cls, thresholds: list[float]) -> list[float]:
+        return sorted(set(thresholds))
+
+
 class Solver(Section):
     tolerance: Positive | None = None
     smoothing: Positive | None = None
@@ -240,6 +261,7 @@ class Solver(Section):
 class Units(Section):
     mass: Text = "people"
     cost: Text = "cost units"
+    travel: Text | None = None
 
 
 class Dataset(Section):
@@ -282,6 +304,8 @@ class Config(Section):
     spatial_cost: SpatialCost = SpatialCost()
     temporal_cost: TemporalCost = TemporalCost()
     budget: Budget | None = None
+    booked: Booked | None = None
+    access: Access = Access()
     solver: Solver = Solver()
     sweep: SweepConfig | None = None
 
@@ -294,14 +318,23 @@ class Config(Section):
         return types
 
     @model_validator(mode="after")
+    def _capacity_is_known_to_bookings(self) -> Self:
+        if self.booked is not None and self.budget is not None:
+            raise ValueError(
+                "[booked] needs the capacity that [budget] has yet to choose. Run the budget "
+                "first, and name its prices.csv in capacity.table"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _has_demand(self) -> Self:
         if self.demand.has_table:
             return self
         if any(kind.raster is None for kind in self.types.values()):
             raise ValueError("'demand': Give either 'file' or 'rows', or give each type a 'raster'")
-        if self.spatial_cost.table is not None or self.demand.shapes or self.demand.where:
+        if self.spatial_cost.table or self.demand.shapes or self.demand.where or self.access.group:
             raise ValueError(
-                "A travel table, demand.shapes and demand.where refer to areas, which a raster "
-                "does not have. Name a table of areas in demand.file"
+                "A travel table, demand.shapes, demand.where and access.group refer to areas, "
+                "which a raster does not have. Name a table of areas in demand.file"
             )
         return self

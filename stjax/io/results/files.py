@@ -19,6 +19,8 @@ from stjax.io.results.solved import SolvedStudy
 from stjax.io.results.spreadsheets import write_csv, write_workbook
 
 _SHEETS = ("bookings", "stations", "types", "slots", "unserved", "policies")
+_SHEETS += ("conflicts", "access_by_type", "access_by_area", "access_by_group")
+_TOTALS = ("served", "spatial_cost", "temporal_cost", "welfare")
 _LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
 _PACKAGES = ("stjax", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "shapely", "pyproj")
 
@@ -28,32 +30,46 @@ def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any)
     study, config, solution = plan.study, plan.study.config, plan.solution
     # With a budget, the bound must cover every way of spending it.
     certified = plan.allocation or solution
+    new = {name: float(getattr(solution, name)) for name in _TOTALS}
+    standing = study.standing
+    kept = standing.totals(solution.problem) if standing else dict.fromkeys(_TOTALS, 0.0)
+    total = {name: new[name] + kept[name] for name in _TOTALS}
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "name": config.name,
         "synthetic": study.synthetic,
-        "welfare": float(solution.welfare),
-        "upper_bound": float(certified.upper_bound),
+        "welfare": total["welfare"],
+        "upper_bound": float(certified.upper_bound) + kept["welfare"],
         "gap": float(certified.gap),
         "converged": bool(certified.converged),
         "demand": float(plan.demand.sum()),
-        "served": float(solution.served),
+        "served": total["served"],
         "capacity": float(plan.capacity.sum()),
-        "spatial_cost": float(solution.spatial_cost),
-        "temporal_cost": float(solution.temporal_cost),
+        "capacity_used": float(plan.used.sum()),
+        "spatial_cost": total["spatial_cost"],
+        "temporal_cost": total["temporal_cost"],
+        "replanning": standing
+        and {
+            "standing": kept,
+            "new": new,
+            "past": int(standing.past.people.sum()),
+            "conflicts": int(standing.conflicts.people.sum()),
+            "held": float(standing.held.sum()),
+        },
+        "access": plan.access.overall,
         "bookings": {
-            "booked": int(plan.bookings.count.sum()),
-            "welfare": plan.bookings.welfare,
+            "booked": int(plan.bookings.count.sum() + kept["served"]),
+            "welfare": plan.bookings.welfare + kept["welfare"],
             "loss": max(float(certified.upper_bound) - plan.bookings.welfare, 0.0),
-            "whole_bound": plan.bookings.whole_bound,
+            "whole_bound": plan.bookings.whole_bound + kept["welfare"],
         },
         "slots": {"envy": float(plan.audit.envy), "shortfall": float(plan.audit.shortfall)},
         "budget": plan.allocation
         and config.budget
         and {"total": config.budget.total, "marginal_value": float(plan.allocation.budget_value)},
         "shape": {**solution.problem.shape._asdict(), "areas": len(study.area_ids)},
-        "units": {**config.units.model_dump(), "time": config.time.unit},
+        "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},
         "steps": int(solution.steps),
         "smoothing": config.solver.smoothing,
         "precision": config.solver.precision,
@@ -76,6 +92,8 @@ def write_data(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], folder: Pa
     write_workbook(sheets, folder / "plan.xlsx")
     fields = ("eta", "flow", "schedule", "prices")
     arrays: dict[str, Any] = {name: np.asarray(getattr(plan.solution, name)) for name in fields}
+    if plan.study.standing is not None:
+        arrays |= {"flow": plan.schedule.sum(2), "schedule": plan.schedule}
     np.savez(folder / "arrays.npz", capacity=plan.capacity, **arrays)
     if plan.study.point_xy is not None:
         text = json.dumps(service_areas(plan), ensure_ascii=False, separators=(",", ":"))

@@ -19,7 +19,7 @@ from stjax.io.versions import refuse_newer
 FORMAT = "stjax-result"
 FORMAT_VERSION = 1
 TEXT_COLUMNS = (
-    *("area", "type", "station", "period", "policy", "quantity"),
+    *("area", "type", "station", "period", "policy", "quantity", "group", "status", "reason"),
     *("area_name", "type_name", "station_name"),
 )
 """The columns of result tables that hold ids and names, even where those look like numbers."""

@@ -15,6 +15,7 @@ from stjax.io.results.solved import SolvedStudy
 from stjax.io.study.study import Study
 
 _MOST_POINTS = 200_000  # over all types; beyond this, points are merged into grid cells
+_FEW_POINTS = 100  # for each station; a grid would lose regions that small
 _CELLS_ACROSS = 300
 _DIGITS = 6  # of a degree: about 10 cm
 
@@ -70,7 +71,8 @@ def _regions(
     """Each station's region on the map, from the station of each point."""
     xy, shapes = study.point_xy, study.area_shapes
     assert xy is not None
-    if shapes is None and len(xy) * len(study.type_ids) > _MOST_POINTS:
+    most = max(_MOST_POINTS / len(study.type_ids), _FEW_POINTS * len(study.station_ids))
+    if shapes is None and len(xy) > most:
         spacing = float(np.ptp(xy, axis=0).max()) / _CELLS_ACROSS or 1.0
         cells = np.floor(xy / spacing).astype(np.int64)
         # A cell goes with its heaviest point.
@@ -80,13 +82,13 @@ def _regions(
         for i, rows in _groups(station[kept]):
             yield i, _union_of_cells(cells[kept[rows]], spacing)
         return
+    areas = study.area_of_point
+    points_in_area = np.bincount(areas)
     for i, rows in _groups(station):
         if shapes is None:
             yield i, shapely.multipoints(xy[rows])
             continue
-        areas = study.area_of_point
         pieces = []
-        points_in_area = np.bincount(areas)
         for area, inside in _groups(areas[rows]):
             piece = shapes[area]
             if study.spacing and len(inside) < points_in_area[area]:

@@ -1,26 +1,34 @@
 """A solved study, with everything that is derived from it for the result folder."""
 
-from dataclasses import dataclass
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from stjax.analysis.areas import Catchments, by_area, catchments
+from stjax.analysis import host
+from stjax.analysis.areas import Catchments, by_area, catchments, merge
 from stjax.analysis.policies import Outcome, compare_policies
 from stjax.analysis.pricing import Audit, audit_slots
 from stjax.analysis.rounding import Bookings, whole_bookings
 from stjax.analysis.sensitivity import Sensitivities, sensitivities
 from stjax.analysis.slots import SlotMenu, slot_menu
 from stjax.design.allocate import Allocation
+from stjax.io.results.access import AccessTables, measure_access
+from stjax.io.study.standing import Standing
 from stjax.io.study.study import Study
+from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class SolvedStudy:
-    """Arrays are on the host. `capacity` is what the allocation chose, if there was one."""
+    """Arrays are on the host. `capacity` is what the allocation chose, if there was one.
+
+    Standing bookings are included, except in `solution`, `slots`, `audit`, `bookings` and
+    `policies`, which are about what was left to plan.
+    """
 
     study: Study
     solution: Solution
@@ -30,6 +38,7 @@ class SolvedStudy:
     schedule: Float[np.ndarray, "stations types periods"]
     catchments: Catchments
     marginal: Sensitivities
+    access: AccessTables
     slots: SlotMenu
     audit: Audit
     bookings: Bookings
@@ -39,6 +48,11 @@ class SolvedStudy:
     def unserved(self) -> Float[np.ndarray, "points types"]:
         """Demand that the plan leaves out."""
         return (self.demand - self.catchments.served_at_point).clip(min=0)
+
+    @property
+    def used(self) -> Float[np.ndarray, "stations periods"]:
+        """The capacity that the schedule takes."""
+        return host.durations(self.solution.problem) @ self.schedule
 
     def by_area(
         self, values: Float[np.ndarray, "points types"]
@@ -50,20 +64,58 @@ class SolvedStudy:
 def analyse(study: Study, result: Solution | Allocation, **options: Any) -> SolvedStudy:
     """Analyse the result of solving `study`. `options` go to any further `stjax.solve`."""
     solution = result.solution if isinstance(result, Allocation) else result
-    areas = study.area_of_point.astype(np.int64)
+    problem, areas = solution.problem, study.area_of_point.astype(np.int64)
+    demand, capacity, schedule = (
+        np.array(array, float) for array in (problem.demand, problem.capacity, solution.schedule)
+    )
+    flows, marginal = catchments(solution, areas), jax.device_get(sensitivities(result))
+    if (standing := study.standing) is not None:
+        kept, capacity = standing.kept, standing.capacity
+        demand += standing.at_points + standing.held
+        np.add.at(schedule, (kept.station, kept.type, kept.period), kept.people)
+        flows = _with_standing(flows, standing, problem, demand)
+        served = schedule.sum((0, 2))
+        marginal = dataclasses.replace(marginal, reward=served.sum(), reward_by_type=served)
     slots = slot_menu(solution, edges=study.period_edges)
     compare = study.config.compare_policies
     return SolvedStudy(
         study=study,
         solution=solution,
         allocation=result if isinstance(result, Allocation) else None,
-        demand=np.asarray(solution.problem.demand, float),
-        capacity=np.asarray(solution.problem.capacity, float),
-        schedule=np.asarray(solution.schedule, float),
-        catchments=catchments(solution, areas),
-        marginal=jax.device_get(sensitivities(result)),
+        demand=demand,
+        capacity=capacity,
+        schedule=schedule,
+        catchments=flows,
+        marginal=marginal,
+        access=measure_access(study, solution, by_area(demand, areas, len(study.area_ids))),
         slots=slots,
         audit=audit_slots(solution, slots),
         bookings=whole_bookings(solution, areas=areas, **options),
         policies=compare_policies(solution, tolerance=options.get("tolerance")) if compare else (),
     )
+
+
+def _with_standing(
+    new: Catchments, standing: Standing, problem: Problem, demand: Float[np.ndarray, "points types"]
+) -> Catchments:
+    kept, journeys, sizes = standing.kept, standing.journeys, problem.shape[:3]
+    paid = standing.travel * host.by_type(problem, problem.travel_weight)[kept.type]
+    parts = [
+        (np.ravel_multi_index(new[:3], sizes), new.served, new.spatial_cost),
+        (np.ravel_multi_index(kept[:3], sizes), kept.people, paid),
+    ]
+    key, served, cost = merge(parts)
+
+    # A point goes with its largest standing flow, unless more than that are newly served there.
+    trips = journeys.point, kept.type[journeys.booking], kept.station[journeys.booking]
+    trip, mass = merge([(np.ravel_multi_index(trips, sizes), journeys.mass)], [np.add])
+    x, j, i = np.unravel_index(trip, sizes)
+    largest, station = new.served_at_point.copy(), new.station_of_point.copy()
+    np.maximum.at(largest, (x, j), mass)
+    wins = mass == largest[x, j]
+    station[x[wins], j[wins]] = i[wins]
+    served_at_point = new.served_at_point + standing.at_points
+    station[served_at_point < demand / 2] = -1
+    station[demand == 0] = -2
+    area, kind, at = np.unravel_index(key, sizes)
+    return Catchments(area, kind, at, served, cost, served_at_point, station)

@@ -1,6 +1,5 @@
 """Result tables as CSV and Excel files, in which text stays text."""
 
-import functools
 import io
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -11,18 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# A spreadsheet starts a cell where the text starts, and also after a semicolon, tab or line end if
-# it splits the file at those. An apostrophe there keeps a formula from running. Apostrophes that
-# are already there get one more, which makes the guard reversible. A signed number is harmless.
-_CELL_START = r"(?:\A|(?<=[;\t\r\n]))"
-_FORMULA = r"""(?='*[\t\r]|['"\s]*+(?:[=@＝＠＋－]|[+-](?!\d+(?:\.\d+)?\Z)))"""
-_guard = functools.partial(re.compile(_CELL_START + _FORMULA).sub, "'")
-_unguard = functools.partial(re.compile(_CELL_START + "'" + _FORMULA).sub, "")
+from stjax.io.text import guard, unguard
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8 CSV, with an apostrophe before any text that looks like a formula."""
-    _map_text(table, _guard).to_csv(path, index=False, lineterminator="\r\n")
+    _map_text(table, guard).to_csv(path, index=False, lineterminator="\r\n")
 
 
 def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
@@ -34,7 +27,7 @@ def read_csv(path: Path, *, text: Collection[str]) -> pd.DataFrame:
         keep_default_na=False,
         na_values={column: [""] for column in columns if column not in text},
     )
-    return _map_text(table, _unguard)
+    return _map_text(table, unguard)
 
 
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:

@@ -7,9 +7,12 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE
 from stjax.io.results.solved import SolvedStudy
+from stjax.io.study.booked import Booked
 from stjax.io.study.study import Study
+from stjax.io.tables.ids import OUTSIDE
 
 _NAMED = ("area", "type", "station")
 
@@ -27,7 +30,13 @@ def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
         "prices": _prices,
         "catchments": _catchments,
         "sensitivities": _sensitivities,
+        "access_by_type": lambda plan: _access(plan.study, "type", plan.access.by_type),
+        "access_by_area": lambda plan: _access(plan.study, "area", plan.access.by_area),
     }
+    if plan.access.by_group is not None:
+        builders["access_by_group"] = lambda plan: pd.DataFrame(plan.access.by_group)
+    if plan.study.standing is not None:
+        builders["conflicts"] = _conflicts
     if plan.policies:
         builders["policies"] = _policies
     return {stem: build(plan) for stem, build in builders.items()}
@@ -55,28 +64,69 @@ def _table(study: Study, **columns: Any) -> pd.DataFrame:
 
 def _bookings(plan: SolvedStudy) -> pd.DataFrame:
     columns = ("area", "type", "station", "period", "count")
-    return _table(plan.study, **{name: getattr(plan.bookings, name) for name in columns})
+    new = _table(plan.study, **{name: getattr(plan.bookings, name) for name in columns})
+    if (standing := plan.study.standing) is None:
+        return new
+    # Earlier bookings come first, so that they also keep their places first in the next plan.
+    parts = {"past": standing.past, "standing": standing.kept}
+    tables = [_earlier(plan.study, part).assign(status=name) for name, part in parts.items()]
+    return pd.concat([*tables, new.assign(status="new")], ignore_index=True)
+
+
+def _earlier(study: Study, booked: Booked) -> pd.DataFrame:
+    """Bookings from `[booked]`. A station or a period outside the study is named as it was."""
+    period = booked.period.clip(0, len(study.period_labels) - 1)
+    where = {"area": booked.area, "type": booked.type, "station": booked.station, "period": period}
+    table, known = _table(study, **where, count=booked.people), booked.station != OUTSIDE
+    return table.assign(
+        station=np.where(known, table["station"], booked.station_text),
+        period=np.where(period == booked.period, table["period"], booked.period_text),
+        station_name=np.where(known, table["station_name"], booked.station_text),
+    )
+
+
+def _conflicts(plan: SolvedStudy) -> pd.DataFrame:
+    standing = plan.study.standing
+    assert standing is not None
+    table = _earlier(plan.study, standing.conflicts)
+    return table.assign(reason=standing.reasons, row=standing.conflicts.row)
+
+
+def _booked(plan: SolvedStudy, axis: str, count: int) -> dict[str, np.ndarray]:
+    """The whole bookings of each station or type, and how many of them stood already."""
+    new = np.bincount(getattr(plan.bookings, axis), plan.bookings.count, count).astype(int)
+    if plan.study.standing is None:
+        return {"booked": new}
+    kept = plan.study.standing.kept
+    standing = np.bincount(getattr(kept, axis), kept.people, count).astype(int)
+    return {"booked": new + standing, "standing": standing}
+
+
+def _access(study: Study, axis: str, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    return _table(study, **{axis: np.arange(len(columns["demand"]))}, **columns)
 
 
 def _stations(plan: SolvedStudy) -> pd.DataFrame:
     capacity, served = plan.capacity.sum(1), plan.schedule.sum((1, 2))
+    used = plan.used.sum(1)
     table = _table(
         plan.study,
         station=np.arange(len(capacity)),
         capacity=capacity,
         served=served,
-        used_share=ratio(served, capacity),
-        booked=np.bincount(plan.bookings.station, plan.bookings.count, len(capacity)).astype(int),
+        used_share=ratio(used, capacity),
+        **_booked(plan, "station", len(capacity)),
         capacity_value=plan.marginal.capacity_by_station,
     )
-    return table.assign(scale=np.asarray(plan.allocation.scale)) if plan.allocation else table
+    if plan.allocation:
+        table["scale"] = np.asarray(plan.allocation.scale)
+    return table.assign(used=used)
 
 
 def _types(plan: SolvedStudy) -> pd.DataFrame:
     demand, served = plan.demand.sum(0), plan.schedule.sum((0, 2))
     problem, types = plan.solution.problem, len(demand)
-    by_period = plan.schedule.sum(0)
-    delay = np.where(by_period > 0, np.asarray(problem.temporal_cost), 0.0) * by_period
+    delay = (host.payable(problem.temporal_cost) * plan.schedule).sum((0, 2))
     travel = np.bincount(plan.catchments.type, plan.catchments.spatial_cost, types)
     return _table(
         plan.study,
@@ -84,10 +134,10 @@ def _types(plan: SolvedStudy) -> pd.DataFrame:
         demand=demand,
         served=served,
         unserved=plan.unserved.sum(0),
-        booked=np.bincount(plan.bookings.type, plan.bookings.count, types).astype(int),
+        **_booked(plan, "type", types),
         reward=np.broadcast_to(np.asarray(problem.reward), types),
         spatial_cost_per_head=ratio(travel, served),
-        temporal_cost_per_head=ratio(delay.sum(1), served),
+        temporal_cost_per_head=ratio(delay, served),
     )
 
 
@@ -124,7 +174,7 @@ def _unserved(plan: SolvedStudy) -> pd.DataFrame:
 
 
 def _flows(plan: SolvedStudy) -> pd.DataFrame:
-    flow = np.asarray(plan.solution.flow)
+    flow = plan.schedule.sum(2)
     station, kind = np.indices(flow.shape).reshape(2, -1)
     return _table(plan.study, station=station, type=kind, served=flow.ravel())
 
@@ -146,7 +196,7 @@ def _prices(plan: SolvedStudy) -> pd.DataFrame:
         capacity=plan.capacity.ravel(),
         served=plan.schedule.sum(1).ravel(),
         price=plan.marginal.capacity.ravel(),
-    )
+    ).assign(used=plan.used.ravel())
 
 
 def _catchments(plan: SolvedStudy) -> pd.DataFrame:

@@ -7,15 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from stjax.io.config import schema
 from stjax.io.errors import InputError, gather
 from stjax.io.geo.geography import Geography
 from stjax.io.geo.ground import EARTH_RADIUS
 from stjax.io.geo.places import Places, sound_index
-from stjax.io.notes import cached
-from stjax.io.study.rules import serving_stations
+from stjax.io.notes import cached, note
+from stjax.io.study.rules import by_type, serving_stations
 from stjax.io.study.travel import Trips
 from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
@@ -25,7 +25,7 @@ from stjax.io.tables.table import Table
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.model.sparse import SparseCost
-from stjax.model.spatial import Distance, PairCost
+from stjax.model.spatial import Distance, PairCost, SpatialCost, power_of
 
 TYPE_NAMES = ("type", "type_id", "group")
 _VALUES = ("cost", "value")
@@ -69,6 +69,43 @@ def travel_cost(
     matrix = np.full(shape, np.inf, dtype)
     matrix[trips.points, trips.stations] = costs
     return jax.device_put(matrix)
+
+
+def trip_lengths(spec: schema.SpatialCost, costs: np.ndarray) -> np.ndarray:
+    """The km, or the values of the travel table, that have these spatial costs."""
+    return (costs / (spec.scale or 1)) ** (1 / spec.power)
+
+
+def note_limits(config: schema.Config) -> None:
+    """A travel limit is a cost, and is easily taken for a length where the two differ."""
+    spec = config.spatial_cost
+    if (spec.scale, spec.power) == (1, 1):
+        return
+    unit = "km" if spec.table is None else "in the travel table"
+    limits = by_type(config, "travel_limit")
+    for key, limit, length in zip(config.types, limits, trip_lengths(spec, limits), strict=True):
+        if limit < np.inf:
+            trips = f"trips of up to {length:.4g} {unit}" if spec.scale else "every trip"
+            note(f"types.{key}.travel_limit is a spatial cost of {limit:g}, which allows {trips}.")
+
+
+def pair_costs(
+    cost: SpatialCost | SparseCost,
+    points: Int[np.ndarray, " pairs"],
+    stations: Int[np.ndarray, " pairs"],
+) -> Float[np.ndarray, " pairs"]:
+    """A study's spatial cost of each of these pairs, which is inf where there is no route."""
+    if isinstance(cost, SparseCost):
+        listed = np.asarray(cost.points, np.int64) * cost.shape[1] + np.asarray(cost.stations)
+        wanted, order = points * cost.shape[1] + stations, np.argsort(listed, kind="stable")
+        found = order[np.searchsorted(listed, wanted, sorter=order).clip(max=len(order) - 1)]
+        return np.where(listed[found] == wanted, np.asarray(cost.costs)[found], np.inf)
+    if not isinstance(cost, Distance | PairCost):
+        return np.asarray(cost)[points, stations]
+    start, end = np.asarray(cost.points)[points], np.asarray(cost.stations)[stations]
+    if isinstance(cost, PairCost):
+        return np.asarray(jax.vmap(cost.function)(start, end))
+    return float(cost.scale) * np.linalg.norm(start - end, axis=1) ** float(power_of(cost))
 
 
 def _times(factor: float | np.ndarray, cost: np.ndarray) -> np.ndarray:
@@ -123,17 +160,20 @@ def _waiting_cost(
         return _times(weight[:, None], _tabulated(table, tuple(types), names, timeline, index))
     edges = timeline.edges
     times = (edges[:-1] + edges[1:]) / 2
-    preferred = np.array(
-        [
-            edges[0]
-            if kind.preferred is None
-            else timeline.offset(kind.preferred, f"types.{key}.preferred")
-            for key, kind in types.items()
-        ]
-    )
-    delay = times - preferred[:, None]
+    delay = times - preferred_times(config, timeline)[:, None]
     slope = np.where(delay == 0, 0, np.where(delay < 0, spec.early, spec.late))
     return _times(weight[:, None] * np.abs(delay) ** spec.power, slope)
+
+
+def preferred_times(config: schema.Config, timeline: Timeline) -> Float[np.ndarray, " types"]:
+    return np.array(
+        [
+            timeline.edges[0]
+            if kind.preferred is None
+            else timeline.offset(kind.preferred, f"types.{key}.preferred")
+            for key, kind in config.types.items()
+        ]
+    )
 
 
 @cached(2)

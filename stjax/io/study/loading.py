@@ -19,8 +19,8 @@ from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, re
 from stjax.io.geo.geography import Geography, locate, name_far_places
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
 from stjax.io.notes import collect_notes
+from stjax.io.study import booked, costs, demand, rules, standing, travel
 from stjax.io.study import capacity as capacities
-from stjax.io.study import costs, demand, rules, travel
 from stjax.io.study.study import Study
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
@@ -63,8 +63,9 @@ def load_study(config: Config) -> Study:
         gather(
             *(parts.area_index, parts.station_index, parts.geography, parts.demand),
             *(parts.capacity, parts.trips, parts.temporal_cost, parts.allocation),
+            *(parts.bookings, parts.area_groups),
         )
-        problem = parts.problem()
+        problem, bookings = parts.around_bookings()
     geography, timeline = parts.geography(), parts.timeline()
     located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
     del located["share"]
@@ -72,12 +73,14 @@ def load_study(config: Config) -> Study:
         config=config,
         problem=problem,
         allocation=parts.allocation(),
-        type_ids=tuple(config.types),
-        type_names=tuple(kind.name or key for key, kind in config.types.items()),
+        standing=bookings,
+        type_ids=parts.type_index().ids,
+        type_names=parts.type_index().names,
         station_ids=parts.station_index().ids,
         station_names=parts.station_index().names,
         area_ids=parts.area_index().ids,
         area_names=parts.area_names(),
+        area_groups=parts.area_groups(),
         period_labels=timeline.labels,
         period_edges=timeline.edges,
         period_dates=timeline.dates,
@@ -122,6 +125,11 @@ class _Parts:
     @_step
     def timeline(self) -> Timeline:
         return Timeline(self.config.time)
+
+    @_step
+    def type_index(self) -> Index:
+        types = self.config.types
+        return Index("type", list(types), [kind.name or key for key, kind in types.items()])
 
     @_step
     def stations(self) -> Places:
@@ -174,6 +182,21 @@ class _Parts:
         names, geometry = read_index(outlines).names, self.area_geometry()
         assert geometry is not None
         return tuple(names[row] for row in geometry.rows)
+
+    @_step
+    def area_groups(self) -> tuple[str, ...] | None:
+        """From the demand table, or else from the table of shapes."""
+        if (name := self.config.access.group) is None:
+            return None
+        table = self.demand_table().areas.table
+        rows = range(len(table))
+        outlines = self.outlines()
+        if outlines and table.find(name) is None and outlines.table.find(name) is not None:
+            geometry = self.area_geometry()
+            assert geometry is not None
+            table, rows = outlines.table, geometry.rows
+        texts = table.texts(table.require(name, "access.group"), required=False)
+        return tuple(texts[row] or "(none)" for row in rows)
 
     @_step
     def area_geometry(self) -> Geometry | None:
@@ -269,11 +292,27 @@ class _Parts:
         return costs.temporal_cost(self.config, timeline, self.reader, self.stations)
 
     @_step
+    def bookings(self) -> booked.Booked | None:
+        if (spec := self.config.booked) is None:
+            return None
+        table = booked.read_booked_table(spec, self.reader)
+        indexes = self.area_index(), self.type_index(), self.station_index()
+        return booked.read_booked(table, *indexes, self.timeline())
+
+    @_step
+    def around_bookings(self) -> tuple[Problem, standing.Standing | None]:
+        if (spec := self.config.booked) is None or (bookings := self.bookings()) is None:
+            return self.problem(), None
+        areas = self.geography().area_of_point
+        return standing.plan_around(self.problem(), bookings, areas, replan=spec.replan)
+
+    @_step
     def problem(self) -> Problem:
         def array(values: object) -> jax.Array:
             return jax.device_put(np.asarray(values, self.dtype))
 
         config, mass, capacity = self.config, self.demand(), self.capacity()
+        costs.note_limits(config)
         given = {rule: array(values) for rule, values in rules.given_rules(config).items()}
         own, common = [kind.reward for kind in config.types.values()], config.reward
         try:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from stjax.io.config.schema import Config
+from stjax.io.study.standing import Standing
 from stjax.model.problem import Problem
 
 
@@ -38,6 +39,8 @@ class Study:
     problem: Problem
     allocation: dict[str, Any] | None
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
+    standing: Standing | None = None
+    """The bookings of `[booked]`. `problem` then has only the demand and capacity that they leave."""
 
     type_ids: tuple[str, ...]
     type_names: tuple[str, ...]
@@ -46,6 +49,8 @@ class Study:
     area_ids: tuple[str, ...]
     area_names: tuple[str, ...]
     area_of_point: Int[np.ndarray, " points"]
+    area_groups: tuple[str, ...] | None = None
+    """Each area's value in the column `access.group`."""
 
     period_labels: tuple[str, ...]
     """ISO dates or times at which the periods start; without dates, numbers from 1."""

@@ -44,7 +44,9 @@ def test_a_travel_table_needs_no_coordinates(tmp_path):
 
 def test_a_forbidden_pair_survives_a_scale_of_zero(tmp_path):
     study = load(tmp_path, TRAVEL, "spatial_cost.scale=0", t_csv=LONG.replace("012,02,6\n", ""))
-    np.testing.assert_array_equal(study.problem.spatial_rows(slice(None)), [[0, 0], [INF, INF], [0, 0]])
+    np.testing.assert_array_equal(
+        study.problem.spatial_rows(slice(None)), [[0, 0], [INF, INF], [0, 0]]
+    )
     assert "joins no station to area '012'" in notes(study)
 
 
