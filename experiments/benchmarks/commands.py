@@ -88,9 +88,8 @@ def write_country(size: Size, folder: Path) -> None:
     random, side = np.random.default_rng(0), 8 * stations**0.5
     towns = random.uniform(0, side, (stations // 25 + 1, 2))
     homes = towns[random.integers(len(towns), size=areas)] + random.normal(0, 12, (areas, 2))
-    sites = homes[random.choice(areas, stations, replace=False)] + random.normal(
-        0, 1, (stations, 2)
-    )
+    sites = homes[random.choice(areas, stations, replace=False)]
+    sites += random.normal(0, 1, sites.shape)
     people = {f"type{j}": random.poisson(20, areas) for j in range(types)}
     places = random.lognormal(0, 0.5, stations)
     places *= 1.1 * sum(map(np.sum, people.values())) / periods / places.sum()

@@ -120,6 +120,78 @@ def test_bookings_exceed_nothing(result):
     assert 0 < stated["loss"] < 0.01 * result.summary["welfare"]
 
 
+def assert_totals_agree(result):
+    tables, summary = result.tables, result.summary
+    summed = ("flows", "schedule", "prices", "catchments", "stations", "types", "access_by_area")
+    for name in summed:
+        assert tables[name]["served"].sum() == pytest.approx(summary["served"], rel=1e-6), name
+    assert result.arrays["schedule"].sum() == pytest.approx(summary["served"])
+    types = tables["types"]
+    assert (types["served"] + types["unserved"]).tolist() == pytest.approx(list(types["demand"]))
+    costs = [types["served"] @ types[f"{side}_cost_per_head"] for side in ("spatial", "temporal")]
+    assert costs == pytest.approx([summary["spatial_cost"], summary["temporal_cost"]], rel=1e-6)
+    assert summary["welfare"] == pytest.approx(9 * summary["served"] - sum(costs), rel=1e-6)
+
+
+def test_access_is_in_km_and_days(config, tmp_path, no_figures):
+    keys = "spatial_cost.scale=0.5", "access={travel=[99], waiting=[0, 1], group='young'}"
+    done = command(config, "--out", tmp_path / "out", *(f"--set={key}" for key in keys))
+    assert done.code == 0, done.err
+    result = load_result(tmp_path / "out")
+    types, access = result.tables["types"], result.tables["access_by_type"]
+    np.testing.assert_allclose(access["travel_mean"], 2 * types["spatial_cost_per_head"], 1e-5)
+    np.testing.assert_allclose(
+        access["waiting_mean"], types["temporal_cost_per_head"] / [2, 0.5] - 0.5, 1e-5
+    )
+    by_day = result.arrays["schedule"].sum(0).cumsum(1)
+    np.testing.assert_allclose(access["waiting_within_1"], by_day[:, 1] / by_day[:, -1], atol=1e-6)
+    (group,) = result.tables["access_by_group"].to_dict("records")
+    assert group == pytest.approx({"group": "150", **result.summary["access"]})
+    assert group["travel_within_99"] == pytest.approx(1)
+
+
+def test_a_plan_is_made_again_around_its_bookings(config, result, tmp_path, no_figures):
+    """A day later, and with Thursday closed."""
+    booked = f"booked.file={result.folder / 'bookings.csv'}"
+    keys = booked, "time.start=2025-03-04", "capacity.closed=[2025-03-06]"
+    done = command(config, "--out", tmp_path / "out", *(f"--set={key}" for key in keys))
+    assert done.code == 0, done.err
+    again, earlier = load_result(tmp_path / "out"), result.tables["bookings"]
+    assert_totals_agree(again)
+    parts, columns = again.summary["replanning"], list(earlier)
+    assert (parts["past"], parts["standing"]["served"], parts["conflicts"]) == (224, 448, 224)
+    assert (again.summary["demand"], parts["held"]) == pytest.approx((776, 224))
+    assert parts["new"]["served"] == pytest.approx(104, rel=1e-5)
+    lost, bookings = earlier["period"] == "2025-03-06", again.tables["bookings"]
+    assert again.tables["conflicts"][columns].values.tolist() == earlier[lost].values.tolist()
+    carried = bookings.loc[bookings["status"] != "new", columns]
+    assert sorted(carried.values.tolist()) == sorted(earlier[~lost].values.tolist())
+    assert "224 whose bookings no longer fit" in done.out
+    assert "station closed" in (again.folder / "report.html").read_text("utf-8")
+
+
+def test_rules_hold_in_every_table(config, tmp_path, no_figures):
+    rules = "duration=2", "travel_weight=1.5", "travel_limit=1.6"
+    keys = [*(f"types.old.{rule}" for rule in rules), "compare_policies=false"]
+    keys.append("booked.rows=[{area='01', type='old', station='007', period=1, count=20}]")
+    done = command(config, "--out", tmp_path / "out", *(f"--set={key}" for key in keys))
+    assert done.code == 0, done.err
+    result = load_result(tmp_path / "out")
+    assert_totals_agree(result)
+    best = primal_lp(load_study(result.config).problem)
+    assert result.summary["replanning"]["new"]["welfare"] == pytest.approx(best.welfare, rel=2e-6)
+    old, young = result.tables["types"]["served"]
+    assert result.tables["stations"]["used"].sum() == pytest.approx(2 * old + young)
+    assert result.tables["access_by_type"]["travel_p90"][0] <= 1.6
+    bookings = result.tables["bookings"]
+    places = bookings["count"] * bookings["type"].map({"old": 2, "young": 1})
+    load = places.groupby([bookings["station"], bookings["period"]]).sum()
+    capacity = result.tables["prices"].set_index(["station", "period"])["capacity"]
+    assert (load <= capacity[load.index]).all()
+    report = (result.folder / "report.html").read_text("utf-8")
+    assert "No menu of slots is shown" in report and "Nobody can expect to gain" not in report
+
+
 def test_policies_start_with_the_joint_plan(result):
     policies = result.tables["policies"]
     columns = ["policy", "spatial_cost", "temporal_cost", "total_cost", "uncovered_share"]

@@ -122,9 +122,8 @@ def _dated(texts: np.ndarray, times: np.ndarray, timeline: Timeline) -> np.ndarr
         past, codes = np.unique(times[times < 0], return_inverse=True)
         seconds = np.rint(past * timeline.step.total_seconds())
         moments = (timeline.start + dt.timedelta(seconds=s) for s in seconds)
-        texts[times < 0] = np.array([str(m).removesuffix(" 00:00:00") for m in moments], object)[
-            codes
-        ]
+        labels = [str(moment).removesuffix(" 00:00:00") for moment in moments]
+        texts[times < 0] = np.array(labels, object)[codes]
     return texts
 
 

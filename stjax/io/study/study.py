@@ -40,7 +40,7 @@ class Study:
     allocation: dict[str, Any] | None
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
     standing: Standing | None = None
-    """The bookings of `[booked]`. `problem` then has only the demand and capacity that they leave."""
+    """The bookings of `[booked]`. `problem` has only the demand and capacity that they leave."""
 
     type_ids: tuple[str, ...]
     type_names: tuple[str, ...]
