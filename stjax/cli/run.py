@@ -95,7 +95,7 @@ def _write(
 ) -> str:
     """Fill `folder`, which is to become `out`, and return the summary for the terminal."""
     config, figures = plan.study.config, folder / "figures"
-    with drawing(worker, Scene.of(plan), figures) as pictures:
+    with drawing(worker, Scene.of(plan, plan.access.by_area), figures) as pictures:
         tables = result_tables(plan)
         summary = summarise(plan, tables, **about)
         write_data(plan, tables, folder)

@@ -142,7 +142,7 @@ class _Painter:
 
     def access(self, basemap: maps.Basemap, kind: str) -> Figure:
         values = getattr(self.scene, kind)
-        unit = self.cost if kind == "travel" else f"{self.scene.waiting_unit}s"
+        unit = plain(self.scene.travel_unit) if kind == "travel" else f"{self.scene.waiting_unit}s"
         # A few remote areas must not take up the whole scale.
         top = float(np.nanquantile(values, 0.99, method="higher"))
         limits = min(float(np.nanmin(values)), 0.0), top if top > 0 else 1.0

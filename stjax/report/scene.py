@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from stjax.report.words import POLICY_NAMES
+from stjax.report.words import POLICY_NAMES, travel_unit
 
 if TYPE_CHECKING:
     from stjax.io.results.solved import SolvedStudy
@@ -70,6 +70,7 @@ class Scene:
     travel: Float[np.ndarray, " points"] | None = None
     """The mean over those served in the point's area, or NaN if nobody is."""
     waiting: Float[np.ndarray, " points"] | None = None
+    travel_unit: str = "km"
     waiting_unit: str = "period"
 
     @classmethod
@@ -121,6 +122,7 @@ class Scene:
             policy_unserved=np.array([outcome.uncovered_by_type for outcome in policies]),
             travel=travel,
             waiting=waiting,
+            travel_unit=travel_unit(config),
             waiting_unit=config.time.unit,
         )
 
