@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 
 import stjax
 
-Kind: TypeAlias = Literal["grid", "scattered", "matrix", "preferred", "low_reward"]
+Kind: TypeAlias = Literal["grid", "scattered", "matrix", "preferred", "low_reward", "clustered", "scarce"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 SIDE = 30.0  # km
 HORIZON = 60.0  # days
 POPULATION = 1e6
 SPARE_CAPACITY = 1.3
+SCARCE_CAPACITY = 0.6
 DISTRICTS = 6
 
 
@@ -41,6 +42,8 @@ def city(
     - `matrix`: also scattered, with stored costs: distances, each lengthened by up to 20%.
     - `preferred`: each type has a preferred day, and a quadratic cost of missing it.
     - `low_reward`: much of the demand is not worth serving.
+    - `clustered`: stations crowd around the districts, and their sizes are log-normal with σ = 1.5.
+    - `scarce`: capacity totals 0.6 times demand.
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
@@ -53,15 +56,20 @@ def city(
     scattered = kind in ("scattered", "matrix")
     locations = cast(for_points.uniform(0, SIDE, (points, 2)) if scattered else _grid(points))
     sites = cast(for_sites.uniform(0, SIDE, (stations, 2)))
+    centres = for_demand.uniform(0.15 * SIDE, 0.85 * SIDE, (DISTRICTS, 2))
+    if kind == "clustered":
+        sites = cast(for_sites.normal(for_sites.choice(centres, stations), 2.5))
     demand = _demand(
         locations,
-        centres=cast(for_demand.uniform(0.15 * SIDE, 0.85 * SIDE, (DISTRICTS, 2))),
+        centres=cast(centres),
         widths=cast(for_demand.uniform(2.5, 7.0, DISTRICTS)),
         mix=cast(for_demand.dirichlet(np.ones(DISTRICTS), types).T),
     )
 
     days = (np.arange(periods) + 0.5) * HORIZON / periods
     size, peak, width = for_capacity.uniform([0.5, 0.3, 0.15], [2, 0.7, 0.35], (stations, 3)).T
+    if kind == "clustered":
+        size = for_capacity.lognormal(0, 1.5, stations)
     hump = np.exp(-0.5 * ((days / HORIZON - peak[:, None]) / width[:, None]) ** 2)
     capacity = size[:, None] * hump / hump.sum(axis=1, keepdims=True)
 
@@ -71,9 +79,10 @@ def city(
     else:
         temporal_cost = np.outer(np.geomspace(1.0, 0.1, types), days)
 
+    spare = SCARCE_CAPACITY if kind == "scarce" else SPARE_CAPACITY
     return stjax.Problem(
         demand=demand,
-        capacity=cast(capacity * SPARE_CAPACITY * POPULATION / capacity.sum()),
+        capacity=cast(capacity * spare * POPULATION / capacity.sum()),
         spatial_cost=(
             _road_distances(locations, sites, jax.random.key(seed))
             if kind == "matrix"

@@ -67,7 +67,7 @@ class Hessian(NamedTuple):
             found, _ = cg(product, right, M=lambda x: _apply(inverse, x), tol=rtol, maxiter=steps)
             return size * found
 
-        return unit[None] * jax.vmap(iterate)(unit[None] * right)
+        return unit[None] * jax.lax.map(iterate, unit[None] * right)
 
     def solve_exactly(self, right: Pairs, exact: Callable[[Pairs], Pairs]) -> Pairs:
         """Solve H x = right to rounding level, or return NaN.
