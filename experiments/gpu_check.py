@@ -1,10 +1,10 @@
-"""Compile city scale to PTX for an H100, with no GPU present, and report the planned memory."""
+"""Compile large solves and a batch to PTX for an H100, with no GPU present, and report the planned memory."""
 
 import importlib.util
 import os
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -14,8 +14,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import stjax
 from experiments.benchmarks.cities import city
+from stjax.kernels.devices import Devices
+from stjax.solvers import limits
 
-SHAPE = 1_000_000, 20, 100, 50
+CITY, COUNTRY, SMALL = (1_000_000, 20, 100, 50), (200_000, 2, 5_000, 14), (100, 3, 5, 12)
+ROWS, LISTED = 1_024, 20
 
 # The H100 SXM's data sheet, in the fields that XLA asks for.
 H100 = """
@@ -36,12 +39,28 @@ gpu_device_info {
 """
 
 
-def programs(mesh: Mesh) -> dict[str, Callable]:
-    return {
-        "solve": lambda problem: stjax.solve(problem, mesh=mesh).schedule,
-        "gradient": jax.grad(lambda problem: stjax.welfare(problem, mesh=mesh)),
-        "allocation": lambda problem: stjax.allocate(problem, budget=70.0, mesh=mesh).scale,
-    }
+def programs(mesh: Mesh, dtype: type) -> Iterator[tuple[str, Callable, stjax.Problem]]:
+    """Each program, with a problem of the shape that it is compiled for."""
+
+    def solve(problem: stjax.Problem) -> jax.Array:
+        return stjax.solve(problem, mesh=mesh).schedule
+
+    gradient = jax.grad(lambda problem: stjax.welfare(problem, mesh=mesh))
+    large, small = city(*CITY, dtype=dtype), city(*SMALL, dtype=dtype)
+    yield "solve", solve, large
+    yield "gradient", gradient, large
+    yield "allocation", lambda each: stjax.allocate(each, budget=70.0, mesh=mesh).scale, large
+    yield (
+        "batch of gradients",
+        jax.vmap(gradient),
+        jax.tree.map(lambda x: np.stack([x] * ROWS), small),
+    )
+    if dtype == np.float64:
+        country, (points, _, stations, _) = city(*COUNTRY), COUNTRY
+        yield "5,000 stations", solve, country
+        pair = np.arange(points * LISTED)
+        cost = stjax.SparseCost(pair // LISTED, pair % stations, 1.0 * pair, (points, stations))
+        yield "5,000 stations, listed", solve, country.replace(spatial_cost=cost)
 
 
 def main(dump: Path) -> None:
@@ -59,11 +78,10 @@ def main(dump: Path) -> None:
 
     print("| Program | Precision | PTX kernels | Planned memory (GiB) |\n|---|---|---|---|")
     for dtype in np.float64, np.float32:
-        problem = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole),
-            city(*SHAPE, dtype=dtype),
-        )
-        for name, program in programs(mesh).items():
+        for name, program, example in programs(mesh, dtype):
+            problem = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole), example
+            )
             earlier = set(dump.glob("*.ptx"))
             memory = jax.jit(program).lower(problem).compile().memory_analysis()
             written = set(dump.glob("*.ptx")) - earlier
@@ -74,6 +92,12 @@ def main(dump: Path) -> None:
                 getattr(memory, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")
             )
             print(f"| {name} | {dtype.__name__} | {kernels} | {size / 2**30:.2f} |", flush=True)
+            options = {"itemsize": dtype().itemsize, "devices": Devices.of(mesh)}
+            options["listed"] = LISTED if name.endswith("listed") else None
+            if program.__name__ == "solve" and size > limits.memory_needed(
+                example.shape, **options
+            ):
+                sys.exit(f"XLA plans more memory for the {name} than the size check allows for.")
 
 
 if __name__ == "__main__":

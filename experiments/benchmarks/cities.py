@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 import stjax
 
-Kind: TypeAlias = Literal["grid", "scattered", "matrix", "preferred", "low_reward", "clustered", "scarce"]
+Kind: TypeAlias = Literal[
+    "grid", "scattered", "matrix", "preferred", "low_reward", "clustered", "scarce"
+]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 SIDE = 30.0  # km

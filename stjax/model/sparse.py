@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from stjax.model import validation
 from stjax.model.validation import COST, Field
 
-_NEARLY_FULL = 4  # stations over the longest list
+NEARLY_FULL = 4  # stations over the longest list
 
 
 class SparseCost(eqx.Module):
@@ -85,7 +85,7 @@ class Lists(eqx.Module):
     def of(cost: SparseCost) -> 'Lists | Float[Array, "points stations"]':
         """The lists; or a matrix, where that is hardly larger and so quicker to work with."""
         point, station, rank = jax.lax.stop_gradient(cost._pairs).astype(jnp.uint32)
-        if cost.shape[1] <= _NEARLY_FULL * cost._width:
+        if cost.shape[1] <= NEARLY_FULL * cost._width:
             matrix = jnp.full(cost.shape, jnp.inf, cost.costs.dtype)
             return matrix.at[point, station].set(cost.costs, unique_indices=True)
         empty = jnp.zeros((cost.shape[0], cost._width), cost.costs.dtype)

@@ -61,6 +61,8 @@ class jit(Generic[P, T]):
         chosen = dict(_cpu_options) if default_device().platform == "cpu" else {}
         if not any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(args)):
             chosen.pop(_FLOAT64_ONLY, None)
+        if jax.config.values["jax_disable_most_optimizations"]:
+            chosen.pop("xla_backend_optimization_level", None)
         options = tuple(chosen.items())
         path = stored.path_of(self.__wrapped__, args)
         if (path, options) not in self._programs:

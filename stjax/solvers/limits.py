@@ -10,12 +10,15 @@ import jax
 import numpy as np
 import psutil
 
+from stjax.kernels.curvature import RIVALS, is_sparse
 from stjax.kernels.devices import Devices, default_device
-from stjax.kernels.tiles import tile_size
+from stjax.kernels.tiles import STORED_BOUNDS, tile_size
 from stjax.model.problem import Shape
+from stjax.model.sparse import NEARLY_FULL
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
-MAX_COUPLINGS = 2**31  # types × stations²: so are the entries of the Hessian
+MAX_STATIONS = 2**17  # a sampled share keeps its station's number in its lowest bits
+MAX_COUPLINGS = 2**31  # entries of the Hessian's blocks or of its sample, also numbered in 32 bits
 
 RUNTIME = 600 * 2**20  # bytes for JAX itself and one compilation
 
@@ -24,39 +27,64 @@ _OWN_CGROUP = Path("/proc/self/cgroup")
 
 
 def memory_needed(
-    shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices: Devices | None = None
+    shape: Shape,
+    *,
+    itemsize: int = 8,
+    matrix: bool = False,
+    listed: int | None = None,
+    devices: Devices | None = None,
 ) -> int:
-    """An estimate of a solve's peak memory in bytes, the problem's own arrays included."""
+    """An estimate of a solve's peak memory in bytes, the problem's own arrays included.
+
+    `matrix` says that all spatial costs are stored, and `listed` that they are a `SparseCost` whose
+    longest list has that many stations.
+    """
     points, types, stations, periods = shape
     devices = devices or Devices.of()
-    by_point = (
-        4 * types + 4 * (stations if matrix else 2) + 6 * stations / tile_size(points, stations)
-    )
-    blocks = types * stations**2 + stations * types**2
+    if listed is not None and stations <= NEARLY_FULL * listed:
+        matrix, listed = True, None
+    if listed is None:
+        bounds = points * stations / tile_size(points, stations)
+        costs = 4 * points * (stations if matrix else 2)
+        costs += 6 * (bounds if matrix else min(bounds, STORED_BOUNDS))
+    else:
+        costs = 10 * points * listed
     # The temporaries of one chunk of a pass, and of the bounds that are screened at once.
-    terms = points * types * stations
+    terms = points * types * (listed or stations)
     workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
-    numbers = points * by_point + 8 * blocks + 10 * stations * types * periods + workspace
+    if is_sparse(points, stations):
+        hessian = (30 * points + 400 * stations) * types
+    else:
+        hessian = 8 * types * stations**2
+        workspace += 8 * min(terms, 2**22) if stations > 256 else 0
+    in_time = 8 * stations * types**2 + 10 * stations * types * periods
+    numbers = 4 * points * types + costs + hessian + in_time + workspace
     return int(RUNTIME + itemsize * numbers + 24 * points)
 
 
 def check_size(
-    shape: Shape, *, itemsize: int = 8, matrix: bool = False, devices: Devices | None = None
+    shape: Shape,
+    *,
+    itemsize: int = 8,
+    matrix: bool = False,
+    listed: int | None = None,
+    devices: Devices | None = None,
 ) -> None:
     """Refuse a problem that cannot fit, before any work is done on it.
 
     Without `devices`, it is refused only if all the devices of all processes could not hold it.
     """
     points, types, stations, periods = shape
-    needed = memory_needed(shape, itemsize=itemsize, matrix=matrix, devices=devices)
+    needed = memory_needed(shape, itemsize=itemsize, matrix=matrix, listed=listed, devices=devices)
     problem = (
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
         f"periods needs about {needed / 2**30:,.1f} GiB"
     )
-    if points > MAX_POINTS or types * stations**2 > MAX_COUPLINGS:
+    couplings = types * (2 * RIVALS * points if is_sparse(points, stations) else stations**2)
+    if points > MAX_POINTS or stations > MAX_STATIONS or couplings > MAX_COUPLINGS:
         raise ValueError(
-            f"{problem} and is past the limits of {MAX_POINTS:,} points and of {MAX_COUPLINGS:,} "
-            "for types × stations²."
+            f"{problem} and is past the limits of {MAX_POINTS:,} points, {MAX_STATIONS:,} stations "
+            f"and {MAX_COUPLINGS:,} entries of the Hessian, of which it has {couplings:,}."
         )
     available = memory_available(devices)
     if needed > available:

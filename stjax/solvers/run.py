@@ -11,8 +11,9 @@ from jaxtyping import Array
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
-from stjax.model import validation
+from stjax.model import spatial, validation
 from stjax.model.problem import DemandSide, Shape
+from stjax.model.sparse import Lists
 from stjax.model.validation import FINITE, Field
 from stjax.solvers import compiling, derivatives, limits, program
 from stjax.solvers.dual import Inputs
@@ -55,11 +56,12 @@ def run(
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
     options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
-    points, types = demand_side.demand.shape
+    (points, types), cost = demand_side.demand.shape, demand_side.spatial_cost
     limits.check_size(
-        Shape(points, types, demand_side.spatial_cost.shape[1], supply.periods),
+        Shape(points, types, cost.shape[1], supply.periods),
         itemsize=demand_side.demand.dtype.itemsize,
-        matrix=isinstance(demand_side.spatial_cost, jax.Array),
+        matrix=isinstance(cost, jax.Array),
+        listed=spatial.options(cost) if isinstance(cost, Lists) else None,
         devices=options.devices,
     )
     inputs = Inputs(demand_side, supply, options.smoothing)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import stjax
 from stjax.kernels import bounds
 from stjax.model.travel import Travel
 
@@ -58,6 +59,22 @@ def test_whatever_comes_within_the_margin_is_kept(shape, dtype):
         assert np.all(stations >= (scores >= bar[:, :, None]).any(axis=-1))
         assert np.all(may_opt_out >= (bar <= 0).any(axis=-1))
         assert stations.mean() < 0.5 and 0 < may_opt_out.mean() < 1
+
+
+@pytest.mark.parametrize("power", [0.5, 1.0, 2.0, 3.5])
+def test_bounds_on_a_distance_hold_at_every_point(power):
+    places = city(0, "square")[0]
+    sites = np.r_[np.random.default_rng(1).uniform(0, 10, (STATIONS, 2)), places[0].T[:1]]
+    found, least, most = jax.jit(bounds.of_distance)(
+        stjax.Distance(sites, sites, power=power, scale=1.7), places
+    )
+    costs = 1.7 * np.linalg.norm(places[:, None] - sites[None, :, :, None], axis=2) ** power
+    low, high = places.min(axis=-1, keepdims=True), places.max(axis=-1, keepdims=True)
+    rest = costs - np.einsum("tds,tdp->tsp", found.tilt, (2 * places - low - high) / (high - low))
+    slack = 1e-12 * costs.max(axis=-1)
+    assert np.all((found.low - slack <= rest.min(-1)) & (rest.max(-1) <= found.high + slack))
+    assert np.all((least - slack <= costs.min(-1)) & (costs.max(-1) <= most + slack))
+    assert np.median((found.high - found.low) / (most - least)) < 0.1
 
 
 def test_planes_rule_out_stations_that_flat_bounds_cannot():

@@ -13,6 +13,7 @@ from stjax.kernels import bitset, ordering, tiled
 from stjax.kernels.choice import TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.exponential import exp
 from stjax.kernels.space import PROBE_REACH, Resolution
 from stjax.model.problem import demand_side_of
 from tests.oracles import arrays, random_problem
@@ -60,6 +61,13 @@ def test_tiled_pass_gives_the_dense_sums(smoothing):
         assert_allclose(plain[3], np.sum(demand * scores.max(-1)), rtol=1e-13)
         scores[..., :-1] += smoothing * probe.T[None]
         assert_allclose(plain[1], np.sum(demand * scores.max(-1)), rtol=1e-13)
+
+
+def test_the_exponential_is_numpys_and_vanishes_exactly():
+    x = np.linspace(-40, 3, 10001)
+    assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-14)
+    assert_allclose(jax.vmap(jax.grad(exp))(x), np.exp(x), rtol=1e-14)
+    assert_array_equal(exp(np.array([-np.inf, -1000.0, 0.0, np.nan])), [0, 0, 1, np.nan])
 
 
 def test_more_than_two_billion_triples():

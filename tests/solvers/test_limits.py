@@ -1,0 +1,80 @@
+"""The size check reads the memory that a solve could really use."""
+
+from types import SimpleNamespace
+
+import jax
+import pytest
+
+import stjax
+from stjax.kernels.devices import Devices
+from stjax.model.problem import Shape
+from stjax.solvers import limits
+
+GIB = 2**30
+
+
+@pytest.mark.parametrize(
+    ("own", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_containers_limit_is_seen(own, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text(f"{GIB}\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(f"{own}\n")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_CGROUP", tmp_path / "own")
+    monkeypatch.setattr(limits, "_host_memory", limits._host_memory.__wrapped__)
+    with pytest.raises(ValueError, match=r"but there are 1\.0 GiB"):
+        limits.check_size(Shape(10**7, 10, 5, 5))
+
+
+def test_the_chosen_device_counts_and_not_the_default_backends(monkeypatch):
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 7 * GIB})
+    cpu, devices = jax.devices("cpu")[0], Devices.for_platform("cpu")
+    monkeypatch.setattr(limits, "_host_memory", lambda: 64 * GIB)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [gpu])
+    with jax.default_device(None):
+        assert limits.memory_available(devices) == 7 * GIB
+    with jax.default_device(cpu):
+        assert limits.memory_available(devices) == 64 * GIB
+
+
+def test_processes_on_one_host_share_its_memory(monkeypatch):
+    cpus = [SimpleNamespace(platform="cpu", process_index=index) for index in range(4)]
+    mesh = SimpleNamespace(devices=SimpleNamespace(flat=cpus))
+    monkeypatch.setattr(jax, "process_count", lambda: 4)
+    monkeypatch.setattr(limits, "_host_memory", lambda: 8 * GIB)
+    monkeypatch.setattr(limits, "_hosts", lambda: 2)
+    assert limits.memory_available(Devices.for_platform("cpu", mesh)) == 16 * GIB
+
+
+@pytest.mark.parametrize("platform", [pytest.param("cpu", marks=pytest.mark.stress), "gpu"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        Shape(100_000, 2, 2_000, 14),
+        pytest.param(Shape(1_000_000, 2, 10_000, 14), marks=pytest.mark.stress),
+        pytest.param(Shape(1_000_000, 20, 100, 50), marks=pytest.mark.stress),
+    ],
+    ids=str,
+)
+def test_the_estimate_is_close_above_what_xla_plans(shape, platform, monkeypatch):
+    points, types, stations, periods = shape
+    devices = Devices.for_platform(platform)
+    monkeypatch.setattr(Devices, "of", staticmethod(lambda mesh=None: devices))
+
+    def solve(demand, capacity, places, sites, temporal_cost):
+        cost = stjax.Distance(places, sites)
+        return stjax.solve(stjax.Problem(demand, capacity, cost, temporal_cost, 9.0)).schedule
+
+    shapes = (points, types), (stations, periods), (points, 2), (stations, 2), (types, periods)
+    arguments = (jax.ShapeDtypeStruct(each, float) for each in shapes)
+    plan = jax.jit(solve).lower(*arguments).compile().memory_analysis()
+    planned = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
+    assert planned <= limits.memory_needed(shape, devices=devices) - limits.RUNTIME <= 3 * planned
+
+
+def test_a_problem_past_the_limits_is_refused_at_once():
+    with pytest.raises(ValueError, match="past the limits"):
+        limits.check_size(Shape(10, 1, limits.MAX_STATIONS + 1, 1))

@@ -1,0 +1,72 @@
+"""Among many stations the Hessian is a list of edges. Answers and derivatives stay exact."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
+
+import stjax
+from stjax.kernels import tiled
+from stjax.kernels.choice import TwoPart
+from stjax.kernels.dense import Dense
+from stjax.kernels.devices import Devices
+from stjax.model.problem import demand_side_of
+from tests.awkward import RULES, listed, with_rules
+from tests.certificates import assert_certified
+from tests.oracles import primal_lp, random_problem
+
+SHAPE = 320, 2, 40, 3
+
+
+@pytest.mark.parametrize(("smoothing", "error"), [(1.0, 2.0), (0.1, 2.0), (0.01, 1.01)])
+def test_sampled_edges_have_nearly_the_true_spectrum(smoothing, error):
+    side, net_reward = demand_side_of(random_problem(0, shape=SHAPE)), jnp.full((40, 2), 3.0)
+
+    @eqx.filter_jit
+    def matrix(smoothing, sparse):
+        dense = Dense(side, Devices.of(), sparse)
+        curvature = dense.sums(TwoPart.of(net_reward), smoothing, net_reward, None).curvature
+        return jax.vmap(curvature)(jnp.eye(80).reshape(80, 40, 2)).reshape(80, 80)
+
+    exact, sampled = (matrix(jnp.asarray(smoothing), sparse) for sparse in (False, True))
+    floor = 1e-3 * np.diag(exact).mean() * np.eye(80)
+    ratios = eigvalsh(exact + floor, sampled + floor)
+    assert 1 / error < ratios.min() <= ratios.max() < error
+
+
+@pytest.mark.parametrize("kind", ["tiled", "listed"])
+def test_welfare_is_the_optimum_of_the_lp(kind, small_tiles, few_are_many):
+    for seed, variant in enumerate(["sensitivities", "scarce", "low_reward", "closed"]):
+        problem = with_rules(random_problem(seed, variant, shape=SHAPE), seed, RULES[seed:])
+        problem = listed(problem, 6) if kind == "listed" else problem
+        solution = stjax.solve(problem)
+        assert_certified(solution, 1e-6)
+        assert_allclose(solution.welfare, primal_lp(problem).welfare, rtol=1e-6)
+    space, _ = eqx.filter_eval_shape(tiled.prepare, demand_side_of(problem), 1.0, Devices.of())
+    assert space.sparse
+
+
+def test_derivatives_of_flows_are_exact_on_a_mesh(few_are_many):
+    problem = listed(random_problem(0, "low_reward", shape=SHAPE), 6)
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("points",))
+
+    @jax.jit
+    @jax.value_and_grad
+    def served(reward):
+        return stjax.solve(problem.replace(reward=reward), smoothing=0.3, mesh=mesh).served
+
+    rise = served(4 + 1e-4)[0] - served(4 - 1e-4)[0]
+    assert_allclose(served(4.0)[1], rise / 2e-4, rtol=1e-6)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize("kind", ["sensitivities", "scarce"])
+def test_thousands_of_stations(kind, optimised):
+    problem = listed(random_problem(0, kind, shape=(6000, 1, 2500, 2)), 10)
+    solution = stjax.solve(problem)
+    assert_certified(solution, 1e-6)
+    assert_allclose(solution.welfare, primal_lp(problem).welfare, rtol=1e-6)
+    assert_certified(stjax.solve(random_problem(0, kind, shape=(12000, 1, 2500, 2))), 1e-6)
