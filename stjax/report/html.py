@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from PIL import Image
 
@@ -18,6 +19,13 @@ from stjax.report.scene import Picture
 _MOST_PICTURES = 120
 _MOST_STATIONS = 200
 _LEADING = 20  # stations in each ranking, where there are too many to list
+_BANDS = {
+    "Over 99%": 0.99,
+    "90% to 99%": 0.9,
+    "50% to 90%": 0.5,
+    "10% to 50%": 0.1,
+    "Up to 10%": -1,
+}
 _MOST_GROUPS = 60
 _WORST_AREAS = 10
 _MOST_SLOTS = 50  # for each station
@@ -62,7 +70,7 @@ def render_report(
     rules = given_rules(config)
     is_listed = len(stations) <= _MOST_STATIONS
     shown = stations if is_listed else stations.nlargest(_LEADING, "served")
-    slots = tables["slots"][tables["slots"]["station"].isin(shown["station"])]
+    slots = tables["slots"].loc[tables["slots"]["station"].isin(list(shown["station"]))]
     prices, marginal = tables["prices"], tables["sensitivities"]
     return environment.get_template("report.html").render(
         config=config,
@@ -89,37 +97,46 @@ def render_report(
     )
 
 
-def _loads(stations: pd.DataFrame) -> pd.DataFrame:
+def _loads(stations: pd.DataFrame) -> list[dict[str, Any]]:
     """The stations counted and summed by how full they are."""
-    names = ["Closed", "Under 10%", "10% to 50%", "50% to 90%", "90% to 99%", "Over 99%"]
-    band = pd.cut(stations["used_share"].fillna(-1), [-2, -1, 0.1, 0.5, 0.9, 0.99, 2], labels=names)
-    sums = stations.assign(count=1).groupby(band.rename("band"), observed=True)
-    return sums[["count", "capacity", "served"]].sum().iloc[::-1].reset_index()
+    share, capacity, served = stations[["used_share", "capacity", "served"]].to_numpy().T
+    band = np.select([share > least for least in _BANDS.values()], list(_BANDS), "Closed")
+    return [
+        {
+            "band": name,
+            "count": at.sum(),
+            "capacity": capacity[at].sum(),
+            "served": served[at].sum(),
+        }
+        for name in (*_BANDS, "Closed")
+        if (at := band == name).any()
+    ]
 
 
 def _rankings(stations: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    stations = stations.assign(idle=stations["capacity"] - stations["used"])
-    idle = stations[stations["used_share"] < 0.999]
+    value, capacity, used = stations[["capacity_value", "capacity", "used"]].to_numpy().T
+    idle = np.where(used < 0.999 * capacity, capacity - used, 0)
     return {
-        "The stations where one more place is worth most": stations.nlargest(
-            _LEADING, "capacity_value"
-        ),
-        "The stations with the most idle places": idle.nlargest(_LEADING, "idle"),
+        "The stations where one more place is worth most": _top(stations, value, _LEADING),
+        "The stations with the most idle places": _top(stations, idle, _LEADING),
     }
 
 
 def _worst_areas(areas: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """The areas that do worst by each measure, of those that do badly by it at all."""
+    areas = areas.sort_values("demand", ascending=False, kind="stable")  # to break ties
     measures = {
         "the longest trips": areas["travel_mean"],
         "the longest waits": areas["waiting_mean"],
         "the smallest share served": (1 - areas["served"] / areas["demand"]).round(3),
     }
-    by_size = areas["demand"].sort_values(ascending=False, kind="stable").index  # to break ties
-    return {
-        name: areas.loc[badness[by_size][lambda b: b > 1e-6].nlargest(_WORST_AREAS).index]
-        for name, badness in measures.items()
-    }
+    return {name: _top(areas, badness, _WORST_AREAS) for name, badness in measures.items()}
+
+
+def _top(table: pd.DataFrame, score: Any, count: int) -> pd.DataFrame:
+    """The rows with the highest scores, of those that score at all."""
+    score = np.asarray(score, float).round(6)
+    best = np.argsort(-score, kind="stable")[:count]
+    return table.iloc[best[score[best] > 0]]
 
 
 def _embedded(path: Path) -> dict[str, Any]:

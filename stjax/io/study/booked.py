@@ -11,7 +11,7 @@ from stjax.io.config import schema
 from stjax.io.errors import gather
 from stjax.io.geo.places import id_names
 from stjax.io.notes import note
-from stjax.io.study.costs import TYPE_NAMES
+from stjax.io.study.rules import TYPE_NAMES
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.ids import OUTSIDE, Index
 from stjax.io.tables.matrix import Axis

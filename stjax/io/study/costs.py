@@ -15,7 +15,7 @@ from stjax.io.geo.geography import Geography
 from stjax.io.geo.ground import EARTH_RADIUS
 from stjax.io.geo.places import Places, sound_index
 from stjax.io.notes import cached, note
-from stjax.io.study.rules import by_type, serving_stations
+from stjax.io.study.rules import TYPE_NAMES, by_type, serving_stations
 from stjax.io.study.travel import Trips
 from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
@@ -27,7 +27,6 @@ from stjax.io.tables.values import Quantity, read_numbers
 from stjax.model.sparse import SparseCost
 from stjax.model.spatial import Distance, PairCost, SpatialCost, power_of
 
-TYPE_NAMES = ("type", "type_id", "group")
 _VALUES = ("cost", "value")
 _COSTS = Quantity(words=(("forbidden", np.inf),), infinite=True)
 

@@ -10,6 +10,7 @@ from stjax.io.errors import InputError, gather
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.table import Table
 
+TYPE_NAMES = ("type", "type_id", "group")
 _YES = ("yes", "y", "true", "t", "1", "x", "✓", "✔", "ja", "oui", "si", "sí")
 _NO = ("no", "n", "false", "f", "0", "-", "nein", "nee", "non")
 _DEFAULTS = {"travel_weight": 1.0, "travel_limit": np.inf, "duration": 1.0}
