@@ -60,6 +60,7 @@ nav:
       - inputs.md
       - config.md
       - results.md
+      - compare.md
       - sweeps.md
       - toronto.md
   - For researchers:

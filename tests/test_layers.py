@@ -31,7 +31,7 @@ def test_the_package_and_the_commands_help_load_no_numerical_library():
     script = """
 import sys, stjax
 from stjax.cli import main
-for command in ([], ["init"], ["check"], ["run"], ["sweep"]):
+for command in ([], ["init"], ["check"], ["run"], ["sweep"], ["compare"]):
     assert main([*command, "--help"]) == 0
 assert not {"jax", "numpy", "pydantic"} & sys.modules.keys()
 """

@@ -88,3 +88,24 @@ def sweep(config: Path, /, *, options: Options) -> int:
     from stjax.cli.sweep import sweep_study
 
     return sweep_study(config, options)
+
+
+@app.command(sort_key=4)
+def compare(
+    base: Path,
+    /,
+    *others: Path,
+    out: Path,
+    overwrite: Annotated[bool, Parameter(negative=())] = False,
+) -> None:
+    """Compare results of `stjax run`, and write a page and tables of what changes.
+
+    Args:
+        base: The result folder that the others are compared with.
+        others: One or more other result folders.
+        out: The folder to write. It appears only once it is complete.
+        overwrite: Discard an earlier comparison in that folder.
+    """
+    from stjax.cli.compare import compare_results
+
+    compare_results([base, *others], out, overwrite=overwrite)

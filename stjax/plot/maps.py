@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import Colormap, Normalize, to_rgba_array
 from matplotlib.path import Path
 from scipy.spatial import KDTree
 
@@ -105,7 +105,7 @@ def draw_value_map(
     values: Float[np.ndarray, " points"],
     *,
     limits: tuple[float, float],
-    colour_map: str = SEQUENTIAL,
+    colour_map: str | Colormap = SEQUENTIAL,
 ) -> ScalarMappable:
     """Colour each point by its value, NaN as blank. Returns the scale, for a colour bar."""
     scale = ScalarMappable(Normalize(*limits), colour_map)

@@ -1,18 +1,16 @@
 """`report.html`: one file, with no scripts and nothing to fetch."""
 
-import base64
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
-from PIL import Image
 
 from stjax.io.config import Config
 from stjax.io.study.rules import by_type, given_rules
 from stjax.report import words
+from stjax.report.pages import embedded, templates
 from stjax.report.scene import Picture
 
 # Past these the page gets slow to open, and it points to the files instead.
@@ -44,27 +42,17 @@ def render_report(
 
     All text is escaped by the template engine.
     """
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("stjax.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates()
     costs = abs(summary["spatial_cost"]) + abs(summary["temporal_cost"])
     cost_per_head = costs / summary["served"] if costs and summary["served"] else 1.0
     environment.filters |= {
-        "number": words.number,
         "amount": lambda value: words.amount(value, summary["demand"]),
         "price": lambda value: words.amount(value, cost_per_head),
-        "percent": words.percent,
         "per_head": words.per_head,
-        "gap": words.gap,
         "beside": lambda value, typical: words.amount(value, 100 * (typical or 0)),
         "exact": "{:.15g}".format,
         "moment": lambda t: t.replace("T", " ") if isinstance(t, str) else words.number(t),
-        "rows": lambda table: table.to_dict("records"),
-        "embedded": lambda picture: _embedded(figures / picture.file),
+        "embedded": lambda picture: embedded(figures / picture.file),
     }
     stations = tables["stations"].assign(number=lambda table: table.index + 1)
     rules = given_rules(config)
@@ -137,11 +125,3 @@ def _top(table: pd.DataFrame, score: Any, count: int) -> pd.DataFrame:
     score = np.asarray(score, float).round(6)
     best = np.argsort(-score, kind="stable")[:count]
     return table.iloc[best[score[best] > 0]]
-
-
-def _embedded(path: Path) -> dict[str, Any]:
-    """The attributes of an image that carries its own data."""
-    with Image.open(path) as image:
-        width, height = image.size
-    data = base64.b64encode(path.read_bytes()).decode()
-    return {"src": f"data:image/png;base64,{data}", "width": width, "height": height}

@@ -80,18 +80,10 @@ class Scene:
         `by_area` is the `Access.table` of its areas, with waiting in the study's unit of time. It
         adds the figures of the kinds "travel" and "waiting".
         """
+        from stjax.io.results.map import basemap_of  # it loads pandas, which the worker must not
+
         study, config, policies = plan.study, plan.study.config, plan.policies
-        dates, shapes = study.period_dates, study.area_shapes
-        basemap, duration = None, plan.solution.problem.duration
-        if study.point_xy is not None and study.station_xy is not None:
-            polygons = shapes is not None and all("Polygon" in s.geom_type for s in shapes)
-            basemap = {
-                "points": study.point_xy,
-                "stations": study.station_xy,
-                "spacing": None if shapes is None else study.spacing,
-                "outlines": list(shapes) if shapes is not None and polygons else (),
-                "labels": ("East (km)", "North (km)") if study.map_crs else ("x", "y"),
-            }
+        dates, duration = study.period_dates, plan.solution.problem.duration
         travel, waiting = (
             None if by_area is None else np.asarray(by_area[column])[study.area_of_point]
             for column in ("travel_mean", "waiting_mean")
@@ -107,7 +99,7 @@ class Scene:
             type_names=study.type_names,
             station_ids=study.station_ids,
             station_labels=tuple(f"{i}. {name}" for i, name in enumerate(study.station_names, 1)),
-            basemap=basemap,
+            basemap=basemap_of(study),
             station_of_point=plan.catchments.station_of_point,
             demand=plan.demand.sum(1),
             unserved=plan.unserved.sum(1),

@@ -34,6 +34,12 @@ def amount(value: float | None, scale: float) -> str:
     return number(value and round(value, decimals))
 
 
+def change(value: float, scale: float) -> str:
+    """A difference with its sign, rounded as in `amount`."""
+    text = amount(value, scale)
+    return f"+{text}" if value > 0 and text != "0" else text
+
+
 def percent(part: float | None, whole: float = 1.0) -> str:
     """`part` as a percentage of `whole`."""
     known = part is not None and whole > 0 and math.isfinite(part)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from stjax.io.config import dump_config
 from stjax.io.results.folder import FORMAT, FORMAT_VERSION, files_in
+from stjax.io.results.map import write_map
 from stjax.io.results.service_areas import service_areas
 from stjax.io.results.solved import SolvedStudy
 from stjax.io.results.spreadsheets import write_csv, write_workbook
@@ -95,6 +96,7 @@ def write_data(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], folder: Pa
     if plan.study.standing is not None:
         arrays |= {"flow": plan.schedule.sum(2), "schedule": plan.schedule}
     np.savez(folder / "arrays.npz", capacity=plan.capacity, **arrays)
+    write_map(plan.study, folder)
     if plan.study.point_xy is not None:
         text = json.dumps(service_areas(plan), ensure_ascii=False, separators=(",", ":"))
         (folder / "service_areas.geojson").write_text(text, "utf-8")

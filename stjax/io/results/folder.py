@@ -113,8 +113,13 @@ def load_result(folder: str | Path) -> Result:
     return Result(folder, summary, load_config(folder / "config.toml"), _Tables(tables), arrays)
 
 
-def check_destination(folder: Path, *, overwrite: bool) -> None:
-    """Raise unless a result can go to `folder` with the loss of nothing but an earlier result."""
+def check_destination(
+    folder: Path, *, overwrite: bool, command: str = "run", kind: str = FORMAT
+) -> None:
+    """Raise unless a command can write to `folder` and lose nothing but its own earlier result.
+
+    `kind` is the format that the command names in its `summary.json`.
+    """
     if not folder.exists():
         return
     if not folder.is_dir():
@@ -125,11 +130,11 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
             f"it or a mount point. Name a folder inside it, such as {folder / 'result'}."
         )
     present = [name for name in files_in(folder) if Path(name).name not in _LEFT_BY_FILE_BROWSERS]
-    summary = _read_summary(folder)
+    summary = _read_summary(folder, kind)
     if summary is None:
         if present or any(path.is_dir() for path in folder.iterdir()):
             raise InputError(
-                f"{folder} is not empty and is not a result of `stjax run`, so it is never "
+                f"{folder} is not empty and is not a result of `stjax {command}`, so it is never "
                 "replaced. Give --out a new folder."
             )
     elif not overwrite:
@@ -150,14 +155,14 @@ def files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
-def _read_summary(folder: Path) -> dict[str, Any] | None:
+def _read_summary(folder: Path, kind: str = FORMAT) -> dict[str, Any] | None:
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, RecursionError):
         return None
     match summary:
-        case {"format": "stjax-result", "format_version": int(), "files": list(files)} if all(
+        case {"format_version": int(), "files": list(files)} if all(
             isinstance(name, str) for name in files
         ):
-            return summary
+            return summary if summary.get("format") == kind else None
     return None
