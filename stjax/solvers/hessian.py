@@ -50,7 +50,7 @@ class Hessian(NamedTuple):
         damping = damping + 8 * eps * diagonal + eps**2 * diagonal.max()
         damping = jnp.where(diagonal + damping > 0, damping, 1)
         unit = jax.lax.rsqrt(diagonal + damping)  # scales the system to a unit diagonal
-        if unit.size <= _DIRECT_LIMIT:
+        if unit.size <= _DIRECT_LIMIT and isinstance(self.by_type, Blocks):
             columns = (unit[None] * right).reshape(len(right), -1).T
             solved = solve_positive_definite(self._matrix(unit), columns)
             return unit[None] * solved.T.reshape(right.shape)

@@ -54,18 +54,15 @@ def test_allocations_and_their_derivatives_batch():
 
 @pytest.mark.parametrize("program", [stjax.welfare, jax.grad(stjax.welfare)], ids=["value", "grad"])
 def test_on_a_gpu_a_batch_of_small_problems_has_no_loop_over_rows(program, monkeypatch):
-    def loops(platform):
-        """For each loop of the lowered program, the rows of its (rows, stations, types) arrays."""
+    def loops(platform, *rows):
+        """The loops of the lowered program."""
         use(monkeypatch, Devices.for_platform(platform))
         one = random_problem(0, shape=(100, 3, 5, 12))
-        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1024, *x.shape), x.dtype), one)
-        traced = jax.jit(jax.vmap(lambda problem: program(problem))).trace(batch)
-        lines = re.findall(
-            r"stablehlo\.while.*", traced.lower(lowering_platforms=["cuda"]).as_text()
-        )
-        return [set(re.findall(r"tensor<(\d+)x5x3xf64>", line)) for line in lines]
+        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*rows, *x.shape), x.dtype), one)
+        traced = jax.jit(jax.vmap(program) if rows else lambda one: program(one)).trace(batch)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return re.findall(r"stablehlo\.while.*", text)
 
-    on_gpu, on_cpu = loops("gpu"), loops("cpu")
-    assert set.union(*on_gpu) == {"1024"}
-    assert len(on_gpu) == 2  # the solver's turns, and the elimination inside a step
-    assert len(on_cpu) > 2 and set.union(*on_cpu) != {"1024"}
+    on_gpu = loops("gpu", 1024)
+    assert all(re.search(r"[<x]1024x", loop) for loop in on_gpu)
+    assert len(on_gpu) == len(loops("gpu")) < len(loops("cpu", 1024))
