@@ -8,6 +8,7 @@ import psutil
 from rich import box
 from rich.table import Table
 
+from stjax.analysis.host import longest_list
 from stjax.cli.options import Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
@@ -64,8 +65,12 @@ def _facts(study: Study) -> dict[str, str]:
     places = config.units.mass if problem.duration is None else "places"
     cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
     listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
-    matrix = tabulated and not listed
-    memory = memory_needed(problem.shape, itemsize=problem.demand.itemsize, matrix=matrix)
+    memory = memory_needed(
+        problem.shape,
+        itemsize=problem.demand.itemsize,
+        matrix=tabulated and not listed,
+        listed=longest_list(problem),
+    )
     facts = {
         "Files": ", ".join(study.inputs) or "none",
         "Demand": f"{_amount(demand)} {config.units.mass}; types: {types:,}; "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import font_manager, rcsetup
 from matplotlib.colors import to_hex
+from scipy.spatial import KDTree
 
 INK = "#222222"
 UNSERVED = "#dddddd"
@@ -18,6 +19,7 @@ SEQUENTIAL = "viridis"
 # for types, Paul Tol's "light" for stations, on which dark labels and borders stay legible.
 _TYPES = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442")
 _STATIONS = ("#77aadd", "#ee8866", "#eedd88", "#44bb99", "#ffaabb", "#99ddff", "#aaaa00", "#bbcc33")
+_NEIGHBOURS = 64  # stations whose colours a station avoids; farther ones seldom border on it
 _FALLBACK_FONTS = (
     "Noto Sans CJK SC",
     "Noto Sans CJK JP",
@@ -80,11 +82,11 @@ def station_colours(stations: int | Float[np.ndarray, "stations dimensions"]) ->
     if isinstance(stations, int):
         return [_STATIONS[i % len(_STATIONS)] for i in range(stations)]
     positions = np.asarray(stations, float)
-    nearest_use = np.full((len(_STATIONS), len(positions)), np.inf)
-    colours = []
-    for i, position in enumerate(positions):
-        best = int(nearest_use[:, i].argmax())
-        distance = np.linalg.norm(positions - position, axis=1)
-        nearest_use[best] = np.minimum(nearest_use[best], distance)
-        colours.append(_STATIONS[best])
-    return colours
+    ranks = range(1, min(len(positions), _NEIGHBOURS) + 1)
+    distances, neighbours = map(np.asarray, KDTree(positions).query(positions, list(ranks)))
+    chosen = np.full(len(positions), len(_STATIONS))  # past the palette until a station has one
+    for i, (distance, near) in enumerate(zip(distances, neighbours, strict=True)):
+        nearest_use = np.full(len(_STATIONS) + 1, np.inf)
+        np.minimum.at(nearest_use, chosen[near], distance)
+        chosen[i] = nearest_use[:-1].argmax()
+    return [_STATIONS[k] for k in chosen]

@@ -4,20 +4,22 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from stjax.io.results.comparison import MEASURES, VERDICTS, Comparison
+from stjax.io.results.comparison import MEASURES, VERDICTS, Comparison, has_standing
 from stjax.io.results.map import StoredMap, read_map
 from stjax.plot import maps
-from stjax.plot.style import UNSERVED, house_style, plain
+from stjax.plot.style import INK, UNSERVED, house_style, plain
 from stjax.report import words
 from stjax.report.pages import embedded, templates
 
 _MOST_ROWS = 40  # of stations or of settings; the CSV files have the rest
 _MOST_AREAS = 10
+_MOST_MARKERS = 500  # of one kind of station; more would hide the areas
 _VERDICT_COLOURS = ("#2166ac", "#b2182b", "#e6b800", UNSERVED)
 _VERDICT_NAMES = ("Gains", "Loses", "Gains and loses", "About the same")
 
@@ -30,10 +32,12 @@ def write_page(comparison: Comparison, folder: Path) -> None:
         config, stations, areas = (
             tables[stem][tables[stem]["plan"] == name] for stem in ("config", "stations", "areas")
         )
-        stored, path = read_map([result, base]), folder / f"map-{number}.png"
+        # The plan with more stations can show those that the other one closes.
+        pair = sorted([result, base], key=lambda each: -len(each.tables["stations"]))
+        stored, path = read_map(pair), folder / f"map-{number}.png"
         if stored is not None:
             with house_style():
-                _draw(comparison, name, stored).savefig(path)
+                _draw(comparison, name, stored, stations).savefig(path)
         if len(stations) > _MOST_ROWS:
             shown = stations.loc[stations["served_change"].abs().nlargest(_MOST_ROWS).index]
         else:
@@ -43,6 +47,7 @@ def write_page(comparison: Comparison, folder: Path) -> None:
             {
                 "name": name,
                 "doubts": comparison.doubts[name],
+                "as_booked": has_standing(base, result),
                 "config": config,
                 "stations": shown,
                 "station_count": len(stations),
@@ -80,7 +85,7 @@ def _most_affected(areas: pd.DataFrame, verdict: str) -> pd.DataFrame:
     return areas.loc[chosen.index]
 
 
-def _draw(comparison: Comparison, name: str, stored: StoredMap) -> Figure:
+def _draw(comparison: Comparison, name: str, stored: StoredMap, stations: pd.DataFrame) -> Figure:
     basemap = maps.Basemap(**stored.basemap)
     changes = comparison.changes(name, stored.members).reindex(stored.place_of_point)
     height = 2 * (0.9 + 3.9 * float(np.clip(basemap.aspect, 0.25, 1.0)))
@@ -91,8 +96,8 @@ def _draw(comparison: Comparison, name: str, stored: StoredMap) -> Figure:
     palette = ListedColormap(_VERDICT_COLOURS)
     maps.draw_value_map(first, basemap, verdict, limits=(-0.5, 3.5), colour_map=palette)
     first.set_title("Who gains and who loses")
-    key = [Patch(color=c, label=n) for c, n in zip(_VERDICT_COLOURS, _VERDICT_NAMES, strict=True)]
-    figure.legend(handles=key, loc="outside upper left", ncols=4)
+    named = zip(_VERDICT_COLOURS, _VERDICT_NAMES, strict=True)
+    key: list[Artist] = [Patch(color=colour, label=label) for colour, label in named]
     base = next(iter(comparison.results.values()))
     panels = [
         ("Change in the share served", "Percentage points", 100, 1.0),
@@ -109,9 +114,22 @@ def _draw(comparison: Comparison, name: str, stored: StoredMap) -> Figure:
         scale = maps.draw_value_map(ax, basemap, values, limits=(-top, top), colour_map=colours)
         figure.colorbar(scale, ax=ax, label=unit, shrink=0.8)
         ax.set_title(title if known.size else f"{title}: not comparable")
+    capacity = stations.set_index("station").reindex(stored.stations)[["base_capacity", "capacity"]]
+    was_open, is_open = capacity.to_numpy(float).T > 0
+    kinds = {
+        "Station": was_open & is_open,
+        "Closes": was_open > is_open,
+        "Opens": is_open > was_open,
+    }
+    for (label, at), marker in zip(kinds.items(), "oXP", strict=True):
+        if 0 < at.sum() <= _MOST_MARKERS:
+            size = (28 if marker == "o" else 80) * min(1, 30 / at.sum()) ** 0.7
+            style = {"marker": marker, "c": "white" if marker == "o" else INK, "edgecolors": INK}
+            marks = [ax.scatter(*basemap.stations[at].T, size, lw=0.6, **style) for ax in axes]
+            marks[0].set_label(label)
+            key.append(marks[0])
+    figure.legend(handles=key, loc="outside upper left", ncols=len(key))
     for ax in axes:
-        if len(basemap.stations):
-            maps.draw_stations(ax, basemap.stations, ["white"] * len(basemap.stations))
         ax.label_outer()
     if any(result.summary["synthetic"] for result in comparison.results.values()):
         figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)

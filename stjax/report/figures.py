@@ -19,7 +19,7 @@ from PIL import Image
 
 from stjax.plot import maps, schedules
 from stjax.plot.style import INK, UNSERVED, house_style, plain, station_colours, type_colours
-from stjax.report.scene import Picture, Scene
+from stjax.report.scene import CROWDED, Picture, Scene
 
 _DPI = 150
 _MOST_IN_LEGEND = 30
@@ -164,7 +164,8 @@ class _Painter:
         ax = _axes(figure, _LEFT, _BELOW, 6.6, height - _ABOVE)
         ax.set_title(title)
         scale = maps.draw_value_map(ax, basemap, values, limits=limits, colour_map="cividis_r")
-        maps.draw_stations(ax, basemap.stations, self.station_colours)
+        if len(basemap.stations) <= CROWDED:
+            maps.draw_stations(ax, basemap.stations, self.station_colours)
         bar = _axes(figure, 6.8, 0.2 * height, 6.97, 0.85 * height)
         extend = "max" if (values > 1.001 * limits[1]).any() else "neither"
         figure.colorbar(scale, cax=bar, label=label, extend=extend)
@@ -193,7 +194,9 @@ class _Painter:
         scene, basemap = self.scene, self.basemap
         height = 2.5 + (0.95 + 4.1 * min(basemap.aspect, 1.0) if basemap else 0)
         figure = self._figure(10, height)
-        if basemap:
+        if basemap and len(basemap.stations) > CROWDED:
+            self._station_maps(figure, basemap, 2.5 + _BELOW, height - _ABOVE)
+        elif basemap:
             shown = sorted({0, len(scene.type_ids) - 1})
             edges = np.linspace(0, 9.85, len(shown) + 1)
             for j, left, right in zip(shown, edges, edges[1:], strict=False):
@@ -206,6 +209,30 @@ class _Painter:
         schedules.draw_schedule(ax, scene.edges, served, capacity, self.type_colours)
         self._label_schedule(ax)
         return figure
+
+    def _station_maps(
+        self, figure: Figure, basemap: maps.Basemap, bottom: float, top: float
+    ) -> None:
+        """How full each open station is, and what one more place there is worth."""
+        capacity = self.scene.capacity.sum(1)
+        used = 100 * self.capacity_used.sum((1, 2)) / np.where(capacity > 0, capacity, np.nan)
+        worth = np.where(capacity > 0, self.scene.value_by_station, np.nan)
+        dearest = float(np.quantile(np.nan_to_num(worth), 0.99, method="higher")) or 1.0
+        panels = {
+            "Capacity used at each station (%)": (used, 100.0),
+            f"Value of one more place ({self.cost})": (worth, dearest),
+        }
+        sites = maps.Basemap(
+            points=basemap.stations, stations=basemap.stations, labels=basemap.labels
+        )
+        for left, (title, (values, most)) in zip((0, 4.95), panels.items(), strict=True):
+            ax = _axes(figure, left + _LEFT, bottom, left + 4.3, top)
+            ax.set_title(title)
+            scale = maps.draw_value_map(ax, sites, values, limits=(0, most), colour_map="cividis_r")
+            margin = 0.2 * (top - bottom)
+            bar = _axes(figure, left + 4.38, bottom + margin, left + 4.5, top - margin)
+            extend = "max" if (values > 1.001 * most).any() else "neither"
+            figure.colorbar(scale, cax=bar, extend=extend)
 
     def value(self) -> Figure:
         scene, stations = self.scene, len(self.scene.station_ids)

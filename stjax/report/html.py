@@ -11,7 +11,7 @@ from stjax.io.config import Config
 from stjax.io.study.rules import by_type, given_rules
 from stjax.report import words
 from stjax.report.pages import embedded, templates
-from stjax.report.scene import Picture
+from stjax.report.scene import CROWDED, Picture
 
 # Past these the page gets slow to open, and it points to the files instead.
 _MOST_PICTURES = 120
@@ -66,6 +66,7 @@ def render_report(
         tables=tables,
         pictures=lambda kind: [picture for picture in pictures if picture.kind == kind],
         stations=shown,
+        crowded=len(stations) > CROWDED,
         loads=None if is_listed else _loads(stations),
         rankings={} if is_listed else _rankings(stations),
         slots=dict(iter(slots.groupby("station", sort=False))),

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 # also pays for the raster that all maps share.
 _EFFORT = {"overview": 8, "value": 3, "schedule": 1}
 _EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies"), 2)
-# Beyond this many stations, only those that matter most get a figure of their schedule.
-_MOST_SCHEDULES = 500
+# Beyond this many stations, their service areas are too small to see on a page, and only those
+# that matter most get a figure of their schedule.
+CROWDED = 500
 _CHOSEN = 24
 
 
@@ -144,7 +145,7 @@ class Scene:
         if self.policy_names:
             pictures.append(Picture("policies", "Cost and coverage of each policy", "policies.png"))
         stations = len(self.station_ids)
-        for i in self.foremost(stations if stations <= _MOST_SCHEDULES else _CHOSEN).tolist():
+        for i in self.foremost(stations if stations <= CROWDED else _CHOSEN).tolist():
             label = self.station_labels[i]
             pictures.append(Picture("schedule", label, _file("schedule", i, self.station_ids), i))
         return pictures

@@ -22,6 +22,8 @@ from PIL import Image
 
 from stjax.cli import main, run
 from stjax.io import load_config, load_result, load_study
+from stjax.io.results.comparison import compare
+from stjax.io.results.spreadsheets import write_csv
 from stjax.report.scene import Scene
 from tests.cli.studies import AREAS, STATIONS, TYPES, write_study
 from tests.oracles import primal_lp
@@ -168,6 +170,45 @@ def test_a_plan_is_made_again_around_its_bookings(config, result, tmp_path, no_f
     assert sorted(carried.values.tolist()) == sorted(earlier[~lost].values.tolist())
     assert "224 whose bookings no longer fit" in done.out
     assert "station closed" in (again.folder / "report.html").read_text("utf-8")
+
+
+def test_an_area_whose_bookings_all_stand_neither_gains_nor_loses(
+    config, result, tmp_path, no_figures
+):
+    earlier = result.tables["bookings"]
+    first = (earlier["area"] == "01") & (earlier["period"] == "2025-03-03")
+    write_csv(
+        earlier.assign(period=earlier["period"].mask(first, "2025-04-01")), tmp_path / "b.csv"
+    )
+    keys = f"booked.file={tmp_path / 'b.csv'}", "compare_policies=false"
+    assert command(config, "--out", tmp_path / "out", *(f"--set={key}" for key in keys)).code == 0
+    tables = compare([result, load_result(tmp_path / "out")]).tables
+    areas = tables["areas"].set_index("area")
+    assert areas["verdict"][["01", "02"]].tolist() == ["loses", "same"]
+    rows = earlier[earlier["area"] == "02"]
+    days = np.average(rows["period"].str[-1].astype(int) - 3, weights=rows["count"])
+    assert areas.loc["02", ["base_waiting", "waiting"]].tolist() == pytest.approx([days, days])
+    assert tables["totals"]["standing"].tolist() == [0, earlier["count"][~first].sum()]
+    assert set(tables["config"]["key"]) == {"booked.file", "compare_policies", "contents of b.csv"}
+
+
+def test_a_report_of_many_stations_shows_those_that_matter(config, tmp_path, monkeypatch):
+    for name in ("scene.CROWDED", "figures.CROWDED", "html.CROWDED", "html._MOST_STATIONS"):
+        monkeypatch.setattr(f"stjax.report.{name}", 2)
+    for name in ("scene._CHOSEN", "html._LEADING"):
+        monkeypatch.setattr(f"stjax.report.{name}", 1)
+    assert command(config, "--out", tmp_path / "out").code == 0
+    page, stations = (
+        Page(tmp_path / "out" / "report.html"),
+        load_result(tmp_path / "out").tables["stations"],
+    )
+    shown = [attributes["alt"] for tag, attributes in page.tags if tag == "img"]
+    dearest = stations["capacity_value"].idxmax()
+    assert [alt for alt in shown if alt[0].isdigit()] == [
+        f"{dearest + 1}. {stations['station_name'][dearest]}"
+    ]
+    assert not set(shown) & set(TYPES.values())
+    assert "All 3 stations are in" in page.text
 
 
 def test_rules_hold_in_every_table(config, tmp_path, no_figures):

@@ -6,9 +6,18 @@ import jax
 import numpy as np
 import pytest
 
-from experiments.benchmarks import exact_peers, jobs, report, simplex, smooth_peers, suites
+from experiments.benchmarks import (
+    commands,
+    exact_peers,
+    jobs,
+    report,
+    simplex,
+    smooth_peers,
+    suites,
+)
 from experiments.benchmarks.cities import KINDS, city
 from experiments.benchmarks.jobs import Job, run_isolated
+from stjax.io import load_result
 from tests.oracles import dual_objective, primal_lp, random_problem
 
 SIZE = (24, 3, 4, 6)
@@ -145,3 +154,13 @@ def test_without_the_release_its_targets_say_so(monkeypatch):
     monkeypatch.setattr(suites, "run_isolated", invented)
     _, text = report_of(["commands"], release=None)
     assert "not run: this checkout lacks commit 36f90a1 | ≤ 0.15 | not shown" in text
+
+
+@pytest.mark.stress
+def test_a_country_goes_from_its_tables_to_a_small_report(tmp_path):
+    measured = commands.run_listed((6_000, 2, 600, 7), tmp_path)
+    assert measured["gap"] <= 1e-6
+    assert measured["report_bytes"] < 4 * 2**20
+    result = load_result(tmp_path / "out")
+    assert result.summary["bookings"]["booked"] == result.summary["demand"]
+    assert result.tables["unserved"].empty

@@ -1,5 +1,6 @@
 """The tables that compare stored results with a base. They need neither JAX nor the input files."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ VERDICTS = ("gains", "loses", "mixed", "same")
 
 _NOTICEABLE = 0.005  # of the demand, or of the mean travel or waiting
 _TRACE = 1e-4  # a smaller share of an area's demand is served only by the solver's error
+_SPREAD = re.compile("(travel|waiting)_(median|p90|within_)")
 _SUMS = ["demand", "served", "travel_total", "waiting_total"]
 
 
@@ -29,15 +31,15 @@ class Comparison:
     tables: dict[str, pd.DataFrame]
     doubts: dict[str, dict[str, list[str]]]
     """For each other plan, why its "welfare", "travel" or "waiting" is unlike the base's."""
-    sums: dict[str, pd.DataFrame]
-    """Each plan's demand, mass served, and total travel and waiting, by area."""
+    sums: dict[str, tuple[pd.DataFrame, pd.DataFrame]]
+    """For each other plan, the base's demand, mass served, travel and waiting, then its own."""
 
     def changes(self, name: str, members: pd.DataFrame | None = None) -> pd.DataFrame:
         """What a plan changes in each area, or in each place that `members` makes of areas.
 
         `members` has the columns `place`, `area` and `weight`.
         """
-        sums = next(iter(self.sums.values())), self.sums[name]
+        sums = self.sums[name]
         if members is not None:
             weight, place = (members[column].to_numpy() for column in ("weight", "place"))
             parts = (each.reindex(members["area"], fill_value=0.0) for each in sums)
@@ -62,13 +64,17 @@ class Comparison:
 def compare(results: Sequence[Result]) -> Comparison:
     """Compare each later result with the first."""
     named = dict(zip(_names([result.folder for result in results]), results, strict=True))
-    (_, base), *others = named.items()
-    tables, sums, area_names = {}, {}, {}
+    (base_name, base), *others = named.items()
+    tables, sums, pairs, area_names = {}, {}, {}, {}
     for name, result in named.items():
         try:
             sums[name], labels = _by_area(result)
             area_names |= labels
             tables[name] = _totals(result, sums[name]), _loads(base, result)
+            if result is not base:
+                pairs[name] = sums[base_name], sums[name]
+                if has_standing(base, result):
+                    pairs[name] = _as_booked((base, result), pairs[name])
         except KeyError as error:
             raise InputError(
                 f"The result in {result.folder} is damaged: it lacks {error}."
@@ -80,7 +86,7 @@ def compare(results: Sequence[Result]) -> Comparison:
     totals = totals.assign(
         welfare_change=change.mask([bool(reason) for reason in reasons]), not_comparable=reasons
     )
-    found = Comparison(named, {"totals": totals}, doubts, sums)
+    found = Comparison(named, {"totals": totals}, doubts, pairs)
     found.tables["config"] = pd.DataFrame(
         [(name, *row) for name, result in others for row in _differences(base, result)],
         columns=["plan", "key", "base", "value"],
@@ -89,6 +95,11 @@ def compare(results: Sequence[Result]) -> Comparison:
     areas = _stacked({name: found.changes(name) for name in doubts}, "area")
     found.tables["areas"] = areas.assign(area_name=areas["area"].map(area_names))
     return found
+
+
+def has_standing(*results: Result) -> bool:
+    """Whether any of the results was planned around earlier bookings."""
+    return any(result.config.booked is not None for result in results)
 
 
 def _names(folders: Sequence[Path]) -> list[str]:
@@ -126,14 +137,8 @@ def _by_area(result: Result) -> tuple[pd.DataFrame, dict[str, str]]:
 
 def _without_access_table(result: Result) -> pd.DataFrame:
     """Rows that add up to each area's sums, from the tables that every result has."""
-    config, flows, schedule = result.config, result.tables["catchments"], result.tables["schedule"]
-    timeline, cost = Timeline(config.time), config.spatial_cost
-    starts = dict(zip(timeline.labels, timeline.edges, strict=False))
-    preferred = {
-        key: timeline.edges[0] if kind.preferred is None else timeline.offset(kind.preferred, key)
-        for key, kind in config.types.items()
-    }
-    wait = (schedule["period"].map(starts) - schedule["type"].map(preferred)).clip(lower=0)
+    flows, schedule = result.tables["catchments"], result.tables["schedule"]
+    cost, wait = result.config.spatial_cost, _waits(result, schedule)
     queues = schedule.assign(wait=wait * schedule["served"]).groupby(["station", "type"])
     mean_wait = (queues["wait"].sum() / queues["served"].sum()).rename("wait")
     # The mean of a power of the length does not give the mean length.
@@ -147,6 +152,43 @@ def _without_access_table(result: Result) -> pd.DataFrame:
     left = result.tables["unserved"]
     left = left.assign(demand=left["unserved"], served=0.0, travel_total=0.0, waiting_total=0.0)
     return pd.concat([served, left], ignore_index=True)
+
+
+def _waits(result: Result, rows: pd.DataFrame) -> pd.Series:
+    """The time from each row's type's preferred time to the start of its period."""
+    timeline = Timeline(result.config.time)
+    starts = dict(zip(timeline.labels, timeline.edges, strict=False))
+    preferred = {
+        key: timeline.edges[0] if kind.preferred is None else timeline.offset(kind.preferred, key)
+        for key, kind in result.config.types.items()
+    }
+    wait = rows["period"].map(starts).astype(float) - rows["type"].map(preferred).astype(float)
+    return wait.clip(lower=0)
+
+
+def _as_booked(
+    results: tuple[Result, Result], sums: tuple[pd.DataFrame, pd.DataFrame]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The sums of two plans as their booking lists give them.
+
+    A plan shares a station's periods alike among all areas, but a booking has one period. Set
+    against the plan that made it, a booking that stands would seem to have moved.
+    """
+    found, trips = [], []
+    for result, each in zip(results, sums, strict=True):
+        rows = result.tables["bookings"]
+        rows = rows.assign(wait=_waits(result, rows) * rows["count"]).dropna(subset="wait")
+        booked = rows.groupby("area")[["wait", "count"]].sum().reindex(each.index)
+        waiting = each["served"] * booked["wait"] / booked["count"]
+        found.append(each.assign(waiting_total=waiting.fillna(each["waiting_total"])))
+        trips.append(rows.groupby(["area", "type", "station"])["count"].sum())
+    before, after = found
+    if all(each.summary["shape"]["points"] > each.summary["shape"]["areas"] for each in results):
+        # Nor does a booking say where in a large area its people live.
+        moved = trips[1].sub(trips[0], fill_value=0).ne(0).groupby("area").any()
+        travel = after["served"] * (before["travel_total"] / before["served"])[moved.index[~moved]]
+        after = after.assign(travel_total=travel.fillna(after["travel_total"]))
+    return before, after
 
 
 def _means(sums: pd.DataFrame) -> pd.DataFrame:
@@ -167,9 +209,12 @@ def _typical(measure: str, *plans: pd.DataFrame) -> float:
 
 def _totals(result: Result, sums: pd.DataFrame) -> dict[str, Any]:
     summary, overall = result.summary, _means(sums.sum(skipna=False).to_frame().T).iloc[0]
+    access, parts = summary.get("access", {}), summary.get("replanning")
     return {
         **{key: summary[key] for key in ("demand", "capacity", "served")},
+        "standing": parts["standing"]["served"] if parts else 0,
         **{measure: overall[measure] for measure in MEASURES},
+        **{k: np.nan if v is None else v for k, v in access.items() if _SPREAD.match(k)},
         **{
             key: summary[key] for key in ("spatial_cost", "temporal_cost", "welfare", "upper_bound")
         },
@@ -190,7 +235,7 @@ def _loads(base: Result, other: Result) -> pd.DataFrame:
     )
 
 
-def _settings(result: Result) -> dict[str, Any]:
+def _settings(result: Result, *, defaults: bool = True) -> dict[str, Any]:
     """The config by dotted key. A file goes by its name, so that moving a study changes nothing."""
 
     def flattened(key: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -205,7 +250,10 @@ def _settings(result: Result) -> dict[str, Any]:
         else:
             yield key[1:], value
 
-    settings = dict(flattened("", result.config.model_dump(exclude_none=True, by_alias=True)))
+    config = result.config.model_dump(
+        exclude_none=True, exclude_defaults=not defaults, by_alias=True
+    )
+    settings = dict(flattened("", config))
     inputs = result.summary.get("inputs", {})
     return settings | {
         f"contents of {Path(k).name}": f"SHA-256 {v[:12]}" for k, v in inputs.items()
@@ -214,11 +262,17 @@ def _settings(result: Result) -> dict[str, Any]:
 
 def _differences(base: Result, other: Result) -> Iterator[tuple[str, str, str]]:
     def text(value: Any) -> str:
-        return ", ".join(map(text, value)) if isinstance(value, list) else str(value)
+        if isinstance(value, list):
+            return ", ".join(map(text, value))
+        return str(value).lower() if isinstance(value, bool) else str(value)
 
     before, after = _settings(base), _settings(other)
+    # A section that only one config has would otherwise bring all its defaults along.
+    chosen = _settings(base, defaults=False) | _settings(other, defaults=False)
     for key in before | after:
-        if before.get(key) != after.get(key):
+        if before.get(key) != after.get(key) and (
+            key in chosen or (key in before and key in after)
+        ):
             yield key, text(before.get(key, "")), text(after.get(key, ""))
 
 

@@ -28,6 +28,8 @@ class StoredMap(NamedTuple):
     members: pd.DataFrame
     """The `weight` with which each `area` belongs to each `place`."""
     by_area: bool
+    stations: Sequence[str] = ()
+    """The ids of the basemap's stations."""
 
 
 def basemap_of(study: "Study") -> dict[str, Any] | None:
@@ -73,7 +75,7 @@ def read_map(results: Sequence[Result]) -> StoredMap | None:
     return None
 
 
-def _areas(path: Path, _: Mapping[str, pd.DataFrame]) -> StoredMap:
+def _areas(path: Path, tables: Mapping[str, pd.DataFrame]) -> StoredMap:
     with path.open("rb") as file:
         arrays = dict(np.load(file))
     words = json.loads(arrays["words"].tobytes())
@@ -81,7 +83,10 @@ def _areas(path: Path, _: Mapping[str, pd.DataFrame]) -> StoredMap:
     outlines = list(shapely.get_parts(shapely.from_wkb(arrays["outlines"].tobytes())))
     basemap = {"points": arrays["points"], "stations": arrays["stations"], "outlines": outlines}
     members = pd.DataFrame({"place": range(len(areas)), "area": areas, "weight": 1.0})
-    return StoredMap(basemap | words, arrays["area_of_point"], members, by_area=True)
+    stations = list(tables["stations"]["station"])
+    if len(stations) != len(arrays["stations"]):
+        raise ValueError("The map is that of another result.")
+    return StoredMap(basemap | words, arrays["area_of_point"], members, True, stations)
 
 
 def _service_regions(path: Path, tables: Mapping[str, pd.DataFrame]) -> StoredMap | None:

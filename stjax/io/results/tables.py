@@ -15,6 +15,7 @@ from stjax.io.study.study import Study
 from stjax.io.tables.ids import OUTSIDE
 
 _NAMED = ("area", "type", "station")
+_LARGEST_TRACE = 5e-4  # of one area's demand; a smaller share is shown as 0.0%
 
 
 def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
@@ -165,9 +166,11 @@ def _moments(study: Study, times: Float[np.ndarray, " times"]) -> np.ndarray:
 
 def _unserved(plan: SolvedStudy) -> pd.DataFrame:
     demand, unserved = plan.by_area(plan.demand), plan.by_area(plan.unserved)
-    # A converged plan leaves out traces of everyone, of the order of its gap.
-    trace = max(10 * min(float(plan.solution.gap), 1e-4), 1e-6)
-    area, kind = np.nonzero(unserved > trace * demand)
+    # A converged plan leaves out a share of the order of its gap. That is a trace of everyone, or,
+    # among many areas, somewhat more of a few.
+    gap = min(float(plan.solution.gap), 1e-4)
+    uneven = np.minimum(_LARGEST_TRACE * demand, gap * demand.sum())
+    area, kind = np.nonzero(unserved > np.maximum(max(10 * gap, 1e-6) * demand, uneven))
     return _table(
         plan.study, area=area, type=kind, demand=demand[area, kind], unserved=unserved[area, kind]
     )

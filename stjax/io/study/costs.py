@@ -61,9 +61,9 @@ def distance_cost(
 def travel_cost(
     spec: schema.SpatialCost, trips: Trips, shape: tuple[int, int], dtype: np.dtype
 ) -> SparseCost | Float[Array, "points stations"]:
-    """The listed trips, or a matrix if the table is one already. Other pairs are forbidden."""
+    """The listed trips, or a matrix if the table is a full one. Other pairs are forbidden."""
     costs = (spec.scale * trips.costs**spec.power).astype(dtype, copy=False)
-    if not trips.is_matrix:
+    if trips.listed is not None:
         return SparseCost(trips.points, trips.stations, costs, shape)
     matrix = np.full(shape, np.inf, dtype)
     matrix[trips.points, trips.stations] = costs

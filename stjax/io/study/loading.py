@@ -239,11 +239,12 @@ class _Parts:
             stations = len(self.stations().table)
             points = len(self.geography().share)
         shape = Shape(points, len(self.config.types), stations, self.config.time.periods)
-        matrix = False
+        matrix, listed = False, None
         with contextlib.suppress(InputError):
-            matrix = (trips := self.trips()) is not None and trips.is_matrix
+            if (trips := self.trips()) is not None:
+                matrix, listed = trips.listed is None, trips.listed
         try:
-            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix)
+            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix, listed=listed)
         except ValueError as error:
             raise InputError(str(error)) from None
 

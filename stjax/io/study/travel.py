@@ -19,6 +19,7 @@ from stjax.io.tables.matrix import Axis, Entries, long_entries, read_entries, va
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.table import Table
 from stjax.io.tables.values import Quantity
+from stjax.model.sparse import NEARLY_FULL
 
 SECTION = "spatial_cost.table"
 
@@ -53,8 +54,8 @@ class Trips(NamedTuple):
     points: Int[np.ndarray, " pairs"]
     stations: Int[np.ndarray, " pairs"]
     costs: Float[np.ndarray, " pairs"]
-    is_matrix: bool
-    """Whether the table has a cell for every pair, with a route or without."""
+    listed: int | None
+    """The most routes of one area; or None if the table is so full that a matrix holds it best."""
 
 
 def read_travel_table(spec: schema.TravelTable, reader: Reader) -> Table:
@@ -67,7 +68,7 @@ def read_travel_table(spec: schema.TravelTable, reader: Reader) -> Table:
 def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
     """The values of a travel table as it gives them, before any scale or power."""
     origins, destinations, values = _entries(table, areas, stations)
-    is_matrix = len(values) == len(areas) * len(stations)
+    has_every_pair = len(values) == len(areas) * len(stations)
     marked = (np.isin(values, _LARGEST_INTEGERS) | (values > _LARGEST_OF_WIDER_TYPES)) & (
         values < np.inf
     )
@@ -92,7 +93,10 @@ def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
         alone = np.flatnonzero(np.bincount(rows, minlength=len(index)) == 0).tolist()
         if cut_off := [index.ids[k] for k in alone]:
             note(f"{table.label} joins no {other.noun} to {index.noun} {listing(cut_off)}.")
-    return Trips(origins, destinations, values, is_matrix)
+    # Some routing tools write a row for every pair, and leave most of them without a route.
+    longest = int(np.bincount(origins).max())
+    is_full = has_every_pair and len(stations) <= NEARLY_FULL * longest
+    return Trips(origins, destinations, values, None if is_full else longest)
 
 
 def suspect_value(values: Float[np.ndarray, " pairs"]) -> str | None:

@@ -1,9 +1,12 @@
 """The planner's rules in a config."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import stjax
+from stjax.analysis.host import longest_list
 from tests.io.small_study import load, refusal
 
 INF = np.inf
@@ -17,6 +20,23 @@ def test_a_table_that_omits_pairs_is_never_a_matrix(tmp_path):
     problem = load(tmp_path, *overrides, t_csv=table).problem
     assert isinstance(problem.spatial_cost, stjax.SparseCost)
     assert problem.spatial_rows(slice(None)).tolist() == [[INF, 8], [INF, INF], [12, INF]]
+
+
+def test_a_row_for_every_pair_with_few_routes_is_no_matrix_and_is_sized_as_lists(
+    tmp_path, monkeypatch
+):
+    sites = "id,capacity\n" + "".join(f"s{i},9\n" for i in range(9))
+    table = "area,station,minutes\n" + "".join(
+        f"{area},s{i},{i + 1 if i in (x, 8) else ''}\n"
+        for x, area in enumerate(["007", "012", "103"])
+        for i in range(9)
+    )
+    check_size = mock.Mock()
+    monkeypatch.setattr("stjax.io.study.loading.check_size", check_size)
+    study = load(tmp_path, "spatial_cost.table.file=t.csv", t_csv=table, stations_csv=sites)
+    assert study.problem.spatial_cost.costs.tolist() == [1, 9, 2, 9, 3, 9]
+    assert check_size.call_args.kwargs["listed"] == longest_list(study.problem) == 2
+    assert not check_size.call_args.kwargs["matrix"]
 
 
 def test_a_rule_of_one_type_leaves_the_others_at_the_default(tmp_path):
