@@ -14,6 +14,7 @@ from stjax.io.notes import note
 from stjax.io.study.rules import TYPE_NAMES
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.ids import OUTSIDE, Index
+from stjax.io.tables.layout import NoRows
 from stjax.io.tables.matrix import Axis
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete, without_totals
@@ -49,10 +50,15 @@ class Booked(NamedTuple):
         return Booked(*(column[people > 0] for column in self._replace(people=people)))
 
 
-def read_booked_table(spec: schema.Booked, reader: Reader) -> Table:
+def read_booked_table(spec: schema.Booked, reader: Reader) -> Table | None:
+    """The table, or None if it is a list in which nobody is booked yet."""
     named = (spec.area, spec.type, spec.station, spec.period, spec.count)
     usual = (*_AREAS, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *_COUNTS)
-    return reader.read(spec, "booked", (*named, *usual))
+    try:
+        return reader.read(spec, "booked", (*named, *usual))
+    except NoRows as empty:
+        note(f"{empty} No booking stands.")
+        return None
 
 
 def read_booked(

@@ -296,7 +296,8 @@ class _Parts:
     def bookings(self) -> booked.Booked | None:
         if (spec := self.config.booked) is None:
             return None
-        table = booked.read_booked_table(spec, self.reader)
+        if (table := booked.read_booked_table(spec, self.reader)) is None:
+            return None
         indexes = self.area_index(), self.type_index(), self.station_index()
         return booked.read_booked(table, *indexes, self.timeline())
 

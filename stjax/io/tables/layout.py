@@ -23,6 +23,11 @@ _UNIT = re.compile(
     r"[(\[#].*|[%°]|units?|deg(rees?)?|persons?|people|number|count|anzahl|k?m|min(ute)?s?"
     r"|h(ours?)?|s(ec(ond)?s?)?|met(re|er)s|miles|.*(\bper |/ ?)(hour|day|week|period)"
 )
+_ERROR_CODE = re.compile(r"#\S+[!?]|#n/?[avd]|##+|err:\d+")  # of a spreadsheet, such as #DIV/0!
+
+
+class NoRows(InputError):
+    """A table has the headings that were expected of it, and nothing below them."""
 
 
 class Row(NamedTuple):
@@ -87,7 +92,8 @@ def tabulate(
         labels = [row.cells for row in subheadings]
         body = [row for row in body if row.cells not in labels] if labels else body
     if not body:
-        raise InputError(f"{label} has no rows below its header on row {header.number}.")
+        error = NoRows if expected_names(header.cells, expected) > 2 else InputError
+        raise error(f"{label} has no rows below its header on row {header.number}.")
     _refuse_overlong(body, header, label, section)
     width = max(len(row.cells) for row in (header, *body))
     require_cells_within_limit(len(body) * width, label)
@@ -199,6 +205,8 @@ def _count_subheadings(head: list[Row], options: Source, expected: frozenset[str
         # In a row without an id, "(m)" and "-" are units sooner than marks for a count.
         plain = [word for word in words if word != "s" and (name or word[0] not in "([-")]
         if not words or any(word in values or is_suppressed(word) for word in plain):
+            return count
+        if any(_ERROR_CODE.fullmatch(word) for word in words):
             return count
         lacks_id = not name or fold(name) in expected or _UNIT.fullmatch(name.casefold()[:99])
         lacks_id = lacks_id and (len(name) != 1)  # M is an id sooner than it is metres

@@ -90,5 +90,19 @@ def test_a_bad_booking_is_named(tmp_path, row, expected):
     assert expected in refusal(tmp_path, BOOKED, b_csv=f"{HEAD}012,older,01,1,1\n{row}\n")
 
 
+@pytest.mark.parametrize("code", ["#DIV/0!", "#NAME?", "#WERT!", "#N/A", "####"])
+def test_a_spreadsheet_error_in_the_first_row_is_not_taken_for_a_unit(tmp_path, code):
+    rows = f"area,type,station,period,count\nHill,older,North,2027-03-01,{code}\n"
+    rows += "Hill,older,North,2027-03-02,5\n" * 3
+    assert "row 2, column 'count'" in refusal(tmp_path, "booked.file=b.csv", b_csv=rows)
+
+
+def test_a_list_without_bookings_leaves_everything_to_plan(tmp_path):
+    study = load(tmp_path, "booked.file=b.csv", b_csv="area,type,station,period,count\n")
+    assert study.problem.demand.tolist() == MASS
+    assert "No booking stands" in notes(study)
+    assert "no rows" in refusal(tmp_path, "booked.file=b.csv", b_csv="007,older,01,1,5\n")
+
+
 def test_bookings_and_a_budget_are_refused_together(tmp_path):
     assert "[budget]" in refusal(tmp_path, BOOKED, "budget.total=2", b_csv=HEAD)
