@@ -123,9 +123,12 @@ def _draw(comparison: Comparison, name: str, stored: StoredMap, stations: pd.Dat
     }
     for (label, at), marker in zip(kinds.items(), "oXP", strict=True):
         if 0 < at.sum() <= _MOST_MARKERS:
-            size = (28 if marker == "o" else 80) * min(1, 30 / at.sum()) ** 0.7
+            size = (28 if marker == "o" else 80) * min(1, 10 / at.sum()) ** 0.7
             style = {"marker": marker, "c": "white" if marker == "o" else INK, "edgecolors": INK}
-            marks = [ax.scatter(*basemap.stations[at].T, size, lw=0.6, **style) for ax in axes]
+            marks = [
+                ax.scatter(*basemap.stations[at].T, size, lw=0.1 * size**0.5, **style)
+                for ax in axes
+            ]
             marks[0].set_label(label)
             key.append(marks[0])
     figure.legend(handles=key, loc="outside upper left", ncols=len(key))

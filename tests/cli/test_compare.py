@@ -99,6 +99,19 @@ def test_welfare_is_not_compared_under_other_values(plans, tmp_path, file, old, 
     assert reason in (tmp_path / "out" / "comparison.html").read_text("utf-8")
 
 
+@pytest.mark.parametrize(("points", "verdict"), [(4, "loses"), (40, "same")])
+def test_a_standing_trip_changes_only_if_its_own_cost_does(plans, tmp_path, points, verdict):
+    """A station has moved, or else the cost is a mean over the points of a large area."""
+    for folder in plans:
+        summary = json.loads((folder / "summary.json").read_text("utf-8"))
+        summary["shape"]["points"] = points
+        (folder / "summary.json").write_text(json.dumps(summary), "utf-8")
+    replace(plans[1] / "config.toml", "[time]", '[booked]\nfile = "bookings.csv"\n[time]')
+    edit(plans[1], "catchments", "area == '01'", "spatial_cost_per_head", 2)
+    assert compare(plans) == 0
+    assert table(tmp_path / "out", "areas")["verdict"].tolist() == [verdict, *["same"] * 3]
+
+
 def test_a_result_without_its_areas_positions_is_mapped_by_service_region(plans):
     features = [
         {"properties": {"type": "young", "station": station}, "geometry": square.__geo_interface__}

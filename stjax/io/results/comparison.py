@@ -20,6 +20,7 @@ VERDICTS = ("gains", "loses", "mixed", "same")
 _NOTICEABLE = 0.005  # of the demand, or of the mean travel or waiting
 _TRACE = 1e-4  # a smaller share of an area's demand is served only by the solver's error
 _SPREAD = re.compile("(travel|waiting)_(median|p90|within_)")
+_TRIP = ["area", "type", "station"]
 _SUMS = ["demand", "served", "travel_total", "waiting_total"]
 
 
@@ -171,24 +172,41 @@ def _as_booked(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The sums of two plans as their booking lists give them.
 
-    A plan shares a station's periods alike among all areas, but a booking has one period. Set
-    against the plan that made it, a booking that stands would seem to have moved.
+    A plan splits people, and shares a station's periods alike among all areas. A booking is whole
+    and has one period. Set against the plan that made it, it would seem to have moved.
     """
-    found, trips = [], []
-    for result, each in zip(results, sums, strict=True):
-        rows = result.tables["bookings"]
-        rows = rows.assign(wait=_waits(result, rows) * rows["count"]).dropna(subset="wait")
+    lists = [result.tables["bookings"] for result in results]
+    lists = [
+        rows.assign(wait=_waits(result, rows) * rows["count"]).dropna(subset="wait")
+        for result, rows in zip(results, lists, strict=True)
+    ]
+    before, after = sums[0], sums[1].copy()
+    same, columns = _same_trips(results, lists), ["served", "travel_total"]
+    after.loc[same, columns] = before.loc[same, columns]
+
+    def with_waiting(each: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
         booked = rows.groupby("area")[["wait", "count"]].sum().reindex(each.index)
         waiting = each["served"] * booked["wait"] / booked["count"]
-        found.append(each.assign(waiting_total=waiting.fillna(each["waiting_total"])))
-        trips.append(rows.groupby(["area", "type", "station"])["count"].sum())
-    before, after = found
-    if all(each.summary["shape"]["points"] > each.summary["shape"]["areas"] for each in results):
-        # Nor does a booking say where in a large area its people live.
-        moved = trips[1].sub(trips[0], fill_value=0).ne(0).groupby("area").any()
-        travel = after["served"] * (before["travel_total"] / before["served"])[moved.index[~moved]]
-        after = after.assign(travel_total=travel.fillna(after["travel_total"]))
-    return before, after
+        return each.assign(waiting_total=waiting.fillna(each["waiting_total"]))
+
+    return with_waiting(before, lists[0]), with_waiting(after, lists[1])
+
+
+def _same_trips(results: tuple[Result, Result], lists: Sequence[pd.DataFrame]) -> pd.Index:
+    """The areas from which both booking lists send the same people on the same trips."""
+    before, after = (rows.groupby(_TRIP)["count"].sum() for rows in lists)
+    differs = after.sub(before, fill_value=0).ne(0)
+    # Where areas have several points, a booking's cost is a mean that the plan's need not equal.
+    if all(each.summary["shape"]["points"] == each.summary["shape"]["areas"] for each in results):
+        old, new = (
+            each.tables["catchments"]
+            .set_index(_TRIP)["spatial_cost_per_head"]
+            .reindex(differs.index)
+            for each in results
+        )
+        differs |= (new - old).abs() > _TRACE * old
+    by_area = differs.groupby("area").any()
+    return by_area.index[~by_area]
 
 
 def _means(sums: pd.DataFrame) -> pd.DataFrame:

@@ -115,7 +115,7 @@ def _notes(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame]) -> list[str]:
         for name in _SHEETS
         if len(tables.get(name, ())) > _LONGEST_SHEET
     ]
-    served, booked = float(plan.solution.served), int(plan.bookings.count.sum())
+    served, booked = plan.schedule.sum(), tables["types"]["booked"].sum()
     if served - booked > max(0.05 * served, 1e-6 * plan.demand.sum()):
         notes.append(
             f"The booking list holds only {booked / served:.0%} of those served, since each "
