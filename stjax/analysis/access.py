@@ -144,7 +144,7 @@ def access(
     np.add.at(demand, (area, kind), count)
     origin, digits = area * types + kind, 20
     trips = [_pooled(_Journeys(origin, count, count * length, length), digits)]
-    queued = [(origin * queues + hubs + rank[kind, period], count)]
+    queued: list[tuple[np.ndarray, ...]] = [(origin * queues + hubs + rank[kind, period], count)]
     for chunk, mass in planned_trips(solution):
         x, j, k = np.nonzero(mass > NEGLIGIBLE * at_points[chunk.rows, :, None])
         origin, sent, length = areas[chunk.rows][x] * types + j, mass[x, j, k], chunk.length[x, k]

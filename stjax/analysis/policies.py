@@ -119,7 +119,7 @@ def compare_policies(
 def _serves(problem: Problem) -> Bool[np.ndarray, "stations types"]:
     """Whether a station ever opens, and, if costs differ by station, does so for the type."""
     allowed = np.isfinite(host.temporal_costs(problem)) | (problem.temporal_cost.ndim == 2)
-    return (allowed & (np.asarray(problem.capacity) > 0)[:, None]).any(-1)
+    return np.asarray((allowed & (np.asarray(problem.capacity) > 0)[:, None]).any(-1))
 
 
 def _within_capacity(problem: Problem, tolerance: float | None) -> _Routing:
@@ -139,7 +139,7 @@ def _within_capacity(problem: Problem, tolerance: float | None) -> _Routing:
         temporal_cost=barred if problem.temporal_cost.ndim == 3 else np.zeros_like(barred[0]),
         **{name: values[first].astype(dtype) for name, values in fields.items()},
     )
-    routing = _Routing(*np.zeros((2, *serves.shape)))
+    routing = _Routing(np.zeros(serves.shape), np.zeros(serves.shape))
     for chunk, sent in planned_trips(solve(spatial_only, tolerance=tolerance)):
         mass = (
             sent[:, pool] * host.ratio(demand[chunk.rows], pooled[chunk.rows][:, pool])[..., None]
@@ -152,7 +152,7 @@ def _within_capacity(problem: Problem, tolerance: float | None) -> _Routing:
 def _to_nearest(problem: Problem) -> _Routing:
     """The routing to the nearest station that serves the type, with ties split evenly."""
     demand, reward, serves = np.asarray(problem.demand), host.rewards(problem), _serves(problem)
-    routing = _Routing(*np.zeros((2, *serves.shape)))
+    routing = _Routing(np.zeros(serves.shape), np.zeros(serves.shape))
     for chunk in possible_trips(problem):
         length = np.where(chunk.spread(serves), chunk.length[:, None], np.inf)
         nearest = (length == length.min(-1, keepdims=True)) & np.isfinite(length)

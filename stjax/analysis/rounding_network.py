@@ -124,7 +124,8 @@ def space_side(
     samples, total = [], 0
     for chunk in possible_trips(problem):
         step = -(-demand.size * chunk.length.shape[1] // host.CHUNK)
-        some = Chunk(chunk.rows, *(None if x is None else x[::step] for x in chunk[1:]))
+        listed = None if chunk.listed is None else chunk.listed[::step]
+        some = Chunk(chunk.rows, listed, chunk.length[::step], chunk.cost[::step])
         samples.append(reduced_costs(some)[1][demand[chunk.rows][::step] > 0].ravel())
         total += np.count_nonzero(demand[chunk.rows]) * chunk.length.shape[1]
     cutoff = _cutoff(np.concatenate(samples), total)

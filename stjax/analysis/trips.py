@@ -97,7 +97,9 @@ def _read(problem: Problem, result: Result | None) -> Iterator[tuple[Chunk, np.n
 
 
 @eqx.filter_jit
-def _window(side: DemandSide, result: Result | None, rows: Int[Array, " rows"]) -> tuple:
+def _window(
+    side: DemandSide, result: Result | None, rows: Int[Array | np.ndarray, " rows"]
+) -> tuple:
     """The stations, lengths, permissions and planned capacity of some points' trips, by point."""
     side = side.rows(rows)
     if result is None:

@@ -82,8 +82,8 @@ def station_colours(stations: int | Float[np.ndarray, "stations dimensions"]) ->
     if isinstance(stations, int):
         return [_STATIONS[i % len(_STATIONS)] for i in range(stations)]
     positions = np.asarray(stations, float)
-    ranks = range(1, min(len(positions), _NEIGHBOURS) + 1)
-    distances, neighbours = map(np.asarray, KDTree(positions).query(positions, list(ranks)))
+    found = KDTree(positions).query(positions, min(len(positions), _NEIGHBOURS))
+    distances, neighbours = (np.reshape(each, (len(positions), -1)) for each in found)
     chosen = np.full(len(positions), len(_STATIONS))  # past the palette until a station has one
     for i, (distance, near) in enumerate(zip(distances, neighbours, strict=True)):
         nearest_use = np.full(len(_STATIONS) + 1, np.inf)

@@ -1,5 +1,8 @@
 """`comparison.html`, and its maps of who gains and who loses."""
 
+# pandas has no annotations for indexing, so pyright takes each column for a table or an array too.
+# pyright: reportArgumentType=false, reportAttributeAccessIssue=false, reportCallIssue=false
+
 from pathlib import Path
 
 import numpy as np

@@ -1,5 +1,9 @@
 """The tables that compare stored results with a base. They need neither JAX nor the input files."""
 
+# pandas has no annotations for indexing, so pyright takes each column for a table or an array too.
+# pyright: reportArgumentType=false, reportAttributeAccessIssue=false, reportCallIssue=false
+# pyright: reportReturnType=false, reportOperatorIssue=false
+
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -115,6 +115,6 @@ def _service_regions(path: Path, tables: Mapping[str, pd.DataFrame]) -> StoredMa
     flows = pd.concat([tables["catchments"], left], ignore_index=True)
     places = {each["properties"]["station"] or "": k for k, each in enumerate(features)}
     flows["weight"] = flows["served"] / flows.groupby("area")["served"].transform("sum")
-    flows = flows[(flows["type"] == kind) & flows["station"].isin(list(places))]
-    members = flows.assign(place=flows["station"].map(places))[["place", "area", "weight"]]
+    flows = flows.loc[(flows["type"] == kind) & flows["station"].isin(list(places))]
+    members = flows.assign(place=flows["station"].map(places)).loc[:, ["place", "area", "weight"]]
     return StoredMap(basemap, place_of_point, members, by_area=False)

@@ -80,7 +80,7 @@ def read_booked(
     amounts = [] if count is None else [count]
     table = complete(table, texts=[area, kind, station, period], amounts=amounts)
     advice = " A station that has closed must stay in its table, with a capacity of 0."
-    *places, times, people = gather(
+    at_area, of_type, at_station, times, people = gather(
         functools.partial(_positions, table, area, areas),
         functools.partial(_positions, table, kind, types),
         functools.partial(_positions, table, station, stations, advice),
@@ -88,7 +88,7 @@ def read_booked(
         lambda: _people(table, count),
     )
     texts = _texts(table, station), _dated(_texts(table, period), times, timeline)
-    booked = Booked(*places, containing(times), people, table.rows, *texts)
+    booked = Booked(at_area, of_type, at_station, containing(times), people, table.rows, *texts)
     if (elsewhere := booked.area == OUTSIDE).any():
         note(
             f"{table.label}: left out the bookings of {people[elsewhere].sum():,} from areas that "
