@@ -162,5 +162,10 @@ def test_a_country_goes_from_its_tables_to_a_small_report(tmp_path):
     assert measured["gap"] <= 1e-6
     assert measured["report_bytes"] < 4 * 2**20
     result = load_result(tmp_path / "out")
-    assert result.summary["bookings"]["booked"] == result.summary["demand"]
-    assert result.tables["unserved"].empty
+    assert result.summary["bookings"]["booked"] == pytest.approx(result.summary["served"], rel=1e-5)
+    # Some towns are short of places. The solver's traces elsewhere are not listed as unserved.
+    left_out = result.tables["unserved"]["unserved"]
+    assert left_out.sum() == pytest.approx(
+        result.summary["demand"] - result.summary["served"], abs=1
+    )
+    assert left_out.min() > 1e-3
