@@ -67,6 +67,7 @@ nav:
       - tutorial-researcher.md
       - method.md
       - derivatives.md
+      - siting.md
       - paper.md
   - Gallery:
       - Overview: gallery.md
@@ -75,6 +76,7 @@ nav:
       - examples/buying_capacity.md
       - examples/learning_a_cost.md
       - examples/sweeping.md
+      - examples/choosing_stations.md
   - Python reference:
       - Overview: api.md
       - stjax: reference/stjax.md

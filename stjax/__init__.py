@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from stjax import analysis, build, plot, theory
     from stjax.analysis.sensitivity import Sensitivities, sensitivities
     from stjax.design.allocate import Allocation, allocate
+    from stjax.design.locate import Siting, locate
     from stjax.model.problem import Problem
     from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
@@ -28,6 +29,7 @@ __all__ = [
     "PairCost",
     "Problem",
     "Sensitivities",
+    "Siting",
     "Solution",
     "SolveError",
     "SparseCost",
@@ -35,6 +37,7 @@ __all__ = [
     "allocate",
     "analysis",
     "build",
+    "locate",
     "objective",
     "plot",
     "sensitivities",
@@ -52,11 +55,13 @@ _MODULES = {
     "PairCost": "stjax.model.spatial",
     "Problem": "stjax.model.problem",
     "Sensitivities": "stjax.analysis.sensitivity",
+    "Siting": "stjax.design.locate",
     "Solution": "stjax.solvers.solution",
     "SolveError": "stjax.solvers.run",
     "SparseCost": "stjax.model.sparse",
     "Status": "stjax.solvers.status",
     "allocate": "stjax.design.allocate",
+    "locate": "stjax.design.locate",
     "objective": "stjax.solvers.solve",
     "sensitivities": "stjax.analysis.sensitivity",
     "solve": "stjax.solvers.solve",
