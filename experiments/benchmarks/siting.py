@@ -206,6 +206,8 @@ def _by_type(value: Any, default: float, types: int) -> np.ndarray:
 def _travel(problem: stjax.Problem) -> np.ndarray:
     """What each type pays for each trip, of shape (points, types, stations)."""
     types, length = problem.shape.types, np.float64(problem.spatial_rows(slice(None)))[:, None]
-    allowed = np.isfinite(length) & (length <= _by_type(problem.travel_limit, np.inf, types)[:, None])
+    allowed = np.isfinite(length) & (
+        length <= _by_type(problem.travel_limit, np.inf, types)[:, None]
+    )
     weight = _by_type(problem.travel_weight, 1, types)[:, None]
     return np.where(allowed, weight * np.where(allowed, length, 0), np.inf)

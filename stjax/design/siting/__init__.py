@@ -1,0 +1,1 @@
+"""The parts of `locate`: the request, the bound, the pricing of choices and the search."""

@@ -1,0 +1,193 @@
+"""The welfare of given choices: batches of warm solves that hold only the open stations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from stjax.design.siting.batches import in_batches
+from stjax.design.siting.kernels import ULPS
+from stjax.design.siting.relaxation import Eta
+from stjax.design.siting.request import Mask, Request
+from stjax.kernels.choice import TwoPart
+from stjax.kernels.dense import Dense
+from stjax.kernels.devices import Devices
+from stjax.model import spatial
+from stjax.model.problem import DemandSide, Problem, demand_side_of
+from stjax.model.sparse import NEARLY_FULL, Lists
+from stjax.model.spatial import AbstractPairCost, SpatialCost
+from stjax.solvers import compiling, prices, program
+from stjax.solvers.dual import Inputs
+from stjax.solvers.options import Options
+from stjax.solvers.run import SolveError
+from stjax.solvers.solution import Result, Solution, Start
+from stjax.solvers.solve import timetable_of
+from stjax.solvers.status import Status
+from stjax.solvers.supply import Timetable
+
+# A solve has room for this many stations times a power of two, as each size has to be compiled.
+_SLOTS = 12
+_MAX_BATCH = 4  # the search seldom has more sets at once that are all worth a solve
+# The gap of a solve, by the size of the float: `solve`'s default, and the least that is asked for.
+_GAPS = {4: (1e-4, 1e-5), 8: (1e-6, 1e-10)}
+_SHARE_OF_TOLERANCE = 0.1  # that the gap of a solve may take up
+
+
+class Priced(NamedTuple):
+    """A choice of stations, with a feasible plan for it."""
+
+    open: Mask
+    net_welfare: float
+    upper_bound: float  # on the net welfare of this choice
+    total_cost: float
+    served: float  # in units of capacity
+    rounding: float  # the error of the net welfare
+    eta: Eta  # a closed station keeps the guess that it was given
+    slots: Int[np.ndarray, " slots"]  # the stations of the result
+    result: Result
+
+    @property
+    def scale(self) -> float:
+        """The denominator of a gap. As in `solve`, a plan without costs is judged on welfare."""
+        cost, welfare = abs(self.total_cost), abs(self.net_welfare)
+        return welfare if cost <= self.rounding else min(cost, welfare)
+
+    def gap(self, upper_bound: float) -> float:
+        difference = max(upper_bound - self.net_welfare, 0.0)
+        return difference / self.scale if self.scale else np.inf if difference else 0.0
+
+
+class _Row(NamedTuple):
+    slots: Int[Array, " slots"]
+    open: Bool[Array, " slots"]
+    start: Start
+
+
+class Pricer:
+    """Solves one problem for any choice of its stations."""
+
+    def __init__(self, problem: Problem, request: Request, tolerance: float) -> None:
+        self.timetable, self.side = timetable_of(problem), demand_side_of(problem)
+        self.solves, self._problem, self._request = 0, problem, request
+        self._dtype, self._options = problem.demand.dtype, Options.of({}, self.side)
+        usual, least = _GAPS[self._dtype.itemsize]
+        self._fine_gap = min(max(_SHARE_OF_TOLERANCE * tolerance, least), usual)
+        terms = self.side.demand.size * min(self._slots(0), spatial.options(self.side.spatial_cost))
+        self.batch = int(np.clip(Devices.of().batch_terms // terms, 1, _MAX_BATCH))
+
+    def price(self, sets: Sequence[tuple[Mask, Eta]], gap: float = 0.0) -> list[Priced]:
+        """Solve for each choice from a guess at η, to a `gap` or as finely as the search needs."""
+        size = self._slots(max((int(chosen.sum()) for chosen, _ in sets), default=0))
+        rows = []
+        for chosen, eta in sets:
+            slots = np.argsort(~chosen, kind="stable")[:size].astype(np.int32)
+            start = Start(eta[slots].astype(self._dtype), np.zeros((), self._dtype))  # pyright: ignore
+            rows.append(_Row(slots, chosen[slots], start))  # pyright: ignore[reportArgumentType]
+        tolerance = np.asarray(max(gap, self._fine_gap), self._dtype)
+        options = eqx.tree_at(lambda options: options.tolerance, self._options, tolerance)
+        results = in_batches(
+            lambda batch: _solve_choices(self.side, self.timetable, options, batch),
+            rows,
+            self.batch,
+        )
+        self.solves += len(sets)
+        return [
+            self._priced(*pair, np.asarray(row.slots), result)
+            for pair, row, result in zip(sets, rows, results, strict=True)
+        ]
+
+    def solution(self, priced: Priced) -> Solution:
+        """The plan as a solution over all candidates, of which the closed have no capacity."""
+        capacity = jax.device_put(np.asarray(self.timetable.capacity) * priced.open[:, None])
+        timetable = Timetable(capacity, self.timetable.temporal_cost)
+        result = _among_all(self.side, timetable, priced.slots, priced.open, priced.result)
+        return Solution(result, eqx.tree_at(lambda p: p.capacity, self._problem, capacity))
+
+    def _slots(self, opened: int) -> int:
+        needed = max(opened, min(self._request.count, 2 * _SLOTS), 1)
+        return min(_SLOTS << ((needed - 1) // _SLOTS).bit_length(), len(self._request.keep))
+
+    def _priced(self, chosen: Mask, guess: Eta, slots: np.ndarray, result: Result) -> Priced:
+        if not np.isfinite(result.welfare):
+            raise SolveError(Status(int(result.status)).message)
+        charge, welfare = float(self._request.charge @ chosen), float(result.welfare)
+        cost = float(result.spatial_cost) + float(np.sum(result.service.cost, dtype=float))
+        rounding = ULPS * float(np.finfo(self._dtype).eps) * (abs(welfare) + abs(cost))
+        eta = np.array(guess, float)
+        eta[chosen] = result.duals.eta[: chosen.sum()]
+        return Priced(
+            open=chosen,
+            net_welfare=welfare - charge,
+            upper_bound=max(float(result.upper_bound), welfare) + rounding - charge,
+            total_cost=cost + charge,
+            served=float(result.service.flow.sum()),
+            rounding=rounding,
+            eta=eta,
+            slots=slots,
+            result=result,
+        )
+
+
+@compiling.jit
+def _solve_choices(side: DemandSide, timetable: Timetable, options: Options, rows: _Row) -> Result:
+    def one(row: _Row) -> Result:
+        cost, temporal = _columns(side.spatial_cost, row.slots), timetable.temporal_cost
+        capacity = timetable.capacity[row.slots] * row.open[:, None]
+        inputs = Inputs(
+            DemandSide(side.demand, cost, side.reward, side.travel),
+            Timetable(capacity, temporal[row.slots] if temporal.ndim == 3 else temporal),
+            None,
+        )
+        started = eqx.tree_at(lambda options: options.start, options, row.start)
+        return program._solve.__wrapped__(inputs, started)._replace(hessian=None)
+
+    if len(rows.slots) > 1:
+        return jax.vmap(one)(rows)
+    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], rows)))
+
+
+def _columns(cost: SpatialCost, slots: Int[Array, " slots"]) -> SpatialCost:
+    """The spatial cost to some of the stations."""
+    if isinstance(cost, AbstractPairCost):
+        return eqx.tree_at(lambda cost: cost.stations, cost, cost.stations[slots])
+    if not isinstance(cost, Lists):
+        return cost[:, slots]
+    costs, stations = Lists.split(cost.rows.T)
+    slot = jnp.full(cost.stations, -1.0, costs.dtype)
+    slot = slot.at[slots].set(jnp.arange(len(slots), dtype=costs.dtype))[stations]
+    data = jnp.concatenate([jnp.where(slot < 0, jnp.inf, costs), jnp.maximum(slot, 0)])
+    lists = Lists(data.T, len(slots))
+    return spatial.evaluate(lists, data).T if len(slots) <= NEARLY_FULL * len(costs) else lists
+
+
+@compiling.jit
+def _among_all(
+    side: DemandSide, timetable: Timetable, slots: Array, is_open: Array, result: Result
+) -> Result:
+    """Spread a result over all stations. The closed get the dual values that `solve` gives them."""
+
+    def spread(values: Array, fill: float) -> Array:
+        full = jnp.full((len(is_open), *values.shape[1:]), fill, values.dtype)
+        return full.at[slots].set(values)
+
+    dense, service = Dense(side, Devices.of()), result.service
+    service = jax.tree.map(lambda values: spread(values, 0), service)
+    live, eta = spread(result.live, False), spread(result.duals.eta, 0)
+    best_net_reward = side.rewards - dense.summary(jnp.inf).paid(side.travel).nearest
+    closed = prices.complete(dense, timetable, eta, live, service.flow, None, best_net_reward)
+    duals = jax.tree.map(
+        lambda own, other: jnp.where(is_open[:, None], spread(own, 0), other), result.duals, closed
+    )
+    return result._replace(
+        duals=duals,
+        service=service,
+        net_reward=TwoPart(spread(result.net_reward.hi, -jnp.inf), spread(result.net_reward.lo, 0)),
+        primal_scale=spread(result.primal_scale, 1),
+        plan_eta=jnp.where(is_open[:, None], spread(result.plan_eta, 0), duals.eta),
+        live=live,
+        best_net_reward=best_net_reward,
+    )

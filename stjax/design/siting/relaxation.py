@@ -1,0 +1,185 @@
+"""The host's side of the bound: it starts minimisations, runs them in batches, and reads cuts."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from stjax.design.siting import kernels
+from stjax.design.siting.batches import in_batches
+from stjax.design.siting.kernels import Descent, Multipliers, Outcome, Schedule, Stations
+from stjax.design.siting.levels import levels_of
+from stjax.design.siting.request import ByStation, Mask, Request
+from stjax.design.siting.selection import Cut
+from stjax.kernels.devices import Devices
+from stjax.model.problem import DemandSide
+from stjax.solvers.supply import Timetable
+
+T = TypeVar("T")
+Eta = Float[np.ndarray, "stations types"]
+
+_FIRST_WIDTH = 0.1  # over the most that a unit can gain
+_STAGE_STEPS = 30  # between two evaluations of the bound
+_MOMENTUM = 0.95
+# Along the path of minimisers, v moves by about the width as that is halved. A stage that moved it
+# by more widths than the first number is catching up, and beyond the second it has far to go.
+_LAGGING, _LOST = 3.0, 30.0
+_FIT_DECAY = 0.8  # of the width in each step on η alone
+_FIT_WIDTH = 0.01  # at which those steps end, over the cost of a unit
+_FIT_STEPS = 10, 100  # the fewest and the most
+_SUM_ERROR = {
+    4: 1e-5,
+    8: 1e-11,
+}  # relative, of a station's sum over the points, by the float's size
+_MAX_BATCH = 8  # a larger batch would mostly hold nodes that the search has no need of
+
+
+class State(NamedTuple):
+    """A minimisation between two stages."""
+
+    descent: Descent
+    level: int
+
+    @property
+    def width(self) -> float:
+        return float(self.descent.width)
+
+    def restarted(self, width: float) -> "State":
+        """The same multipliers, at rest and at another width."""
+        still = jax.tree.map(np.zeros_like, self.descent.velocity)
+        return self._replace(descent=self.descent._replace(velocity=still, width=width, decay=1.0))
+
+
+class Stage(NamedTuple):
+    """What a stage of steps has found."""
+
+    state: State
+    cut: Cut | None  # None on a coarse level, where nothing is proved
+    worth: ByStation
+    degree: ByStation
+    mass: ByStation
+    settled: bool  # whether the multipliers have kept up with the width
+
+
+class Relaxation:
+    """The bound of one problem and one request."""
+
+    def __init__(self, side: DemandSide, timetable: Timetable, request: Request) -> None:
+        devices, self._dtype = Devices.of(), side.demand.dtype
+        self._levels, self._errors = levels_of(side, devices)
+        self._demand = [np.asarray(level.demand, float) for level in self._levels]
+        self._request, self._batch = request, min(devices.batch_terms // side.terms, _MAX_BATCH)
+        self._reward = np.broadcast_to(side.reward, side.demand.shape[1])[:, None]
+        # The budget is counted in units of the dearest station, so that its square cannot overflow.
+        self._money = request.spend.max() or 1.0
+        use = np.stack([np.ones_like(request.spend), request.spend / self._money])
+        limit = np.array([request.count, request.budget / self._money])
+        numbers = self._cast((self._reward, request.charge, use, limit))
+        self._stations = Stations(timetable, *jax.device_put(numbers))
+        has_capacity = np.asarray(timetable.capacity)[:, None] > 0
+        self._cheapest = np.where(has_capacity, timetable.temporal_cost, np.inf).min(axis=-1)
+
+    @property
+    def batch(self) -> int:
+        """How many minimisations advance side by side."""
+        return max(self._batch, 1) if len(self._levels) == 1 else 1
+
+    def start(self) -> State:
+        """Every point pays for the nearest station's best period, as if all were open and idle."""
+        level = len(self._levels) - 1
+        eta = np.where(self._cheapest < np.inf, self._cheapest, 0)
+        descent = self._descent(level, eta, np.ones(len(eta), bool))
+        gain = np.max(self._reward - descent.at.willing, where=self._demand[level] > 0, initial=0)
+        return State(descent._replace(width=_FIRST_WIDTH * gain or 1.0), level)
+
+    def advance(self, states: Sequence[State], ranges: Sequence[tuple[Mask, Mask]]) -> list[Stage]:
+        """A stage of each minimisation, over the choices from a least to a greatest set."""
+        states = [self._fine_enough(state) for state in states]
+        descents = [
+            state.descent._replace(least=least, most=most)
+            for state, (least, most) in zip(states, ranges, strict=True)
+        ]
+        outcomes = self._run(states[0].level, descents, _STAGE_STEPS, _MOMENTUM, only_eta=False)
+        return list(map(self._stage, states, outcomes))
+
+    def cuts(self, sets: Sequence[Mask], eta: Eta, unit_cost: float) -> list[tuple[Cut, Eta]]:
+        """For each set, a cut at the v that it offers for `eta`, and the η that make it tightest.
+
+        Such a cut is close to the truth for that set with one more station.
+        """
+        level = len(self._levels) - 1
+        descents = [self._descent(level, eta, chosen) for chosen in sets]
+        willing = max(descent.at.willing.max() for descent in descents)
+        first = max(willing - min(self._cheapest.min(), eta.min()), unit_cost) or 1.0
+        needed = math.log(_FIT_WIDTH * (unit_cost or first) / first, _FIT_DECAY)
+        steps = int(np.clip(needed, *_FIT_STEPS))
+        descents = [descent._replace(width=first, decay=_FIT_DECAY) for descent in descents]
+        outcomes = self._run(level, descents, steps, 0.0, only_eta=True)
+        if level:
+            fine = [self._descent(0, eta, chosen) for chosen in sets]
+            fine = [
+                descent._replace(at=descent.at._replace(eta=outcome.descent.at.eta))
+                for descent, outcome in zip(fine, outcomes, strict=True)
+            ]
+            outcomes = self._run(0, fine, 0, 0.0, only_eta=True)
+        return [(self._cut(outcome), np.asarray(outcome.descent.at.eta)) for outcome in outcomes]
+
+    def _descent(self, level: int, eta: Eta, chosen: Mask) -> Descent:
+        offered = self._cast(np.where(chosen[:, None], eta, np.inf))
+        willing = np.asarray(kernels.least_paid(self._levels[level], self._stations, offered))
+        at = Multipliers(willing, eta, np.zeros(2))  # pyright: ignore[reportArgumentType]
+        return Descent(at, jax.tree.map(np.zeros_like, at), chosen, chosen, 1.0, 1.0)  # pyright: ignore
+
+    def _fine_enough(self, state: State) -> State:
+        """Leave each level whose error the width no longer hides."""
+        descent, level = state
+        while level and descent.width < self._errors[level]:
+            level -= 1
+            at, velocity = (
+                part._replace(willing=self._levels[level].refined(part.willing))
+                for part in (descent.at, descent.velocity)
+            )
+            descent = descent._replace(at=at, velocity=velocity)
+        return State(descent, level)
+
+    def _run(
+        self, level: int, descents: Sequence[Descent], steps: int, momentum: float, only_eta: bool
+    ) -> list[Outcome]:
+        schedule = Schedule(np.int32(steps), self._cast(momentum), np.bool_(only_eta))  # pyright: ignore
+        return in_batches(
+            lambda batch: kernels.descend(self._levels[level], self._stations, batch, schedule),
+            [self._cast(descent) for descent in descents],
+            self.batch,
+        )
+
+    def _stage(self, before: State, outcome: Outcome) -> Stage:
+        descent, level, demand = outcome.descent, before.level, self._demand[before.level]
+        change = (np.float64(descent.at.willing) - before.descent.at.willing) / before.width
+        moved = math.sqrt(np.sum(demand * change**2) / (demand.sum() or 1))
+        factor = 0.5 if moved < _LAGGING else 1.0 if moved < _LOST else 2.0
+        state = State(descent._replace(decay=factor ** (1 / _STAGE_STEPS)), level)
+        cut = None if level else self._cut(outcome)
+        worth = np.float64(outcome.worth) - self._request.charge
+        degree, mass = np.float64(outcome.degree), np.float64(outcome.mass)
+        return Stage(state, cut, worth, degree, mass, moved < _LAGGING)
+
+    def _cut(self, outcome: Outcome) -> Cut:
+        at = outcome.descent.at
+        surplus = np.maximum(self._reward - np.float64(at.willing), 0)
+        error = kernels.ULPS * np.finfo(self._dtype).eps + _SUM_ERROR[8]
+        worth = np.float64(outcome.worth) * (1 + _SUM_ERROR[self._dtype.itemsize])
+        return Cut(
+            base=float(np.sum(self._demand[0] * surplus)) * (1 + float(error)),
+            worth=worth - self._request.charge,
+            tolls=np.float64(at.tolls) / [1, self._money],
+        )
+
+    def _cast(self, tree: T) -> T:
+        def cast(leaf: float | np.ndarray) -> np.ndarray:
+            array = np.asarray(leaf)
+            return array if array.dtype == bool else array.astype(self._dtype, copy=False)
+
+        return jax.tree.map(cast, tree)

@@ -1,0 +1,227 @@
+"""Best-first branch and bound. A turn gives one stage of steps to the nodes of highest bound.
+
+Ctrl-C may arrive between any two statements. So a node leaves the search only after whatever
+replaces it has entered, and the bounds are valid at every moment.
+"""
+
+import heapq
+import itertools
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stjax.design.siting import selection
+from stjax.design.siting.incumbent import Incumbent
+from stjax.design.siting.pricing import Priced, Pricer
+from stjax.design.siting.relaxation import Relaxation, Stage, State
+from stjax.design.siting.request import Request
+from stjax.design.siting.result import SitingProgress, SitingStatus
+from stjax.design.siting.selection import Bounds
+
+# Smoothing raises a bound by up to about the width times the mass served, which is its *bias*.
+# A node is split once that is too small to matter: at this share of what the bound has yet to fall,
+_BIAS_OF_EXCESS = 0.5
+# though at no more than this share of the cost, at the root and below it.
+_ROOT_BIAS, _NODE_BIAS = 5e-4, 1e-2
+_RESTART_BIAS = 2e-2  # of the cost, at which a node's children begin
+_MAX_STAGES = 200, 30  # at the root and below it, after which a node is split in any case
+_NOISE = 8  # times the error of a solve: differences below this are not worth a search
+
+
+class _Node(NamedTuple):
+    bounds: Bounds
+    state: State
+    stages: int  # since the node was made
+    is_root: bool
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class Search:
+    """The search for one request. The open nodes and the retired table cover all choices."""
+
+    def __init__(
+        self,
+        request: Request,
+        relaxation: Relaxation,
+        pricer: Pricer,
+        tolerance: float,
+        deadline: float,
+        progress: Callable[[SitingProgress], object] | None,
+    ) -> None:
+        self._request, self._relaxation, self._pricer = request, relaxation, pricer
+        self._tolerance, self._deadline, self._progress = tolerance, deadline, progress
+        self.incumbent, self.nodes = Incumbent(request, relaxation, pricer), 0
+        self._heap: list[tuple[float, int, _Node]] = []
+        self._active: list[_Node] = []
+        self._order = itertools.count()
+        self._retired = np.full((2, len(request.keep)), -np.inf)
+        self._earlier = np.full_like(self._retired, np.inf)  # what an earlier tree has proved
+        self._retired_at = -np.inf  # the highest threshold at which anything was retired
+
+    @property
+    def best(self) -> Priced:
+        assert self.incumbent.best is not None
+        return self.incumbent.best
+
+    def bounds(self) -> Bounds:
+        """For each station, the most that a choice can reach with it closed, and with it open."""
+        bounds = self._retired
+        for node in self._active + [node for *_, node in self._heap]:
+            bounds = np.maximum(bounds, node.bounds)
+        return np.minimum(bounds, self._earlier)
+
+    def upper_bound(self) -> float:
+        tables = [self._retired, *(node.bounds for node in self._active)]
+        top = max(*map(selection.highest, tables), -self._heap[0][0] if self._heap else -np.inf)
+        return max(min(top, selection.highest(self._earlier)), self.best.net_welfare)
+
+    def run(self) -> SitingStatus:
+        """Search until the tolerance is met or something else ends it, and say which."""
+        try:
+            self._explore()
+            # A better choice may cost less, and so narrow the tolerance that nodes were held to.
+            while not self._met() and self._threshold() < self._retired_at:
+                self._earlier = self.bounds()
+                self._explore()
+            status = SitingStatus.EXHAUSTED
+        except _OutOfTime:
+            status = SitingStatus.TIME_LIMIT
+        except KeyboardInterrupt:
+            if self.incumbent.best is None:
+                raise
+            return SitingStatus.INTERRUPTED
+        return SitingStatus.CONVERGED if self._met() else status
+
+    def _met(self) -> bool:
+        return self.best.gap(self.upper_bound()) <= self._tolerance
+
+    def _threshold(self) -> float:
+        """Choices whose bound is at most this need no further search."""
+        best = self.best
+        noise = best.upper_bound - best.net_welfare + _NOISE * best.rounding
+        # The margin keeps a bound just at the threshold within the tolerance despite rounding.
+        return best.net_welfare + max(self._tolerance * best.scale - best.rounding, noise)
+
+    def _explore(self) -> None:
+        request, start = self._request, self._relaxation.start()
+        everything = np.where([request.keep, np.zeros_like(request.keep)], -np.inf, np.inf)
+        self._push(_Node(selection.within_limits(everything, request), start, 0, True))
+        self._retired, self._retired_at = np.full_like(self._retired, -np.inf), -np.inf
+        self.nodes += 1
+        # With no surplus, each station is worth at most its capacity filled. That shows at once
+        # which choices are too small.
+        ((cut, _),) = self._relaxation.cuts([np.zeros_like(request.keep)], start.descent.at.eta, 0)
+        self.incumbent.cuts["capacity"] = cut
+        while self._heap:
+            self._turn()
+            self._checkpoint()
+
+    def _turn(self) -> None:
+        while self._heap and len(self._active) < self._relaxation.batch:
+            self._active.append(self._heap[0][-1])
+            heapq.heappop(self._heap)
+            if self.incumbent.best is not None and self._retires(self._active[-1].bounds):
+                self._active.pop()
+        nodes = list(self._active)
+        if nodes:
+            ranges = [selection.span(node.bounds) for node in nodes]
+            stages = self._relaxation.advance([node.state for node in nodes], ranges)
+            for place, stage in enumerate(stages):
+                self._after(place, stage)
+        self._active = []
+
+    def _after(self, place: int, stage: Stage) -> None:
+        """Use what a stage has found, and put the node back, split it or retire it."""
+        node, incumbent, request = self._active[place], self.incumbent, self._request
+        # The capacity cut also gives a bound while the descent is still on a coarse level.
+        bounds = selection.tightened(node.bounds, incumbent.cuts["capacity"], request)
+        if stage.cut is not None:
+            bounds = selection.tightened(bounds, stage.cut, request)
+            if node.is_root:
+                incumbent.cuts["root"] = stage.cut
+        node = self._active[place] = _Node(bounds, stage.state, node.stages + 1, node.is_root)
+
+        eta = np.asarray(stage.state.descent.at.eta)
+        sets = selection.rounded(bounds, stage.degree, stage.worth, request)
+        if incumbent.best is None:
+            incumbent.offer([(sets[-1], eta)])
+        finished = self._is_finished(node, stage)
+        if node.is_root or finished:
+            floor, cut = self.best.net_welfare, stage.cut
+            incumbent.offer([(x, eta) for x in sets if cut is None or cut.at(x) > floor])
+        if finished or (node.is_root and selection.highest(bounds) <= self._threshold()):
+            incumbent.improve(self._checkpoint)
+
+        bounds = self._fixed(bounds)
+        least, most = selection.span(bounds)
+        if self._retires(bounds):
+            return
+        if np.array_equal(least, most):
+            self._retire(np.minimum(bounds, incumbent.offer([(least, eta)])[0]))
+        elif finished:
+            self._split(bounds, stage)
+        else:
+            self._push(node._replace(bounds=bounds))
+
+    def _is_finished(self, node: _Node, stage: Stage) -> bool:
+        """Whether more steps are unlikely to retire a node."""
+        if node.stages >= _MAX_STAGES[not node.is_root] and stage.cut is not None:
+            return True
+        best, threshold = self.best, self._threshold()
+        wanted = _BIAS_OF_EXCESS * (selection.highest(node.bounds) - threshold)
+        if best.scale:
+            wanted = min(wanted, (_ROOT_BIAS if node.is_root else _NODE_BIAS) * best.scale)
+        wanted = max(wanted, (threshold - best.net_welfare) / 4)
+        bias = stage.state.width * (stage.degree @ stage.mass)
+        return stage.cut is not None and stage.settled and bias <= wanted
+
+    def _fixed(self, bounds: Bounds) -> Bounds:
+        """Retire the choices that one station's state rules out, and return the rest."""
+        ruled_out = (bounds <= self._threshold()) & (bounds > -np.inf)
+        if ruled_out.any():
+            self._retire(np.minimum(bounds, bounds[ruled_out].max()))
+            self._retired_at = max(self._retired_at, self._threshold())
+        return selection.within_limits(np.where(ruled_out, -np.inf, bounds), self._request)
+
+    def _split(self, bounds: Bounds, stage: Stage) -> None:
+        """Branch on the station with the most mass in doubt."""
+        least, most = selection.span(bounds)
+        doubt = np.where(most & ~least, stage.degree * (1 - stage.degree) * stage.mass, -1)
+        station = np.lexsort((bounds.min(axis=0), doubt))[-1]
+        width = _RESTART_BIAS * self.best.scale / (stage.degree @ stage.mass or np.inf)
+        state = stage.state.restarted(max(width, 2 * stage.state.width))
+        for side in range(2):
+            child = np.minimum(bounds, bounds[side, station])
+            child[1 - side, station] = -np.inf
+            self._push(_Node(selection.within_limits(child, self._request), state, 0, False))
+        self.nodes += 2
+
+    def _push(self, node: _Node) -> None:
+        # Among equal bounds the newest goes first, which reaches whole choices soonest.
+        heapq.heappush(self._heap, (-selection.highest(node.bounds), -next(self._order), node))
+
+    def _retires(self, bounds: Bounds) -> bool:
+        """Retire some choices if none of them is worth finding."""
+        threshold = self._threshold()
+        if selection.highest(bounds) > threshold:
+            return False
+        self._retired_at = max(self._retired_at, threshold)
+        self._retire(bounds)
+        return True
+
+    def _retire(self, bounds: Bounds) -> None:
+        self._retired = np.maximum(self._retired, np.minimum(bounds, selection.highest(bounds)))
+
+    def _checkpoint(self) -> None:
+        """Report progress, and stop if the time is up."""
+        if self._progress is not None:
+            best, bound, solves = self.best, self.upper_bound(), self._pricer.solves
+            numbers = best.net_welfare, bound, best.gap(bound), self.nodes, solves
+            self._progress(SitingProgress(best.open.copy(), *numbers))
+        if time.monotonic() >= self._deadline and (self._heap or self._active):
+            raise _OutOfTime

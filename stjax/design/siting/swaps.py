@@ -1,0 +1,116 @@
+"""The choices one move away from a given one: close a station, open one, or do both."""
+
+import time
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from stjax.design.siting.pricing import Priced, Pricer
+from stjax.design.siting.relaxation import Eta, Relaxation
+from stjax.design.siting.request import Mask, Request
+from stjax.design.siting.selection import Cut
+
+NONE = -1  # in place of a station, where a move only opens or only closes
+Move = tuple[int, int]  # a row and a column of the neighbourhood
+
+
+class Swaps(NamedTuple):
+    """For each candidate, the best move found that closes it if it is open, or else opens it."""
+
+    partner: Int[np.ndarray, " stations"]
+    """The station that changes with it, or -1 if it changes alone or cannot change."""
+    gain: Float[np.ndarray, " stations"]
+    """The change in net welfare, from a solve. It is NaN where no move was solved."""
+    bound: Float[np.ndarray, " stations"]
+    """No move of this candidate gains more. It is -inf where the request allows none."""
+
+
+class Neighbourhood:
+    """Bounds on the net welfare after each move. Rows close a station, and columns open one."""
+
+    def __init__(
+        self, centre: Priced, request: Request, relaxation: Relaxation, cuts: Iterable[Cut]
+    ) -> None:
+        self.centre, self._relaxation = centre, relaxation
+        self.closing = np.r_[np.flatnonzero(centre.open & ~request.keep), NONE]
+        self.opening = np.r_[np.flatnonzero(~centre.open), NONE]
+        self._etas: dict[int, Eta] = {}
+        bases = map(self._without, range(len(self.closing)))
+        allowed = np.array([np.r_[request.fits(base)[self.opening[:-1]], True] for base in bases])
+        allowed[-1, -1] = False
+        self.bounds = np.where(allowed, np.inf, -np.inf)
+        for cut in cuts:
+            self._apply(cut)
+
+    def best(self, among: Bool[np.ndarray, "rows columns"], floor: float, count: int) -> list[Move]:
+        """Up to `count` moves with the highest bounds above `floor`.
+
+        A row gets its own cut only when one of its moves is about to be returned.
+        """
+        while True:
+            places = np.flatnonzero(among & (self.bounds > floor))
+            places = places[np.argsort(-self.bounds.flat[places], kind="stable")[:count]]
+            moves = [divmod(int(place), len(self.opening)) for place in places]
+            rows = sorted({row for row, _ in moves} - self._etas.keys())
+            if not rows:
+                return moves
+            self._fit(rows)
+
+    def choice(self, move: Move) -> tuple[Mask, Eta]:
+        """The stations that are open after a move from `best`, and a guess at their η."""
+        chosen, station = self._without(move[0]), self.opening[move[1]]
+        eta = np.where(chosen[:, None], self.centre.eta, self._etas[move[0]])
+        chosen[station] |= station != NONE
+        return chosen, eta
+
+    def _without(self, row: int) -> Mask:
+        return self.centre.open & (np.arange(len(self.centre.open)) != self.closing[row])
+
+    def _fit(self, rows: list[int]) -> None:
+        centre = self.centre
+        unit_cost = centre.scale / centre.served if centre.served else 0.0
+        fitted = self._relaxation.cuts(list(map(self._without, rows)), centre.eta, unit_cost)
+        for row, (cut, eta) in zip(rows, fitted, strict=True):
+            self._etas[row] = eta
+            self._apply(cut)
+
+    def _apply(self, cut: Cut) -> None:
+        worth = np.r_[cut.worth, 0]  # so that NONE is worth nothing
+        change = worth[self.opening][None] - worth[self.closing][:, None]
+        self.bounds = np.minimum(self.bounds, cut.at(self.centre.open) + change)
+
+
+def best_swaps(around: Neighbourhood, pricer: Pricer, tries: float, deadline: float) -> Swaps:
+    """Solve each candidate's moves in the order of their bounds, until none can beat its best."""
+    values = np.full(around.bounds.shape, -np.inf)
+    lines = {int(station): np.s_[row, :] for row, station in enumerate(around.closing[:-1])}
+    lines |= {int(station): np.s_[:, column] for column, station in enumerate(around.opening[:-1])}
+
+    # In rounds, so that a time limit leaves every candidate with a move before any has a second.
+    unfinished, rounds = dict(lines), 0
+    while unfinished and rounds < tries:
+        rounds += 1
+        for station, line in list(unfinished.items()):
+            if time.monotonic() >= deadline:
+                unfinished = {}
+                break
+            among = np.zeros(values.shape, bool)
+            among[line] = values[line] == -np.inf
+            moves = around.best(among, values[line].max(), pricer.batch)
+            if not moves:
+                del unfinished[station]
+            solved = pricer.price(list(map(around.choice, moves)))
+            for move, priced in zip(moves, solved, strict=True):
+                values[move], around.bounds[move] = priced.net_welfare, priced.upper_bound
+
+    stations, present = len(around.centre.open), around.centre.net_welfare
+    swaps = Swaps(np.full(stations, NONE), np.full(stations, np.nan), np.full(stations, -np.inf))
+    for station, line in lines.items():
+        swaps.bound[station] = around.bounds[line].max() - present
+        if values[line].max() > -np.inf:
+            partners = around.opening if around.centre.open[station] else around.closing
+            swaps.partner[station] = partners[values[line].argmax()]
+            swaps.gain[station] = values[line].max() - present
+    return swaps
