@@ -1,10 +1,14 @@
 """`locate`: choose which stations to open together with the plan."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from stjax.design.siting import solution
 from stjax.design.siting.pricing import Pricer
 from stjax.design.siting.relaxation import Relaxation
 from stjax.design.siting.request import Request, number
@@ -14,7 +18,9 @@ from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.model.validation import MASS, Numbers
 from stjax.solvers import compiling
-from stjax.solvers.solve import timetable_of
+from stjax.solvers.run import SolveError
+from stjax.solvers.solve import solve, timetable_of
+from stjax.solvers.status import Status
 
 __all__ = ["Siting", "locate"]
 
@@ -69,14 +75,21 @@ def locate(
     request = Request.of(problem.shape.stations, count, opening_cost, budget, keep)
 
     pricer = Pricer(problem, request, tolerance)
-    relaxation = Relaxation(pricer.side, pricer.timetable, request)
-    search = Search(request, relaxation, pricer, tolerance, deadline, progress)
+    side, timetable = pricer.side, pricer.timetable
+    with _meanwhile(pricer.warm_up):
+        relaxation = Relaxation(side, timetable, request)
+        cuts = relaxation.first_cuts()
+        solution.warm_up(side, timetable)
+    if not all(np.isfinite(cut.base + cut.worth).all() for cut in cuts):
+        solve(problem)  # which names the cost that is NaN, if that is the cause
+        raise SolveError(Status.NONFINITE.message)
+    search = Search(request, relaxation, pricer, cuts, tolerance, deadline, progress)
     status = search.run()
 
     best, upper_bound, (if_closed, if_open) = search.best, search.upper_bound(), search.bounds()
     return Siting(
         open=best.open.copy(),
-        solution=pricer.solution(best),
+        solution=solution.among_all(problem, side, timetable, best),
         net_welfare=best.net_welfare,
         upper_bound=upper_bound,
         total_cost=best.total_cost,
@@ -85,5 +98,20 @@ def locate(
         proved=np.where(best.open, if_closed, if_open) < best.net_welfare - best.rounding,
         nodes=search.nodes,
         solves=pricer.solves,
-        _findings=Findings(problem, request, best, tuple(search.incumbent.cuts.values())),
+        _findings=Findings(problem, request, best, tuple(search.incumbent.cuts)),
     )
+
+
+@contextlib.contextmanager
+def _meanwhile(compile_one: Callable[[], None]) -> Iterator[None]:
+    """Compile one program in a second thread. A first call is nearly all compilation."""
+    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+
+    def with_these_settings() -> None:  # JAX's context managers hold for one thread only
+        with jax.enable_x64(x64), jax.default_device(device):
+            compile_one()
+
+    with ThreadPoolExecutor(1) as pool:
+        compiled = pool.submit(with_these_settings)
+        yield
+    compiled.result()

@@ -1,4 +1,4 @@
-"""Run a compiled function on any number of rows, in batches of one size so that it compiles once."""
+"""Run a compiled function on any number of rows, in batches of one size so as to compile once."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def in_batches(function: Callable[[Row], T], rows: Sequence[Row], size: int) -> list[T]:
-    """The result for each row, on the host. The last batch is filled with copies of its last row."""
+    """The result for each row, on the host. The last batch is padded with copies of a row."""
     results = []
     for start in range(0, len(rows), size):
         batch = list(rows[start : start + size])
@@ -20,3 +20,10 @@ def in_batches(function: Callable[[Row], T], rows: Sequence[Row], size: int) -> 
         leaves, structure = jax.tree.flatten(stacked)
         results += [structure.unflatten([x[row] for x in leaves]) for row in range(len(batch))]
     return results
+
+
+def over_rows(function: Callable[[Row], T], batch: Row) -> T:
+    """`vmap`, which a batch of one row is spared, as it would only take longer to compile."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))

@@ -17,10 +17,12 @@ _PATIENCE = 16  # solves in a row that find no better neighbour before the local
 class Incumbent:
     """Solves the choices that it is offered, each once, and keeps the best."""
 
-    def __init__(self, request: Request, relaxation: Relaxation, pricer: Pricer) -> None:
+    def __init__(
+        self, request: Request, relaxation: Relaxation, pricer: Pricer, cuts: Sequence[Cut]
+    ) -> None:
         self._request, self._relaxation, self._pricer = request, relaxation, pricer
         self.best: Priced | None = None
-        self.cuts: dict[str, Cut] = {}  # that rule out choices without a solve
+        self.cuts = list(cuts)  # they rule out choices without a solve
         self._bounds: dict[bytes, float] = {}
         self._searched: Priced | None = None
 
@@ -42,7 +44,7 @@ class Incumbent:
     def improve(self, checkpoint: Callable[[], None]) -> None:
         """Move to better neighbours for as long as the most promising ones include any."""
         while (centre := self.best) is not None and centre is not self._searched:
-            around = Neighbourhood(centre, self._request, self._relaxation, self.cuts.values())
+            around = Neighbourhood(centre, self._request, self._relaxation, self.cuts)
             untried, patience = np.ones(around.bounds.shape, bool), self._pricer.solves + _PATIENCE
             while self.best is centre and self._pricer.solves < patience:
                 checkpoint()
@@ -54,7 +56,7 @@ class Incumbent:
             self._searched = centre
 
     def _bound(self, chosen: Mask) -> float:
-        by_cuts = min((cut.at(chosen) for cut in self.cuts.values()), default=np.inf)
+        by_cuts = min(cut.at(chosen) for cut in self.cuts)
         return min(by_cuts, self._bounds.get(_key(chosen), np.inf))
 
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from stjax.design.siting.batches import over_rows
 from stjax.design.siting.levels import ByPoint, Level
 from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
@@ -92,9 +93,7 @@ def descend(level: Level, stations: Stations, batch: Descent, schedule: Schedule
         )
         return Outcome(descent, _worth(level, stations, descent.at), degree, mass)
 
-    if len(batch.width) > 1:
-        return jax.vmap(one)(batch)
-    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))
+    return over_rows(one, batch)
 
 
 @compiling.jit

@@ -1,36 +1,35 @@
 """The welfare of given choices: batches of warm solves that hold only the open stations."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from stjax.design.siting.batches import in_batches
+from stjax.design.siting.batches import in_batches, over_rows
 from stjax.design.siting.kernels import ULPS
 from stjax.design.siting.relaxation import Eta
 from stjax.design.siting.request import Mask, Request
-from stjax.kernels.choice import TwoPart
-from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import spatial
 from stjax.model.problem import DemandSide, Problem, demand_side_of
 from stjax.model.sparse import NEARLY_FULL, Lists
 from stjax.model.spatial import AbstractPairCost, SpatialCost
-from stjax.solvers import compiling, prices, program
+from stjax.solvers import compiling, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options
 from stjax.solvers.run import SolveError
-from stjax.solvers.solution import Result, Solution, Start
+from stjax.solvers.solution import Result, Start
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Timetable
 
 # A solve has room for this many stations times a power of two, as each size has to be compiled.
 _SLOTS = 12
+USUAL_COUNT = 2 * _SLOTS  # choices of up to this many stations all share one size
 _MAX_BATCH = 4  # the search seldom has more sets at once that are all worth a solve
 # The gap of a solve, by the size of the float: `solve`'s default, and the least that is asked for.
 _GAPS = {4: (1e-4, 1e-5), 8: (1e-6, 1e-10)}
@@ -47,8 +46,7 @@ class Priced(NamedTuple):
     served: float  # in units of capacity
     rounding: float  # the error of the net welfare
     eta: Eta  # a closed station keeps the guess that it was given
-    slots: Int[np.ndarray, " slots"]  # the stations of the result
-    result: Result
+    result: Result  # its first stations are the open ones, in order
 
     @property
     def scale(self) -> float:
@@ -72,7 +70,7 @@ class Pricer:
 
     def __init__(self, problem: Problem, request: Request, tolerance: float) -> None:
         self.timetable, self.side = timetable_of(problem), demand_side_of(problem)
-        self.solves, self._problem, self._request = 0, problem, request
+        self.solves, self._request = 0, request
         self._dtype, self._options = problem.demand.dtype, Options.of({}, self.side)
         usual, least = _GAPS[self._dtype.itemsize]
         self._fine_gap = min(max(_SHARE_OF_TOLERANCE * tolerance, least), usual)
@@ -81,6 +79,10 @@ class Pricer:
 
     def price(self, sets: Sequence[tuple[Mask, Eta]], gap: float = 0.0) -> list[Priced]:
         """Solve for each choice from a guess at η, to a `gap` or as finely as the search needs."""
+        self.solves += len(sets)
+        return list(map(self._priced, sets, self._solve(sets, gap)))
+
+    def _solve(self, sets: Sequence[tuple[Mask, Eta]], gap: float) -> list[Result]:
         size = self._slots(max((int(chosen.sum()) for chosen, _ in sets), default=0))
         rows = []
         for chosen, eta in sets:
@@ -89,29 +91,20 @@ class Pricer:
             rows.append(_Row(slots, chosen[slots], start))  # pyright: ignore[reportArgumentType]
         tolerance = np.asarray(max(gap, self._fine_gap), self._dtype)
         options = eqx.tree_at(lambda options: options.tolerance, self._options, tolerance)
-        results = in_batches(
-            lambda batch: _solve_choices(self.side, self.timetable, options, batch),
-            rows,
-            self.batch,
-        )
-        self.solves += len(sets)
-        return [
-            self._priced(*pair, np.asarray(row.slots), result)
-            for pair, row, result in zip(sets, rows, results, strict=True)
-        ]
+        solve = functools.partial(_solve_choices, self.side, self.timetable, options)
+        return in_batches(solve, rows, self.batch)
 
-    def solution(self, priced: Priced) -> Solution:
-        """The plan as a solution over all candidates, of which the closed have no capacity."""
-        capacity = jax.device_put(np.asarray(self.timetable.capacity) * priced.open[:, None])
-        timetable = Timetable(capacity, self.timetable.temporal_cost)
-        result = _among_all(self.side, timetable, priced.slots, priced.open, priced.result)
-        return Solution(result, eqx.tree_at(lambda p: p.capacity, self._problem, capacity))
+    def warm_up(self) -> None:
+        """Compile the solve, on the empty choice."""
+        nothing, eta = np.zeros_like(self._request.keep), np.zeros(self._options.start.eta.shape)
+        self._solve([(nothing, eta)], 1.0)
 
     def _slots(self, opened: int) -> int:
-        needed = max(opened, min(self._request.count, 2 * _SLOTS), 1)
+        needed = max(opened, min(self._request.count, USUAL_COUNT), 1)
         return min(_SLOTS << ((needed - 1) // _SLOTS).bit_length(), len(self._request.keep))
 
-    def _priced(self, chosen: Mask, guess: Eta, slots: np.ndarray, result: Result) -> Priced:
+    def _priced(self, choice: tuple[Mask, Eta], result: Result) -> Priced:
+        chosen, guess = choice
         if not np.isfinite(result.welfare):
             raise SolveError(Status(int(result.status)).message)
         charge, welfare = float(self._request.charge @ chosen), float(result.welfare)
@@ -127,7 +120,6 @@ class Pricer:
             served=float(result.service.flow.sum()),
             rounding=rounding,
             eta=eta,
-            slots=slots,
             result=result,
         )
 
@@ -143,11 +135,9 @@ def _solve_choices(side: DemandSide, timetable: Timetable, options: Options, row
             None,
         )
         started = eqx.tree_at(lambda options: options.start, options, row.start)
-        return program._solve.__wrapped__(inputs, started)._replace(hessian=None)
+        return program.find(inputs, started)._replace(hessian=None)
 
-    if len(rows.slots) > 1:
-        return jax.vmap(one)(rows)
-    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], rows)))
+    return over_rows(one, rows)
 
 
 def _columns(cost: SpatialCost, slots: Int[Array, " slots"]) -> SpatialCost:
@@ -162,32 +152,3 @@ def _columns(cost: SpatialCost, slots: Int[Array, " slots"]) -> SpatialCost:
     data = jnp.concatenate([jnp.where(slot < 0, jnp.inf, costs), jnp.maximum(slot, 0)])
     lists = Lists(data.T, len(slots))
     return spatial.evaluate(lists, data).T if len(slots) <= NEARLY_FULL * len(costs) else lists
-
-
-@compiling.jit
-def _among_all(
-    side: DemandSide, timetable: Timetable, slots: Array, is_open: Array, result: Result
-) -> Result:
-    """Spread a result over all stations. The closed get the dual values that `solve` gives them."""
-
-    def spread(values: Array, fill: float) -> Array:
-        full = jnp.full((len(is_open), *values.shape[1:]), fill, values.dtype)
-        return full.at[slots].set(values)
-
-    dense, service = Dense(side, Devices.of()), result.service
-    service = jax.tree.map(lambda values: spread(values, 0), service)
-    live, eta = spread(result.live, False), spread(result.duals.eta, 0)
-    best_net_reward = side.rewards - dense.summary(jnp.inf).paid(side.travel).nearest
-    closed = prices.complete(dense, timetable, eta, live, service.flow, None, best_net_reward)
-    duals = jax.tree.map(
-        lambda own, other: jnp.where(is_open[:, None], spread(own, 0), other), result.duals, closed
-    )
-    return result._replace(
-        duals=duals,
-        service=service,
-        net_reward=TwoPart(spread(result.net_reward.hi, -jnp.inf), spread(result.net_reward.lo, 0)),
-        primal_scale=spread(result.primal_scale, 1),
-        plan_eta=jnp.where(is_open[:, None], spread(result.plan_eta, 0), duals.eta),
-        live=live,
-        best_net_reward=best_net_reward,
-    )

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from stjax.design.siting import kernels
 from stjax.design.siting.batches import in_batches
 from stjax.design.siting.kernels import Descent, Multipliers, Outcome, Schedule, Stations
-from stjax.design.siting.levels import levels_of
+from stjax.design.siting.levels import ByPoint, levels_of
 from stjax.design.siting.request import ByStation, Mask, Request
 from stjax.design.siting.selection import Cut
 from stjax.kernels.devices import Devices
@@ -57,11 +57,19 @@ class Stage(NamedTuple):
     """What a stage of steps has found."""
 
     state: State
-    cut: Cut | None  # None on a coarse level, where nothing is proved
-    worth: ByStation
+    cut: Cut
     degree: ByStation
     mass: ByStation
-    settled: bool  # whether the multipliers have kept up with the width
+    settled: bool  # whether the multipliers have kept up with the width, on the demand itself
+
+    @property
+    def served(self) -> float:
+        return float(self.degree @ self.mass)
+
+    @property
+    def bias(self) -> float:
+        """About the most by which smoothing has raised the bound."""
+        return self.state.width * self.served
 
 
 class Relaxation:
@@ -69,6 +77,7 @@ class Relaxation:
 
     def __init__(self, side: DemandSide, timetable: Timetable, request: Request) -> None:
         devices, self._dtype = Devices.of(), side.demand.dtype
+        self._rounding = kernels.ULPS * float(np.finfo(self._dtype).eps)
         self._levels, self._errors = levels_of(side, devices)
         self._demand = [np.asarray(level.demand, float) for level in self._levels]
         self._request, self._batch = request, min(devices.batch_terms // side.terms, _MAX_BATCH)
@@ -88,12 +97,22 @@ class Relaxation:
         return max(self._batch, 1) if len(self._levels) == 1 else 1
 
     def start(self) -> State:
-        """Every point pays for the nearest station's best period, as if all were open and idle."""
+        """Every point pays for its nearest station's best period, as if all were open and idle."""
         level = len(self._levels) - 1
-        eta = np.where(self._cheapest < np.inf, self._cheapest, 0)
-        descent = self._descent(level, eta, np.ones(len(eta), bool))
+        descent = self._idle(level)
         gain = np.max(self._reward - descent.at.willing, where=self._demand[level] > 0, initial=0)
-        return State(descent._replace(width=_FIRST_WIDTH * gain or 1.0), level)
+        return State(descent._replace(width=_FIRST_WIDTH * float(gain) or 1.0), level)
+
+    def first_cuts(self) -> list[Cut]:
+        """The cuts at the two ends of v, which need no minimisation over it.
+
+        Where all stations are open and idle, none is worth anything. At v = r, each is worth its
+        capacity filled at the full reward, which shows at once which choices are too small.
+        """
+        willing, eta = self._idle(0).at.willing, np.zeros(self._cheapest.shape)
+        rounding = self._rounding * abs(np.float64(willing)) * (willing < self._reward)
+        idle = Cut(self._surplus(willing - rounding), -self._request.charge, np.zeros(2))
+        return [idle, self.cuts([np.zeros(len(eta), bool)], eta, 0.0)[0][0]]
 
     def advance(self, states: Sequence[State], ranges: Sequence[tuple[Mask, Mask]]) -> list[Stage]:
         """A stage of each minimisation, over the choices from a least to a greatest set."""
@@ -127,6 +146,10 @@ class Relaxation:
             outcomes = self._run(0, fine, 0, 0.0, only_eta=True)
         return [(self._cut(outcome), np.asarray(outcome.descent.at.eta)) for outcome in outcomes]
 
+    def _idle(self, level: int) -> Descent:
+        eta = np.where(self._cheapest < np.inf, self._cheapest, 0)
+        return self._descent(level, eta, np.ones(len(eta), bool))
+
     def _descent(self, level: int, eta: Eta, chosen: Mask) -> Descent:
         offered = self._cast(np.where(chosen[:, None], eta, np.inf))
         willing = np.asarray(kernels.least_paid(self._levels[level], self._stations, offered))
@@ -135,15 +158,17 @@ class Relaxation:
 
     def _fine_enough(self, state: State) -> State:
         """Leave each level whose error the width no longer hides."""
-        descent, level = state
-        while level and descent.width < self._errors[level]:
-            level -= 1
-            at, velocity = (
-                part._replace(willing=self._levels[level].refined(part.willing))
-                for part in (descent.at, descent.velocity)
-            )
-            descent = descent._replace(at=at, velocity=velocity)
-        return State(descent, level)
+        while state.level and state.width < self._errors[state.level]:
+            state = self._refined(state)
+        return state
+
+    def _refined(self, state: State) -> State:
+        descent, level = state.descent, state.level - 1
+        at, velocity = (
+            part._replace(willing=self._levels[level].refined(part.willing))
+            for part in (descent.at, descent.velocity)
+        )
+        return State(descent._replace(at=at, velocity=velocity), level)
 
     def _run(
         self, level: int, descents: Sequence[Descent], steps: int, momentum: float, only_eta: bool
@@ -160,22 +185,26 @@ class Relaxation:
         change = (np.float64(descent.at.willing) - before.descent.at.willing) / before.width
         moved = math.sqrt(np.sum(demand * change**2) / (demand.sum() or 1))
         factor = 0.5 if moved < _LAGGING else 1.0 if moved < _LOST else 2.0
-        state = State(descent._replace(decay=factor ** (1 / _STAGE_STEPS)), level)
-        cut = None if level else self._cut(outcome)
-        worth = np.float64(outcome.worth) - self._request.charge
+        if descent.width <= self._rounding * (abs(self._reward).max() or 1.0):
+            factor = max(factor, 1.0)  # a narrower width would be lost in the rounding of v
+        state = fine = State(descent._replace(decay=factor ** (1 / _STAGE_STEPS)), level)
         degree, mass = np.float64(outcome.degree), np.float64(outcome.mass)
-        return Stage(state, cut, worth, degree, mass, moved < _LAGGING)
+        if level:  # only a pass over the demand itself gives a bound
+            while fine.level:
+                fine = self._refined(fine)
+            (outcome,) = self._run(0, [fine.descent], 0, 0.0, only_eta=True)
+        return Stage(state, self._cut(outcome), degree, mass, moved < _LAGGING and not level)
 
     def _cut(self, outcome: Outcome) -> Cut:
         at = outcome.descent.at
-        surplus = np.maximum(self._reward - np.float64(at.willing), 0)
-        error = kernels.ULPS * np.finfo(self._dtype).eps + _SUM_ERROR[8]
         worth = np.float64(outcome.worth) * (1 + _SUM_ERROR[self._dtype.itemsize])
-        return Cut(
-            base=float(np.sum(self._demand[0] * surplus)) * (1 + float(error)),
-            worth=worth - self._request.charge,
-            tolls=np.float64(at.tolls) / [1, self._money],
-        )
+        tolls = np.float64(at.tolls) / [1, self._money]
+        return Cut(self._surplus(at.willing), worth - self._request.charge, tolls)
+
+    def _surplus(self, willing: ByPoint) -> float:
+        """Σ μ·(r − v), rounded up. Summing in float64 keeps a large reward from blurring it."""
+        surplus = np.maximum(self._reward - np.float64(willing), 0)
+        return float(np.sum(self._demand[0] * surplus)) * (1 + self._rounding)
 
     def _cast(self, tree: T) -> T:
         def cast(leaf: float | np.ndarray) -> np.ndarray:

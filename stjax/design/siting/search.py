@@ -14,18 +14,19 @@ import numpy as np
 
 from stjax.design.siting import selection
 from stjax.design.siting.incumbent import Incumbent
-from stjax.design.siting.pricing import Priced, Pricer
+from stjax.design.siting.pricing import USUAL_COUNT, Priced, Pricer
 from stjax.design.siting.relaxation import Relaxation, Stage, State
 from stjax.design.siting.request import Request
 from stjax.design.siting.result import SitingProgress, SitingStatus
-from stjax.design.siting.selection import Bounds
+from stjax.design.siting.selection import Bounds, Cut
 
-# Smoothing raises a bound by up to about the width times the mass served, which is its *bias*.
-# A node is split once that is too small to matter: at this share of what the bound has yet to fall,
+# A node is split once its bias is too small to matter: at this share of its height over the goal,
 _BIAS_OF_EXCESS = 0.5
 # though at no more than this share of the cost, at the root and below it.
 _ROOT_BIAS, _NODE_BIAS = 5e-4, 1e-2
 _RESTART_BIAS = 2e-2  # of the cost, at which a node's children begin
+# Above this bias, far too many stations are partly open to compile a solve for that many.
+_EARLY_BIAS = 0.1
 _MAX_STAGES = 200, 30  # at the root and below it, after which a node is split in any case
 _NOISE = 8  # times the error of a solve: differences below this are not worth a search
 
@@ -49,13 +50,15 @@ class Search:
         request: Request,
         relaxation: Relaxation,
         pricer: Pricer,
+        cuts: list[Cut],
         tolerance: float,
         deadline: float,
         progress: Callable[[SitingProgress], object] | None,
     ) -> None:
         self._request, self._relaxation, self._pricer = request, relaxation, pricer
         self._tolerance, self._deadline, self._progress = tolerance, deadline, progress
-        self.incumbent, self.nodes = Incumbent(request, relaxation, pricer), 0
+        self.incumbent, self.nodes = Incumbent(request, relaxation, pricer, cuts), 0
+        self._first_cuts = cuts
         self._heap: list[tuple[float, int, _Node]] = []
         self._active: list[_Node] = []
         self._order = itertools.count()
@@ -78,7 +81,7 @@ class Search:
     def upper_bound(self) -> float:
         tables = [self._retired, *(node.bounds for node in self._active)]
         top = max(*map(selection.highest, tables), -self._heap[0][0] if self._heap else -np.inf)
-        return max(min(top, selection.highest(self._earlier)), self.best.net_welfare)
+        return min(top, selection.highest(self._earlier))
 
     def run(self) -> SitingStatus:
         """Search until the tolerance is met or something else ends it, and say which."""
@@ -113,10 +116,6 @@ class Search:
         self._push(_Node(selection.within_limits(everything, request), start, 0, True))
         self._retired, self._retired_at = np.full_like(self._retired, -np.inf), -np.inf
         self.nodes += 1
-        # With no surplus, each station is worth at most its capacity filled. That shows at once
-        # which choices are too small.
-        ((cut, _),) = self._relaxation.cuts([np.zeros_like(request.keep)], start.descent.at.eta, 0)
-        self.incumbent.cuts["capacity"] = cut
         while self._heap:
             self._turn()
             self._checkpoint()
@@ -138,22 +137,25 @@ class Search:
     def _after(self, place: int, stage: Stage) -> None:
         """Use what a stage has found, and put the node back, split it or retire it."""
         node, incumbent, request = self._active[place], self.incumbent, self._request
-        # The capacity cut also gives a bound while the descent is still on a coarse level.
-        bounds = selection.tightened(node.bounds, incumbent.cuts["capacity"], request)
-        if stage.cut is not None:
-            bounds = selection.tightened(bounds, stage.cut, request)
-            if node.is_root:
-                incumbent.cuts["root"] = stage.cut
+        bounds = node.bounds
+        for cut in [stage.cut, *self._first_cuts * (node.stages == 0)]:
+            bounds = selection.tightened(bounds, cut, request)
+        if node.is_root:
+            incumbent.cuts = [stage.cut, *self._first_cuts]
         node = self._active[place] = _Node(bounds, stage.state, node.stages + 1, node.is_root)
 
         eta = np.asarray(stage.state.descent.at.eta)
-        sets = selection.rounded(bounds, stage.degree, stage.worth, request)
+        count = int(stage.degree.sum())
+        if incumbent.best is None or 0 < _EARLY_BIAS * self.best.scale < stage.bias:
+            count = min(count, USUAL_COUNT - 1)
+        # Where opening is free, more stations do no harm.
+        counts = [count, count + 1] if request.charge.any() else [request.count]
+        sets = selection.rounded(bounds, stage.degree, stage.cut.worth, request, counts)
         if incumbent.best is None:
             incumbent.offer([(sets[-1], eta)])
         finished = self._is_finished(node, stage)
         if node.is_root or finished:
-            floor, cut = self.best.net_welfare, stage.cut
-            incumbent.offer([(x, eta) for x in sets if cut is None or cut.at(x) > floor])
+            incumbent.offer([(x, eta) for x in sets if stage.cut.at(x) > self.best.net_welfare])
         if finished or (node.is_root and selection.highest(bounds) <= self._threshold()):
             incumbent.improve(self._checkpoint)
 
@@ -170,15 +172,14 @@ class Search:
 
     def _is_finished(self, node: _Node, stage: Stage) -> bool:
         """Whether more steps are unlikely to retire a node."""
-        if node.stages >= _MAX_STAGES[not node.is_root] and stage.cut is not None:
+        if node.stages >= _MAX_STAGES[not node.is_root]:
             return True
         best, threshold = self.best, self._threshold()
         wanted = _BIAS_OF_EXCESS * (selection.highest(node.bounds) - threshold)
         if best.scale:
             wanted = min(wanted, (_ROOT_BIAS if node.is_root else _NODE_BIAS) * best.scale)
         wanted = max(wanted, (threshold - best.net_welfare) / 4)
-        bias = stage.state.width * (stage.degree @ stage.mass)
-        return stage.cut is not None and stage.settled and bias <= wanted
+        return stage.settled and stage.bias <= wanted
 
     def _fixed(self, bounds: Bounds) -> Bounds:
         """Retire the choices that one station's state rules out, and return the rest."""
@@ -193,7 +194,7 @@ class Search:
         least, most = selection.span(bounds)
         doubt = np.where(most & ~least, stage.degree * (1 - stage.degree) * stage.mass, -1)
         station = np.lexsort((bounds.min(axis=0), doubt))[-1]
-        width = _RESTART_BIAS * self.best.scale / (stage.degree @ stage.mass or np.inf)
+        width = _RESTART_BIAS * self.best.scale / (stage.served or np.inf)
         state = stage.state.restarted(max(width, 2 * stage.state.width))
         for side in range(2):
             child = np.minimum(bounds, bounds[side, station])

@@ -60,7 +60,7 @@ def tightened(bounds: Bounds, cut: Cut, request: Request) -> Bounds:
             profit = np.where(free, cut.worth - toll - rate * request.spend, 0)
             terms = np.r_[cut.base, cut.worth[least], toll * places, rate * money, profit.clip(0)]
             best = terms.sum() + _ERROR * abs(terms).sum()
-            bounds = np.minimum(bounds, best - np.stack([profit, -profit]).clip(0))
+            bounds = np.fmin(bounds, best - np.stack([profit, -profit]).clip(0))
     return bounds
 
 
@@ -72,11 +72,10 @@ def _knapsack_rate(worth: ByStation, spend: ByStation, money: float) -> float:
     return float(rates[order][spend[priced][order].cumsum() > money].max(initial=0))
 
 
-def rounded(bounds: Bounds, degree: ByStation, worth: ByStation, request: Request) -> list[Mask]:
-    """Feasible choices that are close to a fractional one."""
+def rounded(
+    bounds: Bounds, degree: ByStation, worth: ByStation, request: Request, counts: list[int]
+) -> list[Mask]:
+    """Feasible choices of up to these numbers of stations that are close to a fractional one."""
     least, most = span(bounds)
     order = np.lexsort((-worth, -degree))
-    order = order[most[order]]
-    # Where opening is free, more stations do no harm. Otherwise both neighbouring counts are tried.
-    counts = int(degree.sum()) + np.arange(2) if request.charge.any() else [request.count]
-    return [request.filled(least, order, count) for count in counts]
+    return [request.filled(least, order[most[order]], count) for count in counts]
