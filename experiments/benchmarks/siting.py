@@ -108,7 +108,7 @@ def all_open(problem: stjax.Problem) -> Facts:
 def warehouses(
     instance: Warehouses,
     least_cost: float,
-    tolerance: float = 1e-2,
+    tolerance: float = 1e-3,
     *,
     time_limit: float | None = 60.0,
     again: bool = False,

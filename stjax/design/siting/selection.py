@@ -1,5 +1,6 @@
 """The best choices of stations according to a bound that is linear in the choice."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from stjax.design.siting.request import ByStation, Mask, Request
 # −inf says that there are none, so one such table also describes a node of the search.
 Bounds = Float[np.ndarray, "2 stations"]
 
-_ERROR = 1e-13  # relative, of a sum over the stations in float64
+_ERROR = 1e-15  # relative, of each term of a bound
+_BUDGET_ERROR = 1e-13  # relative, between two orders of adding up the same opening costs
 
 
 class Cut(NamedTuple):
@@ -38,7 +40,8 @@ def span(bounds: Bounds) -> tuple[Mask, Mask]:
 def within_limits(bounds: Bounds, request: Request) -> Bounds:
     """The table, less the openings that no longer fit. It is all −inf if nothing is feasible."""
     least, _ = span(bounds)
-    if least.sum() > request.count or request.spend @ least > request.budget * (1 + _ERROR):
+    spent = request.spend @ least
+    if least.sum() > request.count or spent > request.budget * (1 + _BUDGET_ERROR):
         return np.full_like(bounds, -np.inf)
     return np.stack([bounds[0], np.where(least | request.fits(least), bounds[1], -np.inf)])
 
@@ -59,7 +62,7 @@ def tightened(bounds: Bounds, cut: Cut, request: Request) -> Bounds:
         for toll in set(ranked[max(places - 1, 0) : places + 1]):
             profit = np.where(free, cut.worth - toll - rate * request.spend, 0)
             terms = np.r_[cut.base, cut.worth[least], toll * places, rate * money, profit.clip(0)]
-            best = terms.sum() + _ERROR * abs(terms).sum()
+            best = math.fsum(terms) + _ERROR * abs(terms).sum()
             bounds = np.fmin(bounds, best - np.stack([profit, -profit]).clip(0))
     return bounds
 
