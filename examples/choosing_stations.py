@@ -53,14 +53,14 @@ right.legend()
 # %% [markdown]
 # ## Decide how many to open
 #
-# Each further station brings less. Given an opening cost in place of a count, `locate` stops where
+# Each further station brings less. Given an opening cost, `locate` stops short of `count` once
 # one more would no longer pay for itself.
 
 # %%
 counts = np.arange(2, 11)
 welfare = np.array([stjax.locate(problem, count=n, keep=[0, 1]).net_welfare for n in counts])
 cost = 2_000.0
-priced = stjax.locate(problem, opening_cost=cost, keep=[0, 1])
+priced = stjax.locate(problem, count=10, opening_cost=cost, keep=[0, 1])
 assert priced.open.sum() == counts[np.argmax(welfare - cost * counts)]
 
 _, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")

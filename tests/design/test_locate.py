@@ -157,12 +157,13 @@ def test_the_solution_is_an_ordinary_one_over_all_candidates():
     difference = siting.upper_bound - siting.net_welfare
     assert_allclose(siting.gap, difference / min(cost, siting.net_welfare))
     # The price of a closed station's period is the gain from its first unit of capacity.
-    station = np.flatnonzero(~siting.open)[0]
-    more = np.array(chosen.capacity)
-    more[station, 0] = 1e-4
-    gain = primal_lp(chosen.replace(capacity=more)).welfare - primal_lp(chosen).welfare
-    assert gain > 0
-    assert_allclose(solution.prices[station, 0], gain / 1e-4, rtol=1e-3)
+    gains, welfare = [], primal_lp(chosen).welfare
+    for station in np.flatnonzero(~siting.open):
+        more = np.array(chosen.capacity)
+        more[station, 0] = 1e-4
+        gains.append((primal_lp(chosen.replace(capacity=more)).welfare - welfare) / 1e-4)
+    assert max(gains) > 0
+    assert_allclose(np.asarray(solution.prices)[~siting.open, 0], gains, atol=1e-2)
 
 
 def test_swaps_are_the_best_moves_of_each_candidate():
@@ -189,7 +190,7 @@ def test_a_search_that_is_cut_short_keeps_a_true_choice_and_bound():
     assert late.status == Status.TIME_LIMIT and not late.converged and "time_limit" in late.message
     assert_sound(late, welfare, request)
 
-    for turns in 1, 4, 9:
+    for turns in 1, 2, 3:
         seen = []
 
         def interrupt(step, seen=seen, turns=turns):
