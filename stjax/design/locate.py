@@ -18,9 +18,7 @@ from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.model.validation import MASS, Numbers
 from stjax.solvers import compiling
-from stjax.solvers.run import SolveError
-from stjax.solvers.solve import solve, timetable_of
-from stjax.solvers.status import Status
+from stjax.solvers.solve import timetable_of
 
 __all__ = ["Siting", "locate"]
 
@@ -80,9 +78,6 @@ def locate(
         relaxation = Relaxation(side, timetable, request)
         cuts = relaxation.first_cuts()
         solution.warm_up(side, timetable)
-    if not all(np.isfinite(cut.base + cut.worth).all() for cut in cuts):
-        solve(problem)  # which names the cost that is NaN, if that is the cause
-        raise SolveError(Status.NONFINITE.message)
     search = Search(request, relaxation, pricer, cuts, tolerance, deadline, progress)
     status = search.run()
 

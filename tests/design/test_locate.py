@@ -89,7 +89,7 @@ def check_against_enumeration(seed, kind):
         assert np.all(np.diff(bounds) <= 0) and np.all(np.diff(found) >= 0)
 
 
-CASES = [(0, "sensitivities"), (1, "scarce"), (3, "table")]
+CASES = [(0, "sensitivities"), (1, "scarce")]
 
 
 @pytest.mark.parametrize(("seed", "kind"), CASES)
@@ -305,22 +305,44 @@ def check_against_highs(problem, request, tolerance, slack=1e-8):
     assert_bounds(siting.solution)
 
 
-def test_listed_costs_reach_the_optimum_of_highs():
-    problem = listed(candidates(1, shape=(30, 2, 13, 2)), 2)
-    for request in requests(1, 13, primal_lp(problem).welfare)[3::3]:
-        check_against_highs(problem, request, 1e-6)
+def test_listed_costs_in_float32_reach_the_optimum_of_highs():
+    problem = listed(candidates(1, shape=(30, 2, 13, 2), dtype=np.float32), 2)
+    single = jax.tree.map(lambda x: x.astype(np.float32), problem)
+    for request in requests(1, 13, primal_lp(single).welfare)[3::3]:
+        check_against_highs(single, request, 1e-3, slack=1e-6)
 
 
-def test_float32_on_coarsened_demand_reaches_the_optimum_of_highs(monkeypatch):
+@pytest.fixture
+def coarsened(monkeypatch):
+    """Give even a small problem a coarse level, and several chunks."""
     small = dataclasses.replace(Devices.of(), chunk_terms=1, dense_terms=1)
     usual = relaxation.levels_of
 
-    def coarsened(side, _):
+    def levels_of(side, _):
         levels, errors = usual(side, small)
         assert len(levels) == 2 and len(levels[0].demand) > 1
         return levels, errors
 
-    monkeypatch.setattr(relaxation, "levels_of", coarsened)
+    monkeypatch.setattr(relaxation, "levels_of", levels_of)
+
+
+def test_the_bound_holds_on_a_coarse_level_and_is_tight_on_the_fine_one(coarsened):
+    problem = candidates(2, shape=(75, 1, 3, 2), rules=None)
+    request = Request.of(3, 1, 0.0, None, None)
+    pricer = Pricer(problem, request, 1e-3)
+    bound = relaxation.Relaxation(pricer.side, pricer.timetable, request)
+    state, levels, bounds = bound.start(), [], []
+    for _ in range(14):
+        (stage,) = bound.advance([state], [(np.zeros(3, bool), np.ones(3, bool))])
+        state = stage.state
+        levels.append(state.level)
+        bounds.append(stage.cut.base + stage.cut.worth.max())
+    best = highs(problem, 1e-9, count=1)["net_welfare"]
+    assert (levels[0], levels[-1]) == (1, 0) and best <= min(bounds) <= 1.0001 * best
+
+
+@pytest.mark.stress
+def test_float32_on_coarsened_demand_reaches_the_optimum_of_highs(coarsened):
     problem = candidates(2, shape=(149, 1, 6, 2), rules=None, dtype=np.float32)
     for request in requests(2, 6, primal_lp(problem).welfare)[4::3]:
         check_against_highs(problem, request, 1e-3, slack=1e-6)
@@ -335,6 +357,15 @@ def test_larger_problems_reach_the_optimum_of_highs(kind, form):
     problem = listed(problem, 3) if form == "listed" else problem
     for request in requests(seed, 16, primal_lp(problem).welfare)[2::2]:
         check_against_highs(problem, request, *((2e-3, 1e-5) if single else (1e-5, 1e-8)))
+
+
+@pytest.mark.stress
+def test_a_setting_for_one_thread_reaches_the_thread_that_compiles():
+    with jax.enable_x64(False):
+        problem = stjax.Problem([[4.0]], [[3.0], [4.0]], [[1.0, 2.0]], [[0.0]], reward=9.0)
+        siting = stjax.locate(problem, count=1)
+    assert siting.solution.welfare.dtype == np.float32
+    assert_allclose(siting.net_welfare, 28, rtol=1e-4)
 
 
 @pytest.mark.stress

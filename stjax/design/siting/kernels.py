@@ -196,7 +196,9 @@ def _moved(
     width, momentum = descent.width, schedule.momentum
     held = jnp.where(schedule.only_eta, 0, _STEP)
 
-    def move(at: Array, velocity: Array, step: Array, low: float, high: Array | float) -> tuple:
+    def move(
+        at: ByPoint, velocity: ByPoint, step: ByPoint, low: float, high: Array | float
+    ) -> tuple:
         step = jnp.clip(step, (low - at) / width, (high - at) / width)
         velocity = momentum * (velocity + step)
         target = at + width * (step + velocity)
@@ -205,7 +207,8 @@ def _moved(
 
     steps = held * newton.willing, _STEP * newton.eta, held * newton.tolls
     lows, highs = (-jnp.inf, -jnp.inf, 0), (stations.reward[None], jnp.inf, jnp.inf)
-    at, velocity = zip(*map(move, descent.at, descent.velocity, steps, lows, highs), strict=True)
+    parts = zip(descent.at, descent.velocity, steps, lows, highs, strict=True)
+    at, velocity = zip(*(move(*part) for part in parts), strict=True)
     return descent._replace(
         at=Multipliers(*at), velocity=Multipliers(*velocity), width=width * descent.decay
     )

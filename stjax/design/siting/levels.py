@@ -20,6 +20,7 @@ from stjax.solvers import compiling
 
 T = TypeVar("T")
 ByPoint = Float[Array | np.ndarray, "chunks types size"]
+Rows = Float[Array | np.ndarray, "points features"]
 
 _MERGED = 8  # points in one point of the next level; each level has to be compiled
 _POINTS_PER_STATION = 3  # a level with fewer no longer tells the stations apart
@@ -35,10 +36,10 @@ class Level(NamedTuple):
     cost: SpatialCost  # the rest of it
     travel: Travel
 
-    def map(self, visit: Callable[..., T], *by_point: Array) -> T:
+    def map(self, visit: Callable[..., T], *by_point: ByPoint) -> T:
         """Stack `visit(demand, trips, *by_point)` of every chunk."""
 
-        def on_chunk(chunk: tuple[Array, ...]) -> T:
+        def on_chunk(chunk: tuple) -> T:
             demand, data, *rest = chunk
             return visit(demand, Trips.of(self.cost, self.travel, data), *rest)
 
@@ -63,7 +64,7 @@ def levels_of(side: DemandSide, devices: Devices) -> tuple[list[Level], list[flo
     def level(demand: np.ndarray, data: np.ndarray) -> Level:
         size = even_size(len(demand), max(devices.chunk_terms // terms, _MIN_CHUNK))
         chunks = _chunked(demand, size, "constant"), _chunked(data, size, "edge")
-        return Level(*jax.device_put(chunks), shared, side.travel)
+        return Level(jax.device_put(chunks[0]), jax.device_put(chunks[1]), shared, side.travel)
 
     def worth_coarsening(points: int) -> bool:
         enough = points >= _MERGED * _POINTS_PER_STATION * cost.shape[1]
@@ -102,7 +103,7 @@ def _neighbourly_order(side: DemandSide) -> Int[Array, " points"]:
 
 
 @compiling.jit
-def _typical_change(cost: SpatialCost, travel: Travel, before: Array, after: Array) -> Array:
+def _typical_change(cost: SpatialCost, travel: Travel, before: Rows, after: Rows) -> Array:
     """The median change in the cost of a trip, which a huge stand-in for inf cannot upset."""
     change = abs(Trips.of(cost, travel, before.T).cost - Trips.of(cost, travel, after.T).cost)
     return jnp.nan_to_num(jnp.nanmedian(jnp.where(change < jnp.inf, change, jnp.nan)))

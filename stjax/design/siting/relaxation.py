@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from stjax.design.siting import kernels
 from stjax.design.siting.batches import in_batches
@@ -16,9 +16,9 @@ from stjax.design.siting.request import ByStation, Mask, Request
 from stjax.design.siting.selection import Cut
 from stjax.kernels.devices import Devices
 from stjax.model.problem import DemandSide
+from stjax.solvers.run import _bad_cost
 from stjax.solvers.supply import Timetable
 
-T = TypeVar("T")
 Eta = Float[np.ndarray, "stations types"]
 
 _FIRST_WIDTH = 0.1  # over the most that a unit can gain
@@ -63,6 +63,10 @@ class Stage(NamedTuple):
     settled: bool  # whether the multipliers have kept up with the width, on the demand itself
 
     @property
+    def eta(self) -> Eta:
+        return np.asarray(self.state.descent.at.eta)
+
+    @property
     def served(self) -> float:
         return float(self.degree @ self.mass)
 
@@ -78,6 +82,7 @@ class Relaxation:
     def __init__(self, side: DemandSide, timetable: Timetable, request: Request) -> None:
         devices, self._dtype = Devices.of(), side.demand.dtype
         self._rounding = kernels.ULPS * float(np.finfo(self._dtype).eps)
+        self._side = side
         self._levels, self._errors = levels_of(side, devices)
         self._demand = [np.asarray(level.demand, float) for level in self._levels]
         self._request, self._batch = request, min(devices.batch_terms // side.terms, _MAX_BATCH)
@@ -110,7 +115,9 @@ class Relaxation:
         capacity filled at the full reward, which shows at once which choices are too small.
         """
         willing, eta = self._idle(0).at.willing, np.zeros(self._cheapest.shape)
-        rounding = self._rounding * abs(np.float64(willing)) * (willing < self._reward)
+        if not np.isfinite(willing).all():  # a cost function is first evaluated here
+            raise ValueError(_bad_cost(self._side))
+        rounding = self._rounding * abs(np.asarray(willing, float)) * (willing < self._reward)
         idle = Cut(self._surplus(willing - rounding), -self._request.charge, np.zeros(2))
         return [idle, self.cuts([np.zeros(len(eta), bool)], eta, 0.0)[0][0]]
 
@@ -182,13 +189,13 @@ class Relaxation:
 
     def _stage(self, before: State, outcome: Outcome) -> Stage:
         descent, level, demand = outcome.descent, before.level, self._demand[before.level]
-        change = (np.float64(descent.at.willing) - before.descent.at.willing) / before.width
+        change = (np.asarray(descent.at.willing, float) - before.descent.at.willing) / before.width
         moved = math.sqrt(np.sum(demand * change**2) / (demand.sum() or 1))
         factor = 0.5 if moved < _LAGGING else 1.0 if moved < _LOST else 2.0
         if descent.width <= self._rounding * (abs(self._reward).max() or 1.0):
             factor = max(factor, 1.0)  # a narrower width would be lost in the rounding of v
         state = fine = State(descent._replace(decay=factor ** (1 / _STAGE_STEPS)), level)
-        degree, mass = np.float64(outcome.degree), np.float64(outcome.mass)
+        degree, mass = np.asarray(outcome.degree, float), np.asarray(outcome.mass, float)
         if level:  # only a pass over the demand itself gives a bound
             while fine.level:
                 fine = self._refined(fine)
@@ -197,16 +204,16 @@ class Relaxation:
 
     def _cut(self, outcome: Outcome) -> Cut:
         at = outcome.descent.at
-        worth = np.float64(outcome.worth) * (1 + _SUM_ERROR[self._dtype.itemsize])
-        tolls = np.float64(at.tolls) / [1, self._money]
+        worth = np.asarray(outcome.worth, float) * (1 + _SUM_ERROR[self._dtype.itemsize])
+        tolls = np.asarray(at.tolls, float) / [1, self._money]
         return Cut(self._surplus(at.willing), worth - self._request.charge, tolls)
 
     def _surplus(self, willing: ByPoint) -> float:
         """Σ μ·(r − v), rounded up. Summing in float64 keeps a large reward from blurring it."""
-        surplus = np.maximum(self._reward - np.float64(willing), 0)
+        surplus = np.maximum(self._reward - np.asarray(willing, float), 0)
         return float(np.sum(self._demand[0] * surplus)) * (1 + self._rounding)
 
-    def _cast(self, tree: T) -> T:
+    def _cast(self, tree: PyTree) -> PyTree:
         def cast(leaf: float | np.ndarray) -> np.ndarray:
             array = np.asarray(leaf)
             return array if array.dtype == bool else array.astype(self._dtype, copy=False)

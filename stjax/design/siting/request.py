@@ -1,7 +1,8 @@
 """What `locate` was asked for, checked, and which choices of stations that allows."""
 
+import dataclasses
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,7 +17,8 @@ ByStation = Float[np.ndarray, " stations"]
 _BUDGET_ULPS = 4
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
     """The limits on a choice. Without a budget, nothing is spent and the budget is zero."""
 
     keep: Mask

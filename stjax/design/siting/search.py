@@ -137,38 +137,42 @@ class Search:
     def _after(self, place: int, stage: Stage) -> None:
         """Use what a stage has found, and put the node back, split it or retire it."""
         node, incumbent, request = self._active[place], self.incumbent, self._request
-        bounds = node.bounds
-        for cut in [stage.cut, *self._first_cuts * (node.stages == 0)]:
+        cuts, bounds = [stage.cut, *self._first_cuts], node.bounds
+        for cut in cuts[:1] if node.stages else cuts:
             bounds = selection.tightened(bounds, cut, request)
         if node.is_root:
-            incumbent.cuts = [stage.cut, *self._first_cuts]
+            incumbent.cuts = cuts
         node = self._active[place] = _Node(bounds, stage.state, node.stages + 1, node.is_root)
 
-        eta = np.asarray(stage.state.descent.at.eta)
-        count = int(stage.degree.sum())
-        if incumbent.best is None or 0 < _EARLY_BIAS * self.best.scale < stage.bias:
-            count = min(count, USUAL_COUNT - 1)
-        # Where opening is free, more stations do no harm.
-        counts = [count, count + 1] if request.charge.any() else [request.count]
-        sets = selection.rounded(bounds, stage.degree, stage.cut.worth, request, counts)
-        if incumbent.best is None:
-            incumbent.offer([(sets[-1], eta)])
-        finished = self._is_finished(node, stage)
-        if node.is_root or finished:
-            incumbent.offer([(x, eta) for x in sets if stage.cut.at(x) > self.best.net_welfare])
-        if finished or (node.is_root and selection.highest(bounds) <= self._threshold()):
-            incumbent.improve(self._checkpoint)
-
+        finished = self._try_choices(node, stage)
         bounds = self._fixed(bounds)
         least, most = selection.span(bounds)
         if self._retires(bounds):
             return
         if np.array_equal(least, most):
-            self._retire(np.minimum(bounds, incumbent.offer([(least, eta)])[0]))
+            self._retire(np.minimum(bounds, incumbent.offer([(least, stage.eta)])[0]))
         elif finished:
             self._split(bounds, stage)
         else:
             self._push(node._replace(bounds=bounds))
+
+    def _try_choices(self, node: _Node, stage: Stage) -> bool:
+        """Round a node's relaxation, at the root or if it is finished, and return whether it is."""
+        incumbent, request, count = self.incumbent, self._request, int(stage.degree.sum())
+        if incumbent.best is None or 0 < _EARLY_BIAS * self.best.scale < stage.bias:
+            count = min(count, USUAL_COUNT - 1)
+        # Where opening is free, more stations do no harm.
+        counts = [count, count + 1] if request.charge.any() else [request.count]
+        sets = selection.rounded(node.bounds, stage.degree, stage.cut.worth, request, counts)
+        if incumbent.best is None:
+            incumbent.offer([(sets[-1], stage.eta)])
+        finished = self._is_finished(node, stage)
+        if node.is_root or finished:
+            floor = self.best.net_welfare
+            incumbent.offer([(x, stage.eta) for x in sets if stage.cut.at(x) > floor])
+        if finished or (node.is_root and selection.highest(node.bounds) <= self._threshold()):
+            incumbent.improve(self._checkpoint)
+        return finished
 
     def _is_finished(self, node: _Node, stage: Stage) -> bool:
         """Whether more steps are unlikely to retire a node."""

@@ -24,7 +24,7 @@ class Cut(NamedTuple):
     tolls: Float[np.ndarray, " 2"]  # guesses at the multipliers of the count and the budget
 
     def at(self, chosen: Mask) -> float:
-        return self.base + self.worth @ chosen
+        return self.base + float(self.worth @ chosen)
 
 
 def highest(bounds: Bounds) -> float:
@@ -54,7 +54,7 @@ def tightened(bounds: Bounds, cut: Cut, request: Request) -> Bounds:
     """
     least, most = span(bounds)
     free = most & ~least
-    places, money = request.count - least.sum(), request.budget - request.spend @ least
+    places, money = request.count - least.sum(), request.budget - float(request.spend @ least)
     worth, spend = cut.worth[free], request.spend[free]
     rates = {_knapsack_rate(worth - toll, spend, money) for toll in (0, cut.tolls[0])}
     for rate in rates | {cut.tolls[1]}:
