@@ -61,13 +61,13 @@ right.legend()
 # %%
 counts = np.arange(2, 10)
 welfare = np.array([stjax.locate(problem, count=n, keep=[0, 1]).net_welfare for n in counts])
-cost = 3_000.0
+cost = 3_400.0
 priced = stjax.locate(problem, count=9, opening_cost=cost, keep=[0, 1])
 assert priced.open.sum() == counts[np.argmax(welfare - cost * counts)]
 
 _, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
 ax.plot(counts, welfare, "o-", label="Welfare")
-ax.plot(counts, welfare - cost * counts, "o-", label="Less 3,000 for each station")
+ax.plot(counts, welfare - cost * counts, "o-", label="Less 3,400 for each station")
 ax.axvline(priced.open.sum(), color="grey", linestyle=":")
 ax.set(xlabel="Open stations")
 ax.legend()

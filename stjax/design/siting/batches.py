@@ -6,8 +6,17 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from stjax.kernels.devices import Devices
+
 Row = TypeVar("Row")
 T = TypeVar("T")
+
+_BATCH = 4  # a search seldom has more nodes or choices at once that are all worth the work
+
+
+def batch_size(terms: int, stations: int) -> int:
+    """How many rows of this size to run side by side. A shorter batch would not repay compiling."""
+    return _BATCH if stations > _BATCH and _BATCH * terms <= Devices.of().batch_terms else 1
 
 
 def in_batches(function: Callable[[Row], T], rows: Sequence[Row], size: int) -> list[T]:

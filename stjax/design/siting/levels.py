@@ -20,7 +20,6 @@ from stjax.solvers import compiling
 
 T = TypeVar("T")
 ByPoint = Float[Array | np.ndarray, "chunks types size"]
-Rows = Float[Array | np.ndarray, "points features"]
 
 _MERGED = 8  # points in one point of the next level; each level has to be compiled
 _POINTS_PER_STATION = 3  # a level with fewer no longer tells the stations apart
@@ -82,9 +81,8 @@ def levels_of(side: DemandSide, devices: Devices) -> tuple[list[Level], list[flo
         demand = np.add.reduceat(demand, np.arange(0, len(demand), _MERGED))
         middles = data[np.minimum(np.arange(len(demand)) * run + run // 2, points - 1)]
         levels.append(level(demand, middles))
-        errors.append(
-            float(_typical_change(shared, side.travel, data[sample], middles[sample // run]))
-        )
+        pairs = jax.device_put((data[sample], middles[sample // run]))
+        errors.append(float(_typical_change(shared, side.travel, *pairs)))
     return levels, errors
 
 
@@ -103,7 +101,7 @@ def _neighbourly_order(side: DemandSide) -> Int[Array, " points"]:
 
 
 @compiling.jit
-def _typical_change(cost: SpatialCost, travel: Travel, before: Rows, after: Rows) -> Array:
+def _typical_change(cost: SpatialCost, travel: Travel, before: Array, after: Array) -> Array:
     """The median change in the cost of a trip, which a huge stand-in for inf cannot upset."""
     change = abs(Trips.of(cost, travel, before.T).cost - Trips.of(cost, travel, after.T).cost)
     return jnp.nan_to_num(jnp.nanmedian(jnp.where(change < jnp.inf, change, jnp.nan)))

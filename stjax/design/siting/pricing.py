@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from stjax.design.siting.batches import in_batches, over_rows
+from stjax.design.siting.batches import batch_size, in_batches, over_rows
 from stjax.design.siting.kernels import ULPS
 from stjax.design.siting.relaxation import Eta
 from stjax.design.siting.request import Mask, Request
-from stjax.kernels.devices import Devices
 from stjax.model import spatial
 from stjax.model.problem import DemandSide, Problem, demand_side_of
 from stjax.model.sparse import NEARLY_FULL, Lists
@@ -30,7 +29,6 @@ from stjax.solvers.supply import Timetable
 # A solve has room for this many stations times a power of two, as each size has to be compiled.
 _SLOTS = 12
 USUAL_COUNT = 2 * _SLOTS  # choices of up to this many stations all share one size
-_MAX_BATCH = 4  # the search seldom has more sets at once that are all worth a solve
 # The gap of a solve, by the size of the float: `solve`'s default, and the least that is asked for.
 _GAPS = {4: (1e-4, 1e-5), 8: (1e-6, 1e-10)}
 _SHARE_OF_TOLERANCE = 0.1  # that the gap of a solve may take up
@@ -75,7 +73,7 @@ class Pricer:
         usual, least = _GAPS[self._dtype.itemsize]
         self._fine_gap = min(max(_SHARE_OF_TOLERANCE * tolerance, least), usual)
         terms = self.side.demand.size * min(self._slots(0), spatial.options(self.side.spatial_cost))
-        self.batch = int(np.clip(Devices.of().batch_terms // terms, 1, _MAX_BATCH))
+        self.batch = batch_size(terms, len(request.keep))
 
     def price(self, sets: Sequence[tuple[Mask, Eta]], gap: float = 0.0) -> list[Priced]:
         """Solve for each choice from a guess at η, to a `gap` or as finely as the search needs."""
@@ -100,8 +98,11 @@ class Pricer:
         self._solve([(nothing, eta)], 1.0)
 
     def _slots(self, opened: int) -> int:
-        needed = max(opened, min(self._request.count, USUAL_COUNT), 1)
-        return min(_SLOTS << ((needed - 1) // _SLOTS).bit_length(), len(self._request.keep))
+        request = self._request
+        # Only opening costs can keep a choice far below the count.
+        expected = max(USUAL_COUNT, request.keep.sum() + 1) if request.charge.any() else np.inf
+        needed = int(max(opened, min(request.count, expected), 1))
+        return min(_SLOTS << ((needed - 1) // _SLOTS).bit_length(), len(request.keep))
 
     def _priced(self, choice: tuple[Mask, Eta], result: Result) -> Priced:
         chosen, guess = choice

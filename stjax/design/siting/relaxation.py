@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from stjax.design.siting import kernels
-from stjax.design.siting.batches import in_batches
+from stjax.design.siting.batches import batch_size, in_batches
 from stjax.design.siting.kernels import Descent, Multipliers, Outcome, Schedule, Stations
 from stjax.design.siting.levels import ByPoint, levels_of
 from stjax.design.siting.request import ByStation, Mask, Request
@@ -34,7 +34,6 @@ _SUM_ERROR = {
     4: 1e-5,
     8: 1e-11,
 }  # relative, of a station's sum over the points, by the float's size
-_MAX_BATCH = 8  # a larger batch would mostly hold nodes that the search has no need of
 
 
 class State(NamedTuple):
@@ -85,7 +84,9 @@ class Relaxation:
         self._side = side
         self._levels, self._errors = levels_of(side, devices)
         self._demand = [np.asarray(level.demand, float) for level in self._levels]
-        self._request, self._batch = request, min(devices.batch_terms // side.terms, _MAX_BATCH)
+        self._request = request
+        # The rows of a batch must all be on one level.
+        self.batch = batch_size(side.terms, len(request.keep)) if len(self._levels) == 1 else 1
         self._reward = np.broadcast_to(side.reward, side.demand.shape[1])[:, None]
         # The budget is counted in units of the dearest station, so that its square cannot overflow.
         self._money = request.spend.max() or 1.0
@@ -95,11 +96,6 @@ class Relaxation:
         self._stations = Stations(timetable, *jax.device_put(numbers))
         has_capacity = np.asarray(timetable.capacity)[:, None] > 0
         self._cheapest = np.where(has_capacity, timetable.temporal_cost, np.inf).min(axis=-1)
-
-    @property
-    def batch(self) -> int:
-        """How many minimisations advance side by side."""
-        return max(self._batch, 1) if len(self._levels) == 1 else 1
 
     def start(self) -> State:
         """Every point pays for its nearest station's best period, as if all were open and idle."""

@@ -122,8 +122,8 @@ class Siting:
         that no move can afford, has a gain of NaN. This takes a few solves for each candidate.
 
         Args:
-            tries: How many batches of a candidate's moves to solve, the most promising first.
-                With None, solving goes on until `gain` meets `bound`.
+            tries: How many of a candidate's moves to solve, the most promising first. A small
+                problem gets a batch for each try. With None, `gain` is made to meet `bound`.
             time_limit: The seconds after which no further move is solved.
 
         Examples:
