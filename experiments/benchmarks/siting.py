@@ -60,10 +60,7 @@ class Warehouses(NamedTuple):
 
     @staticmethod
     def drawn(customers: int, stations: int, *, spare: float = 3.0, seed: int = 0) -> "Warehouses":
-        """Places on a unit square, with economies of scale and `spare` times the demand on offer.
-
-        The distributions are those of Cornuéjols, Sridharan and Thizy (EJOR 50, 1991).
-        """
+        """Places on a unit square, economies of scale, and `spare` times the demand on offer."""
         rng = np.random.default_rng(seed)
         places, sites = rng.random((customers, 2)), rng.random((stations, 2))
         demand, size = rng.integers(5, 36, customers) * 1.0, rng.uniform(10, 160, stations)
@@ -107,18 +104,26 @@ def all_open(problem: stjax.Problem) -> Facts:
 
 def warehouses(
     instance: Warehouses,
-    least_cost: float,
+    least_cost: float | None = None,
     tolerance: float = 1e-3,
     *,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = 30.0,
     again: bool = False,
 ) -> Facts:
-    """How far the cost lies above a known `least_cost`, and the bound below it, as its shares."""
+    """How far the cost lies above the least cost, and the bound below it, as shares of it.
+
+    Without a published `least_cost`, HiGHS finds it afterwards.
+    """
     problem, opening_cost = instance
     facts = locate(
         problem, tolerance, again=again, opening_cost=opening_cost, time_limit=time_limit
     )
     rewards = float(problem.reward * problem.demand.sum())
+    if least_cost is None:
+        exact = highs(problem, 1e-9, opening_cost=opening_cost)
+        if exact["status"] != "ok":
+            return facts | {"status": f"no reference: HiGHS {exact['status']}"}
+        least_cost = rewards - exact["net_welfare"]
     return facts | {
         "cost_excess": (rewards - facts["net_welfare"]) / least_cost - 1,
         "bound_shortfall": 1 - (rewards - facts["upper_bound"]) / least_cost,

@@ -385,9 +385,7 @@ def assert_near_least_cost(instance, least_cost):
 @pytest.mark.stress
 @pytest.mark.parametrize(("seed", "spare"), [(0, 1.5), (1, 2), (2, 3), (3, 5), (4, 10)])
 def test_drawn_warehouses_reach_the_least_cost(seed, spare):
-    problem, opening_cost = instance = Warehouses.drawn(50, 20, spare=spare, seed=seed)
-    best = highs(problem, 1e-9, opening_cost=opening_cost)["net_welfare"]
-    assert_near_least_cost(instance, float(problem.reward * problem.demand.sum()) - best)
+    assert_near_least_cost(Warehouses.drawn(50, 20, spare=spare, seed=seed), None)
 
 
 @pytest.mark.stress
