@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Float32, UInt32
 
 from stjax.kernels import choice
 from stjax.kernels.choice import Choice, Pairs, Scalar
+from stjax.kernels.multilevel import Links
 
 RIVALS = 4  # stations that are kept for each point and type
 _EDGES_PER_PAIR = 48
@@ -38,6 +39,9 @@ class Blocks(NamedTuple):
 
     def times(self, factor: Scalar) -> "Blocks":
         return Blocks(factor * self.matrix)
+
+    def links(self, pair: UInt32[Array, "stations types"]) -> Links:
+        return Links.of_blocks(self.matrix, pair.T)
 
 
 class Edges(NamedTuple):
@@ -83,6 +87,10 @@ class Graph(NamedTuple):
     def times(self, factor: Scalar) -> "Graph":
         edges = self.edges._replace(weight=factor * self.edges.weight)
         return Graph(edges, factor * self.grounding, factor * self.diagonal)
+
+    def links(self, pair: UInt32[Array, "stations types"]) -> Links:
+        ends, weight = self.edges
+        return Links(ends.ravel(), ends[:, ::-1].ravel(), jnp.repeat(weight, 2))
 
 
 Curvature = Blocks | Graph

@@ -12,11 +12,14 @@ from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, identity
 from stjax.kernels.curvature import Blocks, Curvature
 from stjax.kernels.linear import solve_positive_definite
+from stjax.kernels.multilevel import Clusters, Links
 
 Sides = Float[Array, "sides stations types"]
 
 # Up to this many unknowns, a Cholesky factor is quicker than conjugate gradients.
 _DIRECT_LIMIT = 384
+# Among more stations than this, a preconditioner must move whole clusters of them.
+_WIDE = 128
 
 
 class Hessian(NamedTuple):
@@ -55,8 +58,7 @@ class Hessian(NamedTuple):
             solved = solve_positive_definite(self._matrix(unit), columns)
             return unit[None] * solved.T.reshape(right.shape)
 
-        blocks = self._station_blocks(unit)
-        inverse = solve_positive_definite(blocks, identity(blocks.shape).astype(blocks.dtype))
+        preconditioner = self._preconditioner(unit, damping)
 
         def product(vector: Pairs) -> Pairs:
             return unit * (self(unit * vector) + damping * unit * vector)
@@ -64,7 +66,7 @@ class Hessian(NamedTuple):
         def iterate(right: Pairs) -> Pairs:
             size = jnp.max(abs(right))  # keeps squared norms clear of underflow
             right /= jnp.where(size > 0, size, 1)
-            found, _ = cg(product, right, M=lambda x: _apply(inverse, x), tol=rtol, maxiter=steps)
+            found, _ = cg(product, right, M=preconditioner, tol=rtol, maxiter=steps)
             return size * found
 
         return unit[None] * jax.lax.map(iterate, unit[None] * right)
@@ -87,6 +89,24 @@ class Hessian(NamedTuple):
             found, _ = cg(exact, right, M=lambda x: solve(x, 1e-4), tol=rtol, maxiter=200)
         size = abs(right).sum() + jnp.sum(self.diagonal * abs(found))
         return jnp.where(abs(exact(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
+
+    def _preconditioner(self, unit: Pairs, damping: Pairs) -> Callable[[Pairs], Pairs]:
+        """An approximate inverse of the scaled system, from each station's block and clusters."""
+        blocks = self._station_blocks(unit)
+        inverse = solve_positive_definite(blocks, identity(blocks.shape).astype(blocks.dtype))
+        if len(unit) <= _WIDE:
+            return lambda residual: _apply(inverse, residual)
+
+        pair = jnp.arange(unit.size, dtype=jnp.uint32).reshape(unit.shape)
+        both = self.by_type.links(pair), Links.of_blocks(self.by_station, pair)
+        links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
+        clusters = Clusters.of(links, self.diagonal.ravel(), damping.ravel())
+
+        def apply(residual: Pairs) -> Pairs:
+            coarse = clusters((residual / unit).ravel()).reshape(unit.shape)
+            return _apply(inverse, residual) + coarse / unit
+
+        return apply
 
     def _station_blocks(self, unit: Pairs) -> Float[Array, "stations types types"]:
         scaled = unit[:, :, None] * self.by_station * unit[:, None]
