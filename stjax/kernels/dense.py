@@ -10,7 +10,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.kernels import choice, curvature
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
@@ -103,6 +103,14 @@ class Dense(AbstractSpace):
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
         return self.per_point(_surplus, net_reward, smoothing)
+
+    def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
+        def winner(_: Demand, trips: Trips, net_reward: Pairs) -> Array:
+            score = trips.scores(net_reward)
+            station = trips.station(score.argmax(axis=1, keepdims=True))[:, 0].astype(jnp.int32)
+            return jnp.where(score.max(axis=1) > 0, station, -1)
+
+        return self.per_point(winner, net_reward)
 
     def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         def visit(

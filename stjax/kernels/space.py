@@ -114,6 +114,10 @@ class AbstractSpace(eqx.Module):
         """What a unit of demand gains from its best station, or zero."""
 
     @abc.abstractmethod
+    def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
+        """The best station of each unit of demand, or -1 if none is worth the trip."""
+
+    @abc.abstractmethod
     def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         """The gradient of a plan's spatial cost, the plan held fixed.
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.kernels import choice, curvature, tiles, worklist
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
@@ -71,6 +71,9 @@ class Tiled(AbstractSpace):
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
         return self._joined(self._each(_Shard.surplus, net_reward, smoothing))
+
+    def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
+        return self._joined(self._each(_Shard.cells, net_reward))
 
     def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         *shared, by_point = self._each(_Shard.cost_gradient, net_reward, smoothing, scale)
@@ -188,17 +191,30 @@ class _Shard(NamedTuple):
         )
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "rows types"]:
-        def visit(total: Array, chunk: Chunk, _: bool) -> Array:
-            if smoothing is None:
-                surplus = choice.best(chunk.scores)
-            else:
-                surplus = chunk.choose(smoothing).value
-            # Padding repeats real points and items, so it writes the same value again.
-            return total.at[self.tiles.rows[chunk.tiles], chunk.types[:, None]].set(surplus)
+        zero = jnp.zeros((), net_reward.dtype)
+        if smoothing is None:
+            return self.per_point(lambda chunk: choice.best(chunk.scores), zero, net_reward, 0.0)
+        margin = _margin(smoothing)
+        return self.per_point(lambda chunk: chunk.choose(smoothing).value, zero, net_reward, margin)
 
-        zero = jnp.zeros((self.points, net_reward.shape[1]), net_reward.dtype)
-        margin = 0.0 if smoothing is None else _margin(smoothing)
-        return self.fold(visit, zero, TwoPart.of(net_reward), margin=margin, skip_empty=False)
+    def cells(self, net_reward: Pairs) -> Int[Array, "rows types"]:
+        def winner(chunk: Chunk) -> Array:
+            station = jnp.take_along_axis(chunk.stations, chunk.scores.argmax(axis=1), axis=1)
+            return jnp.where(choice.best(chunk.scores) > 0, station.astype(jnp.int32), -1)
+
+        return self.per_point(winner, jnp.int32(-1), net_reward, 0.0)
+
+    def per_point(
+        self, find: Callable[[Chunk], Array], fill: Array, net_reward: Pairs, margin: Scalar | float
+    ) -> Array:
+        """What `find` gives for each point and type, or `fill` where no station is a candidate."""
+
+        def visit(total: Array, chunk: Chunk, _: bool) -> Array:
+            # Padding repeats real points and items, so it writes the same value again.
+            return total.at[self.tiles.rows[chunk.tiles], chunk.types[:, None]].set(find(chunk))
+
+        start = jnp.full((self.points, net_reward.shape[1]), fill)
+        return self.fold(visit, start, TwoPart.of(net_reward), margin=margin, skip_empty=False)
 
     def cost_gradient(
         self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.space import AbstractSpace
 from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
 from stjax.model.problem import DemandSide, Problem, demand_side_of, over_duration, times_duration
@@ -26,6 +28,7 @@ T = TypeVar("T")
 Rows = slice | Int[Array, " rows"]
 
 _CHUNK_TERMS = 2**22
+_WORTH_TILING = 2**12  # chunks; a dense pass over fewer ends before a tiled one has been compiled
 
 
 class Start(NamedTuple):
@@ -295,19 +298,23 @@ def _assignment(demand_side: DemandSide, result: Result) -> Float[Array, "points
 
 @eqx.filter_jit
 def _cells(demand_side: DemandSide, result: Result) -> Int[Array, "points types"]:
-    net_reward = result.net_reward.total
-
-    def winner(_: Array, trips: Trips) -> Array:
-        score = trips.scores(net_reward)
-        station = trips.station(score.argmax(axis=1, keepdims=True))[:, 0].astype(jnp.int32)
-        return jnp.where(score.max(axis=1) > 0, station, -1)
-
-    return Dense(demand_side, Devices.of()).per_point(winner)
+    demand_side, net_reward = jax.lax.stop_gradient((demand_side, result.net_reward.total))
+    return _for_one_pass(demand_side, net_reward).cells(net_reward)
 
 
 @eqx.filter_jit
 def _surplus(demand_side: DemandSide, result: Result) -> Float[Array, "points types"]:
-    return Dense(demand_side, Devices.of()).surplus(result.duals.net_reward, result.smoothing)
+    net_reward = result.duals.net_reward
+    if result.smoothing is None:
+        return _for_one_pass(demand_side, net_reward).surplus(net_reward, None)
+    return Dense(demand_side, Devices.of()).surplus(net_reward, result.smoothing)  # differentiable
+
+
+def _for_one_pass(demand_side: DemandSide, net_reward: Pairs) -> AbstractSpace:
+    devices = Devices.of()
+    if demand_side.terms <= _WORTH_TILING * devices.dense_terms:
+        return Dense(demand_side, devices)
+    return tiled.prepare(demand_side, net_reward.max(initial=0), devices, coarsen=False)[0]
 
 
 @jax.jit

@@ -5,6 +5,7 @@ import pytest
 
 from stjax.kernels import curvature, tiles
 from stjax.kernels.devices import Devices
+from stjax.solvers import hessian
 
 
 @pytest.fixture
@@ -18,6 +19,7 @@ def small_tiles(monkeypatch):
 def few_are_many(monkeypatch):
     """Treat a few dozen stations as thousands: a list of edges, and bounds that are not stored."""
     monkeypatch.setattr(curvature, "_FEW_STATIONS", 8)
+    monkeypatch.setattr(hessian, "_WIDE", 8)
     monkeypatch.setattr(tiles, "STORED_BOUNDS", 0)
     # Programs are cached by their devices, so these must differ from those of any other test.
     usual = Devices.of

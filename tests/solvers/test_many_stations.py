@@ -13,7 +13,9 @@ from stjax.kernels import tiled
 from stjax.kernels.choice import TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.multilevel import Clusters, Links
 from stjax.model.problem import demand_side_of
+from stjax.solvers import solution as solutions
 from tests.awkward import RULES, listed, with_rules
 from tests.certificates import assert_certified
 from tests.oracles import primal_lp, random_problem
@@ -37,6 +39,26 @@ def test_sampled_edges_have_nearly_the_true_spectrum(smoothing, error):
     assert 1 / error < ratios.min() <= ratios.max() < error
 
 
+def test_clusters_precondition_a_chain_of_very_unequal_links():
+    """The condition number falls by orders of magnitude from that of Jacobi's method."""
+    weight = np.exp(np.random.default_rng(0).uniform(-12, 0, 199))
+    laplacian = np.diag(np.r_[weight, 0] + np.r_[0, weight]) - np.diag(weight, 1)
+    laplacian -= np.diag(weight, -1)
+    diagonal, damping = np.diag(laplacian), np.full(200, 1e-7)
+
+    @jax.jit
+    def coarse(laplacian):
+        links = Links.of_blocks(laplacian[None], jnp.arange(200, dtype=jnp.uint32)[None])
+        return jax.vmap(Clusters.of(links, diagonal, damping))(jnp.eye(200))
+
+    def condition(inverse):
+        values = eigvalsh(laplacian + np.diag(damping), np.linalg.inv(inverse))
+        return values.max() / values.min()
+
+    jacobi = np.diag(1 / (diagonal + damping))
+    assert condition(jacobi + coarse(laplacian)) < 100 < 1e6 < condition(jacobi)
+
+
 @pytest.mark.parametrize("kind", ["tiled", "listed"])
 def test_welfare_is_the_optimum_of_the_lp(kind, small_tiles, few_are_many):
     for seed, variant in enumerate(["sensitivities", "scarce", "low_reward", "closed"]):
@@ -47,6 +69,20 @@ def test_welfare_is_the_optimum_of_the_lp(kind, small_tiles, few_are_many):
         assert_allclose(solution.welfare, primal_lp(problem).welfare, rtol=1e-6)
     space, _ = eqx.filter_eval_shape(tiled.prepare, demand_side_of(problem), 1.0, Devices.of())
     assert space.sparse
+
+
+def test_cells_and_surplus_of_a_large_problem_skip_what_is_decided(request, monkeypatch):
+    problem = with_rules(random_problem(0, "low_reward", shape=(317, *SHAPE[1:])), 0, RULES)
+    solution = stjax.solve(problem)
+    plain = solution.cells(), solution.surplus()
+    request.getfixturevalue("small_tiles")
+    monkeypatch.setattr(solutions, "_WORTH_TILING", 0)
+    for name in ("_cells", "_surplus"):  # not the programs that were traced above
+        monkeypatch.setattr(solutions, name, getattr(solutions, name).__wrapped__)
+    monkeypatch.setattr(Dense, "per_point", None)
+    cells, surplus = jax.jit(lambda each: (each.cells(), each.surplus()))(solution)
+    assert (cells == plain[0]).all() and cells.min() == -1 and cells.max() > 0
+    assert_allclose(surplus, plain[1], atol=1e-12)
 
 
 def test_derivatives_of_flows_are_exact_on_a_mesh(few_are_many):
