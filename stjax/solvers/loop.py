@@ -229,8 +229,10 @@ def _next_stage(
     # Some points stay split between stations at any ε. They must not excuse a fixed imbalance all
     # the way down, so the demand that counts as undecided is made to fall with ε.
     undecided = local.hessian.space_diagonal.sum()
-    factor = _UNDECIDED * min(max((_MANY_STATIONS / len(local.wanted)) ** 2, _LEAST_COUNTED), 1)
-    counted = jnp.minimum(undecided, factor * dual.demand.sum() * smoothing / dual.spread)
+    counted = _UNDECIDED * dual.demand.sum() * smoothing / dual.spread
+    if (closer := (_MANY_STATIONS / len(local.wanted)) ** 2) < 1:
+        counted = jnp.clip(_LEAST_COUNTED * undecided, max(closer, _LEAST_COUNTED) * counted, counted)
+    counted = jnp.minimum(undecided, counted)
     balanced = imbalance <= jnp.minimum(_BALANCED * counted, stage.limit) + 100 * noise
     stuck = stage.futile >= solver.futile_steps
     tired = stage.steps >= solver.patience
