@@ -1,4 +1,4 @@
-"""Compile large solves and a batch to PTX for an H100, with no GPU present, and report the planned memory."""
+"""Compile large solves and a batch for an H100, with no GPU, and report the planned memory."""
 
 import importlib.util
 import os

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from stjax.kernels import choice, curvature
+from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, blocks, even_size
+from stjax.kernels.neighbours import Table
 from stjax.kernels.space import (
     AbstractSpace,
     CostGradient,
@@ -35,6 +36,7 @@ Demand = Float[Array, "types points"]
 Chunk = tuple[Array, Array]  # demand, and the points' part of the cost
 
 _MIN_CHUNK = 64  # points; fewer would not fill the vector units
+_RIVALS = 5  # of each point, in a sampled Hessian; a point's own list holds few that are tied
 
 
 def _surplus(_: Demand, trips: Trips, net_reward: Pairs, smoothing: Scalar | None) -> Demand:
@@ -69,32 +71,33 @@ class Dense(AbstractSpace):
 
     def partial_sums(self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs) -> PartialSums:
         """Each device's part of `sums`, stacked."""
-        sparse, devices = self.sparse, self.devices
+        sparse = self.sparse
 
         def visit(
             demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar, probe: Pairs
-        ) -> tuple[PartialSums, curvature.Rivals | None]:
-            chosen = trips.choose(net_reward, smoothing)
-            sums = PartialSums(
+        ) -> PartialSums:
+            chosen, table = trips.choose(net_reward, smoothing), None
+            if sparse:
+                seed = jnp.arange(demand.size, dtype=jnp.uint32).reshape(demand.shape)
+                kind = jnp.arange(len(demand), dtype=jnp.uint32)
+                table = Table.empty(net_reward)
+                table = table.add(chosen, demand, kind, trips.station, seed, _RIVALS)
+            return PartialSums(
                 choice.moments(chosen, demand, trips.cost, diagonal=sparse, total=trips.collect),
                 value=jnp.sum(demand * chosen.value),
                 probed=jnp.sum(demand * choice.best(trips.scores(probe))),
                 coupling=None if sparse else trips.coupling(chosen, demand),
-                edges=None,
+                table=table,
             )
-            if not sparse:
-                return sums, None
-            seed = jnp.arange(demand.size, dtype=jnp.uint32).reshape(demand.shape)
-            option, strength = curvature.sample_rivals(chosen, demand, seed)
-            return sums, curvature.Rivals(trips.station(option), strength)
 
-        def on_shard(shard: Chunk, cost: tuple, shared: tuple) -> PartialSums:
-            sums, rivals = _scan(*self._chunked(visit, shard, cost, shared))
-            if rivals is None:
-                return sums
-            return sums._replace(edges=curvature.sample_edges(rivals, shared[-1], devices.count))
+        def merge(total: Array, part: Array) -> Array:
+            """A table's keys and its salt are the only integers, and the highest of them stands."""
+            return jnp.maximum(total, part) if total.dtype == jnp.uint32 else total + part
 
-        return devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
+        def on_shard(*args: PyTree) -> PartialSums:
+            return _scan(*self._chunked(visit, *args), merge)
+
+        return self.devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
 
     def value(self, net_reward: Pairs, smoothing: Scalar | None = None) -> Scalar:
         return self.fold(
@@ -162,8 +165,7 @@ class Dense(AbstractSpace):
         """Merge `visit` over all chunks: by default, sum it."""
 
         def on_shard(*args: PyTree) -> T:
-            on_chunk, chunks = self._chunked(visit, *args)
-            return _scan(lambda chunk: (on_chunk(chunk), None), chunks, merge, start)[0]
+            return _scan(*self._chunked(visit, *args), merge, start)
 
         return self.devices.merge(self.devices.each(on_shard, *self._shards(), shared), merge)
 
@@ -203,19 +205,15 @@ class Dense(AbstractSpace):
         return jax.checkpoint(on_chunk, prevent_cse=False), chunks
 
 
-def _scan(
-    on_chunk: Callable[[Chunk], tuple], chunks: Chunk, merge: Callable = jnp.add, start: float = 0
-) -> tuple:
-    """Merge the first result of each chunk, and stack the second."""
+def _scan(on_chunk: Callable[[Chunk], T], chunks: Chunk, merge: Callable, start: float = 0) -> T:
+    """Merge the results of all chunks."""
     first = jax.tree.map(lambda x: x[0], chunks)
     if len(chunks[0]) == 1:
         return on_chunk(first)
 
     def step(total: PyTree, chunk: Chunk) -> tuple:
-        merged, stacked = on_chunk(chunk)
-        return jax.tree.map(merge, total, merged), stacked
+        return jax.tree.map(merge, total, on_chunk(chunk)), None
 
-    shapes, _ = jax.eval_shape(on_chunk, first)
-    return jax.lax.scan(
-        step, jax.tree.map(lambda x: jnp.full(x.shape, start, x.dtype), shapes), chunks
-    )
+    shapes = jax.eval_shape(on_chunk, first)
+    total = jax.tree.map(lambda x: jnp.full(x.shape, start, x.dtype), shapes)
+    return jax.lax.scan(step, total, chunks)[0]

@@ -7,14 +7,14 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import choice
 from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
-from stjax.kernels.curvature import Blocks, Curvature, Edges, Graph
+from stjax.kernels.curvature import Blocks, Curvature, Graph
 from stjax.kernels.devices import Devices
+from stjax.kernels.neighbours import Table
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
@@ -63,7 +63,7 @@ class PartialSums(NamedTuple):
     value: Scalar  # the smoothed sum
     probed: Scalar  # the unsmoothed sum at the probe
     coupling: Float[Array, "types stations stations"] | None
-    edges: Edges | None  # in its place, among many stations
+    table: Table | None  # in its place, among many stations
 
 
 class SpaceSums(NamedTuple):
@@ -78,10 +78,12 @@ class SpaceSums(NamedTuple):
     def of(parts: PartialSums, devices: Devices) -> "SpaceSums":
         """Combine the devices' parts, which are stacked along the leading axis."""
         moments, value, probed, coupling = devices.merge(parts[:4])
-        if parts.edges is None:
+        if parts.table is None:
             blocks = choice.curvature(coupling, moments.opt_out_curvature.T)
             return SpaceSums(moments, value, probed, Blocks(blocks))
-        edges = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), devices.replicate(parts.edges))
+        weight, key, salt = parts.table
+        highest = devices.merge((key, salt), jnp.maximum)
+        edges = Table(devices.merge(weight), *highest).edges(value.dtype)
         graph = Graph.of(edges, moments.opt_out_curvature, moments.diagonal)
         return SpaceSums(moments, value, probed, graph)
 

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.kernels import choice, curvature, tiles, worklist
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
-from stjax.kernels.curvature import Rivals
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.neighbours import Table
 from stjax.kernels.space import (
     AbstractSpace,
     CostGradient,
@@ -141,7 +141,6 @@ class _Shard(NamedTuple):
         stations, types = probe.shape
         # Long runs of additions lose digits, so sums are spread over lanes and added up at the end.
         lanes = min(max(2**14 // (stations * types), 1), 256)
-        first_tile = jnp.uint32(np.array(self.tiles.starts))[resolution.level]
 
         def visit(total: tuple[Array, PyTree], chunk: Chunk, decided: bool) -> tuple[Array, PyTree]:
             sums, coupling = total
@@ -159,7 +158,7 @@ class _Shard(NamedTuple):
                     for gain in (chosen.value, choice.best(chunk.probe[..., None] - chunk.cost))
                 )
                 if self.sparse:
-                    coupling = _add_rivals(coupling, chunk, chosen, first_tile)
+                    coupling = _add_neighbours(coupling, chunk, chosen)
                 else:
                     coupling = _add_products(coupling, chunk, chosen, stations)
             lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
@@ -169,8 +168,7 @@ class _Shard(NamedTuple):
 
         sums = jnp.zeros((lanes * stations * types, 5 + self.sparse + self.valued), probe.dtype)
         if self.sparse:
-            shape = self.tiles.starts[1], types, curvature.RIVALS, self.tiles.demand.shape[-1]
-            coupling = Rivals(jnp.zeros(shape, jnp.uint32), jnp.zeros(shape, jnp.float32))
+            coupling = Table.empty(net_reward)
         else:
             coupling = jnp.zeros(types * stations**2, probe.dtype)
         margin = jnp.where(resolution.exact, _margin(smoothing), _INEXACT_MARGIN * smoothing)
@@ -183,9 +181,8 @@ class _Shard(NamedTuple):
             [*itertools.islice(columns, 4), next(columns) if self.sparse else None]
         )
         probed, value = next(columns).sum(), next(columns, 0 * probe).sum()
-        if isinstance(coupling, Rivals):
-            edges = curvature.sample_edges(coupling, probe, self.devices.count)
-            return PartialSums(moments, value, probed, None, edges)
+        if isinstance(coupling, Table):
+            return PartialSums(moments, value, probed, None, coupling)
         return PartialSums(
             moments, value, probed, coupling.reshape(types, stations, stations), None
         )
@@ -270,16 +267,18 @@ def _add_products(
     return coupling.at[row[:, :, None] * stations + chunk.stations[:, None]].add(products)
 
 
-def _add_rivals(rivals: Rivals, chunk: Chunk, chosen: Choice, first_tile: Array) -> Rivals:
-    """Record a few of the stations between which each point of a chunk is split."""
-    _, types, _, size = rivals.station.shape
-    item = chunk.tiles * types + chunk.types
+def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice) -> Table:
+    size = chunk.demand.shape[-1]
+    item = chunk.tiles * table.key.shape[1] + chunk.types
     seed = item[:, None] * size + jnp.arange(size, dtype=jnp.uint32)[None]
-    option, strength = curvature.sample_rivals(chosen, chunk.demand, seed)
-    station = jnp.take_along_axis(chunk.stations[..., None], option, axis=1, mode="clip")
-    # Padding repeats an item with no demand, so it names the same stations and adds nothing.
-    place = chunk.tiles - first_tile, chunk.types
-    return Rivals(rivals.station.at[place].set(station), rivals.strength.at[place].add(strength))
+
+    def station_of(option: Array) -> Array:
+        return jnp.take_along_axis(chunk.stations[..., None], option, axis=1, mode="clip")
+
+    # All the stations on a line from a point are nearly tied. With too few of them in the sample,
+    # Newton's steps overshoot: among 2,500 stations, 4 fail and 6 suffice.
+    rivals = min(max(math.isqrt(len(table.key)) // 8, 6), 12)
+    return table.add(chosen, chunk.demand, chunk.types, station_of, seed, rivals)
 
 
 def _margin(smoothing: Scalar) -> Scalar:
@@ -310,7 +309,7 @@ def prepare(
         return dense, dense.summary(ceiling).paid(travel)
 
     # A sample of edges needs a few points for each station, to reach every one of them.
-    fewest = 5 if sparse else 0.5
+    fewest = 2 if sparse else 0.5
 
     def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
         return tiles.build(cost, *shard, ceiling, devices, fewest=fewest if coarsen else math.inf)

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 import psutil
 
-from stjax.kernels.curvature import RIVALS, is_sparse
+from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices, default_device
+from stjax.kernels.neighbours import SLOTS
 from stjax.kernels.tiles import STORED_BOUNDS, tile_size
 from stjax.model.problem import Shape
 from stjax.model.sparse import NEARLY_FULL
@@ -53,7 +54,7 @@ def memory_needed(
     terms = points * types * (listed or stations)
     workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
     if is_sparse(points, stations):
-        hessian = (30 * points + 400 * stations) * types
+        hessian = 16 * SLOTS * stations * types
     else:
         hessian = 8 * types * stations**2
         workspace += 8 * min(terms, 2**22) if stations > 256 else 0
@@ -80,7 +81,7 @@ def check_size(
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
         f"periods needs about {needed / 2**30:,.1f} GiB"
     )
-    couplings = types * (2 * RIVALS * points if is_sparse(points, stations) else stations**2)
+    couplings = types * (SLOTS * stations if is_sparse(points, stations) else stations**2)
     if points > MAX_POINTS or stations > MAX_STATIONS or couplings > MAX_COUPLINGS:
         raise ValueError(
             f"{problem} and is past the limits of {MAX_POINTS:,} points, {MAX_STATIONS:,} stations "

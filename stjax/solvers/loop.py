@@ -33,9 +33,9 @@ _STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalanc
 
 _BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
 _UNDECIDED = 500.0  # times ε over the spread of costs: the most demand that counts as undecided
-# Among more stations than this, one cluster that lags behind the path holds up all the others, and
-# a total hides it. The demand that counts then falls as the stations squared, down to this share.
-_MANY_STATIONS, _LEAST_COUNTED = 500, 0.01
+# Among more stations than this, a total would hide a cluster that lags behind the path and later
+# holds up all the others. Clusters part as demand gets decided, so less imbalance is then allowed.
+_MANY_STATIONS = 500
 _BIAS_SHARE = 0.7  # of the tolerance, left to the error that ε causes; the rest is for imbalance
 _TINY_STEP = 1e-2  # in units of ε
 # A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
@@ -229,10 +229,9 @@ def _next_stage(
     # Some points stay split between stations at any ε. They must not excuse a fixed imbalance all
     # the way down, so the demand that counts as undecided is made to fall with ε.
     undecided = local.hessian.space_diagonal.sum()
-    counted = _UNDECIDED * dual.demand.sum() * smoothing / dual.spread
-    if (closer := (_MANY_STATIONS / len(local.wanted)) ** 2) < 1:
-        counted = jnp.clip(_LEAST_COUNTED * undecided, max(closer, _LEAST_COUNTED) * counted, counted)
-    counted = jnp.minimum(undecided, counted)
+    counted = jnp.minimum(undecided, _UNDECIDED * dual.demand.sum() * smoothing / dual.spread)
+    if len(local.wanted) > _MANY_STATIONS:
+        counted = jnp.minimum(counted, undecided * (undecided / dual.demand.sum()))
     balanced = imbalance <= jnp.minimum(_BALANCED * counted, stage.limit) + 100 * noise
     stuck = stage.futile >= solver.futile_steps
     tired = stage.steps >= solver.patience

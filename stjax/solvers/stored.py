@@ -89,7 +89,7 @@ def _is_our_own(node: Any) -> bool:
 @functools.cache
 def _source_digest() -> str:
     root = Path(__file__).parents[1]
-    files = sorted(path for folder in _SOURCES for path in (root / folder).glob("*.py"))
+    files = sorted(path for folder in _SOURCES for path in (root / folder).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
