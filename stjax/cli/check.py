@@ -16,6 +16,7 @@ from stjax.io.config import load_config
 from stjax.io.errors import InputError
 from stjax.io.study.loading import load_study
 from stjax.io.study.rules import by_type, given_rules
+from stjax.io.study.siting import request_of
 from stjax.io.study.study import Study
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
@@ -97,6 +98,12 @@ def _facts(study: Study) -> dict[str, str]:
         )
     if config.budget is not None:
         facts["Budget"] = f"{_amount(config.budget.total)}, which will rescale each station"
+    if study.siting is not None:
+        request, budget = request_of(study.siting), study.siting["budget"]
+        facts["Siting"] = (
+            f"at most {request.count:,} of the {stations:,} stations open, {request.keep.sum():,} "
+            "of them kept" + ("" if budget is None else f", within a budget of {_amount(budget)}")
+        )
     return facts
 
 
@@ -142,6 +149,12 @@ def _cautions(study: Study) -> list[str]:
     cautions = []
     if demand == 0:
         cautions.append("There is no demand" + (" left to plan." if study.standing else "."))
+    if study.siting is not None:
+        request, sizes = request_of(study.siting), np.asarray(problem.capacity, float).sum(axis=1)
+        largest = np.sort(sizes[~request.keep])[::-1][: request.count - request.keep.sum()]
+        capacity = sizes[request.keep].sum() + largest.sum()
+        if request.count == 0:
+            cautions.append("siting.budget is below the opening cost of every station.")
     if study.allocation is None and capacity < needed * (1 - 1e-6):
         fewest = (needed - capacity) / by_type(study.config, "duration").max()
         cautions.append(f"Capacity is short: at least {_amount(fewest)} {mass} go unserved.")

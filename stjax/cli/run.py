@@ -1,7 +1,8 @@
 """`stjax run`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from stjax import Allocation, Solution, SolveError, allocate, solve
+from stjax import Allocation, Problem, Solution, SolveError, allocate, solve
 from stjax.cli.options import Options
 from stjax.cli.progress import Display, display
 from stjax.cli.runtime import Runtime, start
+from stjax.cli.siting import choose_stations, describe_choice
 from stjax.cli.terminal import console, printable
 from stjax.io import load_study
 from stjax.io.atomic import check_writable, staged_folder
@@ -47,9 +49,18 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
             shown.phase("Reading the study")
             study = load_study(settings)
 
+        began, problem, choice, interrupted = time.perf_counter(), study.problem, None, False
+        if study.siting is not None:
+            # The search runs on one device, and a clock may end it, so processes could disagree.
+            runtime = runtime.alone()
+            if not runtime.writes:
+                return 0
+            with _as_input_error():
+                choice, interrupted = choose_stations(study, shown)
+            problem = choice.siting.solution.problem
+
         shown.phase("Solving (the first run of a size also compiles)")
-        began = time.perf_counter()
-        result = _solve(study, runtime, shown, limits)
+        result = _solve(study, problem, runtime, shown, limits)
         about = {"seconds": round(time.perf_counter() - began, 3), **runtime.description}
         mesh = runtime.mesh if jax.process_count() == 1 else None
         # What follows is one process's work, and can outlast the others' patience.
@@ -62,31 +73,40 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
         shown.phase("Working out slots, bookings and marginal values")
         try:
             # Watched like the first solve, the solve for the bookings reuses its compiled program.
-            plan = analyse(study, result, mesh=mesh, progress=lambda _: None, **limits)
+            plan = analyse(
+                study, result, choice=choice, mesh=mesh, progress=lambda _: None, **limits
+            )
         except SolveError as error:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:
             shown.phase("Writing tables and drawing figures")
             description = _write(plan, folder, worker, about, out)
     console().print(printable(description))
-    return 0
+    return 130 if interrupted else 0
+
+
+@contextmanager
+def _as_input_error() -> Iterator[None]:
+    """What the library refuses in a study is a mistake in the input."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(str(error)) from error
 
 
 def _solve(
-    study: Study, runtime: Runtime, shown: Display, limits: Mapping[str, Any]
+    study: Study, problem: Problem, runtime: Runtime, shown: Display, limits: Mapping[str, Any]
 ) -> Solution | Allocation:
     method = partial(allocate, **study.allocation) if study.allocation else solve
-    try:
+    with _as_input_error():
         result = method(
-            study.problem,
+            problem,
             smoothing=study.config.solver.smoothing,
             throw=False,
             mesh=runtime.mesh,
             progress=shown.solving,
             **limits,
         )
-    except ValueError as error:
-        raise InputError(str(error)) from error
     return runtime.gather(jax.block_until_ready(result))
 
 
@@ -145,6 +165,7 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
     bookings, budget, parts = summary["bookings"], summary["budget"], summary["replanning"]
     devices = summary["device"] + (f" × {summary['devices']}" if summary["devices"] > 1 else "")
     rows = {
+        **describe_choice(summary),
         "Served": f"{words.amount(served, demand)} of {words.number(demand)} {units['mass']} "
         f"({words.percent(served, demand)})",
         "Of those": parts

@@ -41,7 +41,7 @@ class Runtime:
             "device": self.devices[0].platform,
             "device_kind": self.devices[0].device_kind,
             "devices": len(self.devices),
-            "processes": jax.process_count(),
+            "processes": len({device.process_index for device in self.devices}),
         }
 
     @contextmanager
@@ -69,6 +69,14 @@ class Runtime:
             return leaf
 
         return jax.tree.map(local, tree)
+
+    def alone(self) -> "Runtime":
+        """Leave the other processes, and go on with one device. A single process keeps all."""
+        if jax.process_count() == 1:
+            return self
+        own = next(d for d in self.devices if d.process_index == jax.process_index())
+        self.part()
+        return Runtime((own,))
 
     def part(self) -> None:
         """Leave the other processes, once all have come here. Local devices stay usable."""

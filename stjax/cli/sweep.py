@@ -1,7 +1,7 @@
 """`stjax sweep`."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from stjax.sweeps.parallel import solve_points
 from stjax.sweeps.points import Point, list_points
 from stjax.sweeps.processes import ProcessFailed, gather
 from stjax.sweeps.rows import StopSweep
-from stjax.sweeps.table import CONVERGED, Row, tabulate
+from stjax.sweeps.table import ANSWERED, CONVERGED, Row, tabulate
 
 
 def sweep_study(config: Path, options: Options) -> int:
@@ -45,6 +45,8 @@ def sweep_study(config: Path, options: Options) -> int:
             shown.phase("Reading the study")
             study = load_study(settings)
         _require_one_study(study)
+        candidates = study.station_ids if study.siting else ()
+        table_of = partial(tabulate, points, derivatives=derivatives, candidates=candidates)
         with runtime.together():
             if runtime.writes:
                 out = options.out.expanduser()
@@ -60,7 +62,7 @@ def sweep_study(config: Path, options: Options) -> int:
                 shown.phase(f"Finished {count}: {_label(points[index])}, {row['status']}")
 
         shown.phase(f"Solving {len(points) - len(done)} points (the first also compiles)")
-        with _table_on_stop(checkpoint, points, derivatives):
+        with _table_on_stop(checkpoint, table_of):
             solve_points(
                 partial(build_case, study),
                 axes,
@@ -73,11 +75,11 @@ def sweep_study(config: Path, options: Options) -> int:
         runtime.part()
         if checkpoint is None:
             return 0
-        table = tabulate(points, checkpoint.rows, derivatives=derivatives)
+        table = table_of(checkpoint.rows)
         checkpoint.write_table(table)
         _draw(checkpoint, table, study)
     console().print(printable(_describe(checkpoint, points, study, resumed=len(done))))
-    return 0 if np.all(table["status"] == CONVERGED) else 1
+    return 0 if np.isin(table["status"], ANSWERED).all() else 1
 
 
 def _require_one_study(study: Study) -> None:
@@ -87,7 +89,7 @@ def _require_one_study(study: Study) -> None:
 
 @contextlib.contextmanager
 def _table_on_stop(
-    checkpoint: Checkpoint | None, points: list[Point], derivatives: bool
+    checkpoint: Checkpoint | None, table_of: Callable[[Mapping[int, Row]], dict[str, np.ndarray]]
 ) -> Iterator[None]:
     """Leave a table of the finished points if the sweep stops early, and say why it stopped."""
     try:
@@ -95,7 +97,7 @@ def _table_on_stop(
     except BaseException as error:
         if checkpoint and checkpoint.rows:
             with contextlib.suppress(OSError):
-                checkpoint.write_table(tabulate(points, checkpoint.rows, derivatives=derivatives))
+                checkpoint.write_table(table_of(checkpoint.rows))
         if isinstance(error, StopSweep | ProcessFailed):
             raise InputError(f"{error} Finished points are kept.") from None
         raise
@@ -110,10 +112,13 @@ def _draw(checkpoint: Checkpoint, table: dict[str, np.ndarray], study: Study) ->
 
 
 def _describe(checkpoint: Checkpoint, points: list[Point], study: Study, *, resumed: int) -> str:
-    failed = [(i, row) for i, row in sorted(checkpoint.rows.items()) if row["status"] != CONVERGED]
+    missed = [(i, row) for i, row in sorted(checkpoint.rows.items()) if row["status"] != CONVERGED]
+    failed = [(i, row) for i, row in missed if row["status"] not in ANSWERED]
+    short = len(missed) - len(failed)
     lines = [
         study.config.name + (" (synthetic data)" if study.synthetic else ""),
-        f"  Points    {len(points) - len(failed):,} of {len(points):,} converged"
+        f"  Points    {len(points) - len(missed):,} of {len(points):,} converged"
+        + (f"; {short:,} stopped short of siting.tolerance" if short else "")
         + (f"; {resumed:,} were kept from an earlier run" if resumed else ""),
         *(f"  Failed    {_label(points[i])}: {row['message']}" for i, row in failed[:5]),
         *([f"  Failed    {len(failed) - 5:,} more: see the table"] if len(failed) > 5 else []),

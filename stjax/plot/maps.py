@@ -144,6 +144,16 @@ def draw_stations(
             )
 
 
+def draw_closed(ax: Axes, places: Float[np.ndarray, "closed 2"], *, first: int) -> None:
+    """Mark the stations that stay closed, numbered on from the `first - 1` open ones."""
+    numbered = first - 1 + len(places) <= _MOST_NUMBERED
+    size = 60 if numbered else 9 * min(1.0, 300 / max(len(places), 1))
+    style: dict[str, Any] = {"marker": "s", "c": "white", "edgecolors": INK, "linewidths": 0.5}
+    ax.scatter(*places.T, s=size, zorder=3, label="Closed", **style)
+    for number, (x, y) in enumerate(places if numbered else (), first):
+        ax.text(x, y, str(number), size=5.5, ha="center", va="center_baseline", zorder=3.5)
+
+
 def _paint(
     ax: Axes,
     basemap: Basemap,

@@ -83,6 +83,8 @@ class _Painter:
                 return self.schedule(picture.number)
             case "map", maps.Basemap() as basemap:
                 return self.map(basemap, picture.number)
+            case "siting", maps.Basemap() as basemap:
+                return self.siting(basemap)
             case "unserved", maps.Basemap() as basemap:
                 return self.unserved(basemap)
             case "travel" | "waiting", maps.Basemap() as basemap:
@@ -132,6 +134,24 @@ class _Painter:
             legend = figure.legend(handles=handles, loc="center right", fontsize=7, handlelength=1)
             width -= _width(legend)
         self._service_map(_axes(figure, _LEFT, _BELOW, width - 0.2, height - _ABOVE), basemap, j)
+        return figure
+
+    def siting(self, basemap: maps.Basemap) -> Figure:
+        assert self.scene.candidates is not None
+        closed, kept, j = self.scene.candidates
+        height = 1.4 + 6.6 * min(basemap.aspect, 1.0)
+        figure = self._figure(8.2, height)
+        ax = _axes(figure, _LEFT, _BELOW + 0.3, 8.0, height - _ABOVE)
+        self._service_map(ax, basemap, j)
+        name = plain(self.scene.type_names[j], width=36)
+        ax.set_title(f"The chosen stations, with the service areas of: {name}")
+        ax.scatter([], [], s=70, c="#6b7c93", edgecolors=INK, label="Open")
+        if len(kept):
+            size = 220 * min(1.0, 30 / len(basemap.stations))
+            ax.scatter(*kept.T, s=size, c="none", edgecolors=INK, zorder=4, label="Kept open")
+        if len(closed):
+            maps.draw_closed(ax, closed, first=len(basemap.stations) + 1)
+        figure.legend(loc="lower center", ncols=3, fontsize=8)
         return figure
 
     def unserved(self, basemap: maps.Basemap) -> Figure:

@@ -50,22 +50,29 @@ def render_report(
         "price": lambda value: words.amount(value, cost_per_head),
         "per_head": words.per_head,
         "beside": lambda value, typical: words.amount(value, 100 * (typical or 0)),
+        "change": lambda value: words.change(value, costs or 1.0),
         "exact": "{:.15g}".format,
         "moment": lambda t: t.replace("T", " ") if isinstance(t, str) else words.number(t),
         "embedded": lambda picture: embedded(figures / picture.file),
     }
-    stations = tables["stations"].assign(number=lambda table: table.index + 1)
+    stations, prices, marginal = tables["stations"], tables["prices"], tables["sensitivities"]
+    candidates = tables.get("candidates")
+    if candidates is not None and candidates["open"].any():
+        stations = stations.loc[candidates["open"]].reset_index(drop=True)
+        prices = prices.loc[prices["station"].isin(list(stations["station"]))]
+    stations = stations.assign(number=lambda table: table.index + 1)
     rules = given_rules(config)
     is_listed = len(stations) <= _MOST_STATIONS
     shown = stations if is_listed else stations.nlargest(_LEADING, "served")
     slots = tables["slots"].loc[tables["slots"]["station"].isin(list(shown["station"]))]
-    prices, marginal = tables["prices"], tables["sensitivities"]
     return environment.get_template("report.html").render(
         config=config,
         summary=summary,
         tables=tables,
         pictures=lambda kind: [picture for picture in pictures if picture.kind == kind],
         stations=shown,
+        station_count=len(stations),
+        candidates=None if candidates is None else _candidates(candidates),
         crowded=len(stations) > CROWDED,
         loads=None if is_listed else _loads(stations),
         rankings={} if is_listed else _rankings(stations),
@@ -84,6 +91,21 @@ def render_report(
         most_pictures=_MOST_PICTURES,
         most_slots=_MOST_SLOTS,
     )
+
+
+def _candidates(table: pd.DataFrame) -> pd.DataFrame:
+    """The open stations and then the closed ones, numbered as on the map. Of very many, only
+    those of each kind whose swap costs least."""
+    table = table.sort_values("open", ascending=False, kind="stable").reset_index(drop=True)
+    table = table.assign(number=table.index + 1)
+    labels = {
+        row["station"]: f"{row['number']}. {row['station_name']}" for _, row in table.iterrows()
+    }
+    table = table.assign(partner=[labels.get(station, "") for station in table["swap_station"]])
+    if len(table) <= _MOST_STATIONS:
+        return table
+    closest = table.sort_values("swap_gain", ascending=False, kind="stable")
+    return closest.groupby("open").head(_MOST_STATIONS // 2).sort_index()
 
 
 def _loads(stations: pd.DataFrame) -> list[dict[str, Any]]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
 # also pays for the raster that all maps share.
 _EFFORT = {"overview": 8, "value": 3, "schedule": 1}
-_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies"), 2)
+_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies", "siting"), 2)
 # Beyond this many stations, their service areas are too small to see on a page, and only those
 # that matter most get a figure of their schedule.
 CROWDED = 500
@@ -38,9 +38,21 @@ class Picture(NamedTuple):
         return _EFFORT[self.kind]
 
 
+class Candidates(NamedTuple):
+    """What a map of the choice of stations adds to one of the open stations."""
+
+    closed: Float[np.ndarray, "closed 2"]
+    kept: Float[np.ndarray, "kept 2"]
+    type: int
+    """The type whose service areas are drawn."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scene:
-    """The labels and values that the figures need. Unpickling it loads neither JAX nor pandas."""
+    """The labels and values that the figures need. Unpickling it loads neither JAX nor pandas.
+
+    Where stations were chosen, its stations are the open ones, unless none is.
+    """
 
     synthetic: bool
     mass_unit: str
@@ -73,6 +85,7 @@ class Scene:
     waiting: Float[np.ndarray, " points"] | None = None
     travel_unit: str = "km"
     waiting_unit: str = "period"
+    candidates: Candidates | None = None
 
     @classmethod
     def of(cls, plan: "SolvedStudy", by_area: Mapping[str, Any] | None = None) -> Self:
@@ -89,6 +102,14 @@ class Scene:
             None if by_area is None else np.asarray(by_area[column])[study.area_of_point]
             for column in ("travel_mean", "waiting_mean")
         )
+        shown, basemap, candidates = plan.shown_stations, basemap_of(study), None
+        if basemap is not None:
+            places = basemap["stations"]
+            basemap["stations"] = places[shown]
+            if plan.choice and study.siting and (is_open := plan.choice.siting.open).any():
+                largest = int(plan.demand.sum(0).argmax())
+                candidates = Candidates(places[~is_open], places[study.siting["keep"]], largest)
+        station = plan.catchments.station_of_point
         return cls(
             synthetic=study.synthetic,
             mass_unit=config.units.mass,
@@ -98,17 +119,17 @@ class Scene:
             edges=np.array(dates, "datetime64[s]") if dates else study.period_edges,
             type_ids=study.type_ids,
             type_names=study.type_names,
-            station_ids=study.station_ids,
-            station_labels=tuple(f"{i}. {name}" for i, name in enumerate(study.station_names, 1)),
-            basemap=basemap_of(study),
-            station_of_point=plan.catchments.station_of_point,
+            station_ids=tuple(study.station_ids[i] for i in shown),
+            station_labels=tuple(f"{k}. {study.station_names[i]}" for k, i in enumerate(shown, 1)),
+            basemap=basemap,
+            station_of_point=np.where(station < 0, station, np.searchsorted(shown, station)),
             demand=plan.demand.sum(1),
             unserved=plan.unserved.sum(1),
-            schedule=plan.schedule,
+            schedule=plan.schedule[shown],
             duration=None if duration is None else np.asarray(duration, float).reshape(-1, 1),
-            capacity=plan.capacity,
-            value=np.asarray(plan.marginal.capacity),
-            value_by_station=np.asarray(plan.marginal.capacity_by_station),
+            capacity=plan.capacity[shown],
+            value=np.asarray(plan.marginal.capacity)[shown],
+            value_by_station=np.asarray(plan.marginal.capacity_by_station)[shown],
             value_by_period=np.asarray(plan.marginal.capacity_by_period),
             policy_names=tuple(POLICY_NAMES[outcome.policy] for outcome in policies),
             policy_costs=np.nan_to_num([(o.spatial_cost, o.temporal_cost) for o in policies]),
@@ -117,6 +138,7 @@ class Scene:
             waiting=waiting,
             travel_unit=travel_unit(config),
             waiting_unit=config.time.unit,
+            candidates=candidates,
         )
 
     @property
@@ -131,6 +153,8 @@ class Scene:
     def pictures(self) -> list[Picture]:
         """Every figure that applies, with the maps first."""
         pictures = [Picture("overview", "The plan at a glance", "overview.png")]
+        if self.candidates:
+            pictures.append(Picture("siting", "Open and closed stations", "siting.png"))
         if self.basemap:
             for j, name in enumerate(self.type_names):
                 pictures.append(Picture("map", name, _file("map", j, self.type_ids), j))

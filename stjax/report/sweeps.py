@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from stjax.io.config.schema import Config
 from stjax.plot.style import INK, UNSERVED, plain, type_colours
-from stjax.sweeps.table import CONVERGED, derivative_column
+from stjax.sweeps.table import ANSWERED, CONVERGED, derivative_column
 
 # Up to this many values of a second key are drawn as lines; more make a heat map.
 _MOST_LINES = 5
@@ -22,8 +22,10 @@ def sweep_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure:
     rows, unit = pd.DataFrame(table), config.units.cost
     # Below this, what is served is the solver's trace, and its cost per head means nothing.
     served = rows["served"].where(rows["coverage"] > 1e-6)
+    net = config.siting and config.siting.budget is None and (rows["opening_cost"] > 0).any()
+    welfare = "Welfare less opening costs" if net else "Welfare"
     panels = {
-        f"Welfare ({unit})": rows["welfare"],
+        f"{welfare} ({unit})": rows["welfare"],
         "Coverage (% of demand)": 100 * rows["coverage"],
         f"Spatial cost per head ({unit})": rows["spatial_cost"] / served,
         f"Temporal cost per head ({unit})": rows["temporal_cost"] / served,
@@ -47,8 +49,10 @@ def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
     assert config.sweep is not None
     keys = list(config.sweep.values)
     keys = [key for key in keys if len(set(rows[key])) > 1] or keys[:1]
-    title, failed = config.name, rows["status"] != CONVERGED
+    title, failed = config.name, ~rows["status"].isin(ANSWERED)
     notes = ["synthetic data"] * config.synthetic
+    if short := (~failed & (rows["status"] != CONVERGED)).sum():
+        notes.append(f"{short} of {len(rows)} searches stopped short of their tolerance")
     if config.sweep.mode == "list" and len(keys) > 1:
         notes.append(f"varying {', '.join(keys)} together")
         keys = keys[:1] if rows[keys[0]].is_unique else ["point"]
@@ -91,6 +95,8 @@ def _draw_lines(ax: Axes, rows: pd.DataFrame, keys: Sequence[str]) -> None:
     values = np.unique(rows[keys[0]])
     if values[0] > 0 and values[-1] >= 100 * values[0] and np.median(values) < values[-1] / 5:
         ax.set_xscale("log")
+    elif keys[0] == "siting.count":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if (limits := _flat_limits(rows)) is not None:
         ax.set_ylim(*limits)
     ax.ticklabel_format(axis="y", useOffset=False)

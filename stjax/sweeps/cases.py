@@ -1,7 +1,7 @@
 """Solve the problem at one point of a sweep, or those at several points as one batch."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from stjax.solvers.solve import solve
 from stjax.sweeps.slopes import same_shape
 from stjax.sweeps.table import Totals, solution_of, totals
 
+T = TypeVar("T")
 Gradient: TypeAlias = dict[int, Any]
 """The gradient of welfare in some leaves of a `Case`, by their positions among its leaves."""
 
@@ -28,28 +29,40 @@ class Case(NamedTuple):
 
     problem: Problem
     options: dict[str, Any]
+    siting: dict[str, Any] | None = None
+    """The arguments of `locate`, if the stations are to be chosen first."""
 
     @property
     def is_small(self) -> bool:
         """Whether it is solved sooner in a batch from a cold start than alone from a warm one."""
         points, types, stations, periods = self.problem.shape
-        return (points + periods) * types * stations <= _MOST_TERMS
+        return self.siting is None and (points + periods) * types * stations <= _MOST_TERMS
 
 
 def solve_case(
     case: Case, init: Start | None, moving: frozenset[int]
 ) -> tuple[Solution | Allocation, Gradient]:
     """The result, and the gradient of its welfare in the leaves at the positions `moving`."""
-    leaves, structure = jax.tree.flatten(case)
 
-    def welfare(chosen: dict[int, Any]) -> tuple[jax.Array, Solution | Allocation]:
-        problem, options = structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves))
-        method = allocate if "budget" in options else solve
-        result = method(problem, init=init, throw=False, **options)
+    def welfare(case: Case) -> tuple[jax.Array, Solution | Allocation]:
+        method = allocate if "budget" in case.options else solve
+        result = method(case.problem, init=init, throw=False, **case.options)
         return solution_of(result).welfare, result
 
+    return with_gradient(welfare, case, moving)
+
+
+def with_gradient(
+    function: Callable[[Case], tuple[jax.Array, T]], case: Case, moving: frozenset[int]
+) -> tuple[T, Gradient]:
+    """The function's second result, and the gradient of its first in the leaves `moving`."""
     if not moving:
-        return welfare({})[1], {}
+        return function(case)[1], {}
+    leaves, structure = jax.tree.flatten(case)
+
+    def welfare(chosen: dict[int, Any]) -> tuple[jax.Array, T]:
+        return function(structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves)))
+
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
     gradient, result = jax.grad(welfare, has_aux=True)(chosen)
     return result, gradient

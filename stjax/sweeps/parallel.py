@@ -114,7 +114,12 @@ def _solve_segments(segments: Sequence[_Segment], threads: int, *, once: bool = 
         with jax.default_device(device or default), jax.enable_x64(x64):  # threads inherit neither
             return job()
 
-    with ThreadPoolExecutor(threads) as pool:
+    def stop_running() -> None:
+        for segment in running.values():
+            segment.solver.stopped.set()
+
+    with ThreadPoolExecutor(threads) as pool, contextlib.ExitStack() as on_exit:
+        on_exit.callback(stop_running)  # or the pool would wait for whole searches
 
         def submit_next(segment: _Segment) -> None:
             solver, points = segment

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -14,9 +15,11 @@ import numpy as np
 from stjax.model.problem import Problem
 from stjax.solvers.out_of_memory import ran_out_of_memory
 from stjax.sweeps.cases import BATCH, Case, Gradient, solve_batch, solve_case
+from stjax.sweeps.decisions import solve_siting
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes
 from stjax.sweeps.table import (
+    ANSWERED,
     CONVERGED,
     Row,
     Totals,
@@ -32,7 +35,8 @@ T = TypeVar("T")
 Job: TypeAlias = Callable[[], list[tuple[int, Row]]]
 
 # These options change how the optimum is found, and not what it is.
-_WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
+_WITHOUT_DERIVATIVE = ("tolerance", "max_steps", "siting.tolerance", "siting.time_limit")
+_WITHOUT_DERIVATIVE += ("siting.count", "siting.budget")  # and in these, welfare moves by steps
 
 
 class StopSweep(BaseException):
@@ -69,6 +73,7 @@ class RowSolver:
         self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
         self._moved: defaultdict[Any, set[int]] = defaultdict(set)
         self.last_problem: Problem | None = None
+        self.stopped = threading.Event()  # set when the rows are no longer wanted
 
     def prepare(self, points: Iterator[tuple[int, Point]]) -> Job | None:
         """Build the next point, or the next batch, now. The job may run in another thread."""
@@ -89,10 +94,11 @@ class RowSolver:
         return _Built(point, case, {k: v for k, v in smooth.items() if k not in steps}, steps)
 
     def _case(self, point: Point) -> Case:
-        problem, options = self._build(point)
+        problem, options, siting = self._build(point)
         if not isinstance(problem, Problem):
             raise TypeError(f"the function must return a Problem, not {type(problem).__name__}")
-        return Case(problem, {name: value for name, value in options.items() if value is not None})
+        given = {name: value for name, value in options.items() if value is not None}
+        return Case(problem, given, siting)
 
     def _slopes(self, point: Point, name: str, case: Case) -> Slopes | None:
         if name.removeprefix("solver.") in _WITHOUT_DERIVATIVE:
@@ -134,6 +140,8 @@ class RowSolver:
         if self.device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self.device), rest)
+        if case.siting is not None:
+            return _row(built, *solve_siting(case, moving, self.stopped))
 
         predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
         start, earlier_steps = predictor.start(point), 0
@@ -157,7 +165,7 @@ class RowSolver:
 def _row(built: _Built, found: Totals, gradient: Gradient) -> Row:
     """A point's row, with its derivatives by the chain rule."""
     row = result_row(built.case.problem, found)
-    if row["status"] == CONVERGED:
+    if row["status"] in ANSWERED:
         for name, by_leaf in built.slopes.items():
             terms = (np.vdot(gradient[leaf], slope) for leaf, slope in by_leaf.items())
             row[derivative_column(name)] = float(sum(terms))

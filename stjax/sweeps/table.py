@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stjax.design.allocate import Allocation
+from stjax.design.siting.result import SitingStatus
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 from stjax.solvers.status import Status
@@ -27,6 +28,8 @@ NUMBERS = (
 )
 COLUMNS = ("point", "status", *NUMBERS, "steps", "message")
 CONVERGED = "converged"
+ANSWERED = (CONVERGED, "time_limit", "exhausted")
+"""The statuses of rows that have not failed. A search for stations need not meet its tolerance."""
 
 
 def derivative_column(name: str) -> str:
@@ -48,13 +51,14 @@ def totals(result: Solution | Allocation) -> Totals:
 
 def result_row(problem: Problem, found: Totals) -> Row:
     """The status, certificate and totals of a solve."""
-    status = Status(int(found["status"]))
+    status = found["status"]
+    status = status if isinstance(status, SitingStatus) else Status(int(status))
     row: Row = {"status": status.name.lower(), "steps": int(found["steps"])}
-    if status != Status.CONVERGED:
+    if isinstance(status, Status) and status != Status.CONVERGED:
         row["message"] = status.message
     if status == Status.INVALID_INPUT:
         return row
-    row |= {name: float(found[name]) for name in NUMBERS if name in found}
+    row = {name: np.asarray(value).tolist() for name, value in found.items()} | row
     demand = float(np.asarray(problem.demand).sum(dtype=float))
     return row | {"demand": demand, "coverage": row["served"] / demand if demand else math.nan}
 
@@ -67,20 +71,33 @@ def failure_row(error: Exception) -> Row:
 
 
 def tabulate(
-    points: Sequence[Point], rows: Mapping[int, Row], *, derivatives: bool
+    points: Sequence[Point],
+    rows: Mapping[int, Row],
+    *,
+    derivatives: bool,
+    candidates: Sequence[str] = (),
 ) -> dict[str, np.ndarray]:
-    """The rows as columns, in the order of their points. A number that a row lacks is NaN."""
+    """The rows as columns, in the order of their points. A number that a row lacks is NaN.
+
+    `candidates` are the ids of the stations, if each point chooses among them.
+    """
     order, names = sorted(rows), list(points[0])
 
     def column(key: str, default: Any) -> np.ndarray:
         return np.array([rows[index].get(key, default) for index in order], type(default))
 
     numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
+    chosen = {}
+    if candidates:
+        ids = ("; ".join(candidates[i] for i in rows[k].get("stations", ())) for k in order)
+        chosen = {name: column(name, math.nan) for name in ("open", "opening_cost")}
+        chosen["stations"] = np.array(list(ids), str)
     return {
         "point": np.array(order, int),
         **{name: np.array([points[index][name] for index in order]) for name in names},
         "status": column("status", ""),
         **{key: column(key, math.nan) for key in numbers},
+        **chosen,
         "steps": column("steps", 0),
         "message": column("message", ""),
     }

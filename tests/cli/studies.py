@@ -1,7 +1,12 @@
 """A small synthetic study whose ids and names are as awkward as real ones can be."""
 
 import csv
+import io
 import json
+from contextlib import redirect_stderr, redirect_stdout
+from types import SimpleNamespace
+
+from stjax.cli import main
 
 STATIONS = {
     "007": "<script>alert(1)</script>",
@@ -62,3 +67,10 @@ def write_study(folder):
         csv.writer(file).writerows([("id", "name", "lon", "lat", "capacity"), *rows])
     (folder / "config.toml").write_text(_CONFIG)
     return folder / "config.toml"
+
+
+def stjax_command(*arguments):
+    """The exit code and the output of a command."""
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        code = main(list(map(str, arguments)))
+    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())

@@ -25,14 +25,12 @@ from stjax.io import load_config, load_result, load_study
 from stjax.io.results.comparison import compare
 from stjax.io.results.spreadsheets import write_csv
 from stjax.report.scene import Scene
-from tests.cli.studies import AREAS, STATIONS, TYPES, write_study
+from tests.cli.studies import AREAS, STATIONS, TYPES, stjax_command, write_study
 from tests.oracles import primal_lp
 
 
 def command(*arguments):
-    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
-        code = main(["run", *map(str, arguments)])
-    return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+    return stjax_command("run", *arguments)
 
 
 def snapshot(folder):

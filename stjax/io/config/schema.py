@@ -231,6 +231,15 @@ class Budget(Section):
     basis: Literal["scale", "capacity"] = "scale"
 
 
+class Siting(Section):
+    count: Count | None = None
+    opening_cost: Amount | str = 0.0
+    budget: Amount | None = None
+    keep: list[Text] | Text = []
+    tolerance: Positive = 1e-3
+    time_limit: Positive | None = None
+
+
 class Booked(Source):
     area: Text | None = None
     type: Text | None = None
@@ -304,6 +313,7 @@ class Config(Section):
     spatial_cost: SpatialCost = SpatialCost()
     temporal_cost: TemporalCost = TemporalCost()
     budget: Budget | None = None
+    siting: Siting | None = None
     booked: Booked | None = None
     access: Access = Access()
     solver: Solver = Solver()
@@ -323,6 +333,19 @@ class Config(Section):
             raise ValueError(
                 "[booked] needs the capacity that [budget] has yet to choose. Run the budget "
                 "first, and name its prices.csv in capacity.table"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _siting_stands_alone(self) -> Self:
+        if self.siting is not None and self.budget is not None:
+            raise ValueError(
+                "[siting] opens whole stations and [budget] sizes them, so give only one. To cap "
+                "the cost of opening, use siting.budget"
+            )
+        if self.siting is not None and self.solver.smoothing is not None:
+            raise ValueError(
+                "[siting] compares exact plans, so it cannot be used with solver.smoothing"
             )
         return self
 

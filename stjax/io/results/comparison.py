@@ -240,7 +240,16 @@ def _totals(result: Result, sums: pd.DataFrame) -> dict[str, Any]:
         **{
             key: summary[key] for key in ("spatial_cost", "temporal_cost", "welfare", "upper_bound")
         },
+        **_decisions(summary),
     }
+
+
+def _decisions(summary: Mapping[str, Any]) -> dict[str, float]:
+    """The totals that only some plans have."""
+    totals = {}
+    if siting := summary.get("siting"):
+        totals |= {"open": len(siting["open"]), "opening_cost": siting["opening_cost"]}
+    return totals
 
 
 def _loads(base: Result, other: Result) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from stjax.io.results.solved import SolvedStudy
 from stjax.io.results.spreadsheets import write_csv, write_workbook
 
 _SHEETS = ("bookings", "stations", "types", "slots", "unserved", "policies")
-_SHEETS += ("conflicts", "access_by_type", "access_by_area", "access_by_group")
+_SHEETS += ("conflicts", "access_by_type", "access_by_area", "access_by_group", "candidates")
 _TOTALS = ("served", "spatial_cost", "temporal_cost", "welfare")
 _LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
 _PACKAGES = ("stjax", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "shapely", "pyproj")
@@ -35,6 +35,9 @@ def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any)
     standing = study.standing
     kept = standing.totals(solution.problem) if standing else dict.fromkeys(_TOTALS, 0.0)
     total = {name: new[name] + kept[name] for name in _TOTALS}
+    decisions = {}
+    if plan.choice is not None:
+        decisions["siting"] = plan.choice.summary(study, solution, kept["welfare"])
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -69,6 +72,7 @@ def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any)
         "budget": plan.allocation
         and config.budget
         and {"total": config.budget.total, "marginal_value": float(plan.allocation.budget_value)},
+        **decisions,
         "shape": {**solution.problem.shape._asdict(), "areas": len(study.area_ids)},
         "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},
         "steps": int(solution.steps),

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from stjax.analysis import host
 from stjax.analysis.areas import Catchments, by_area, catchments, merge
@@ -16,6 +16,7 @@ from stjax.analysis.sensitivity import Sensitivities, sensitivities
 from stjax.analysis.slots import SlotMenu, slot_menu
 from stjax.design.allocate import Allocation
 from stjax.io.results.access import AccessTables, measure_access
+from stjax.io.results.choice import Choice
 from stjax.io.study.standing import Standing
 from stjax.io.study.study import Study
 from stjax.model.problem import Problem
@@ -24,7 +25,7 @@ from stjax.solvers.solution import Solution
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class SolvedStudy:
-    """Arrays are on the host. `capacity` is what the allocation chose, if there was one.
+    """Arrays are on the host. `capacity` is what a budget or a choice of stations left.
 
     Standing bookings are included, except in `solution`, `slots`, `audit`, `bookings` and
     `policies`, which are about what was left to plan.
@@ -33,6 +34,7 @@ class SolvedStudy:
     study: Study
     solution: Solution
     allocation: Allocation | None
+    choice: Choice | None = None
     demand: Float[np.ndarray, "points types"]
     capacity: Float[np.ndarray, "stations periods"]
     schedule: Float[np.ndarray, "stations types periods"]
@@ -54,6 +56,13 @@ class SolvedStudy:
         """The capacity that the schedule takes."""
         return host.durations(self.solution.problem) @ self.schedule
 
+    @property
+    def shown_stations(self) -> Int[np.ndarray, " shown"]:
+        """The stations that figures show: all, or those that were chosen if any was."""
+        if self.choice is not None and self.choice.siting.open.any():
+            return np.flatnonzero(self.choice.siting.open)
+        return np.arange(len(self.capacity))
+
     def by_area(
         self, values: Float[np.ndarray, "points types"]
     ) -> Float[np.ndarray, "areas types"]:
@@ -61,7 +70,9 @@ class SolvedStudy:
         return by_area(values, self.study.area_of_point, len(self.study.area_ids))
 
 
-def analyse(study: Study, result: Solution | Allocation, **options: Any) -> SolvedStudy:
+def analyse(
+    study: Study, result: Solution | Allocation, *, choice: Choice | None = None, **options: Any
+) -> SolvedStudy:
     """Analyse the result of solving `study`. `options` go to any further `stjax.solve`."""
     solution = result.solution if isinstance(result, Allocation) else result
     problem, areas = solution.problem, study.area_of_point.astype(np.int64)
@@ -71,6 +82,8 @@ def analyse(study: Study, result: Solution | Allocation, **options: Any) -> Solv
     flows, marginal = catchments(solution, areas), jax.device_get(sensitivities(result))
     if (standing := study.standing) is not None:
         kept, capacity = standing.kept, standing.capacity
+        if choice is not None:
+            capacity = capacity * choice.siting.open[:, None]
         demand += standing.at_points + standing.held
         np.add.at(schedule, (kept.station, kept.type, kept.period), kept.people)
         flows = _with_standing(flows, standing, problem, demand)
@@ -82,6 +95,7 @@ def analyse(study: Study, result: Solution | Allocation, **options: Any) -> Solv
         study=study,
         solution=solution,
         allocation=result if isinstance(result, Allocation) else None,
+        choice=choice,
         demand=demand,
         capacity=capacity,
         schedule=schedule,

@@ -38,6 +38,8 @@ def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
         builders["access_by_group"] = lambda plan: pd.DataFrame(plan.access.by_group)
     if plan.study.standing is not None:
         builders["conflicts"] = _conflicts
+    if plan.choice is not None:
+        builders["candidates"] = _candidates
     if plan.policies:
         builders["policies"] = _policies
     return {stem: build(plan) for stem, build in builders.items()}
@@ -122,6 +124,19 @@ def _stations(plan: SolvedStudy) -> pd.DataFrame:
     if plan.allocation:
         table["scale"] = np.asarray(plan.allocation.scale)
     return table.assign(used=used)
+
+
+def _candidates(plan: SolvedStudy) -> pd.DataFrame:
+    study, standing = plan.study, plan.study.standing
+    assert plan.choice is not None
+    capacity = standing.capacity if standing else np.asarray(study.problem.capacity, float)
+    return _table(
+        study,
+        station=np.arange(len(capacity)),
+        **plan.choice.columns(study),
+        capacity=capacity.sum(1),
+        served=plan.schedule.sum((1, 2)),
+    )
 
 
 def _types(plan: SolvedStudy) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, re
 from stjax.io.geo.geography import Geography, locate, name_far_places
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
 from stjax.io.notes import collect_notes
-from stjax.io.study import booked, costs, demand, rules, standing, travel
+from stjax.io.study import booked, costs, demand, rules, siting, standing, travel
 from stjax.io.study import capacity as capacities
 from stjax.io.study.study import Study
 from stjax.io.tables.ids import Index
@@ -63,7 +63,7 @@ def load_study(config: Config) -> Study:
         gather(
             *(parts.area_index, parts.station_index, parts.geography, parts.demand),
             *(parts.capacity, parts.trips, parts.temporal_cost, parts.allocation),
-            *(parts.bookings, parts.area_groups),
+            *(parts.siting, parts.bookings, parts.area_groups),
         )
         problem, bookings = parts.around_bookings()
     geography, timeline = parts.geography(), parts.timeline()
@@ -73,6 +73,7 @@ def load_study(config: Config) -> Study:
         config=config,
         problem=problem,
         allocation=parts.allocation(),
+        siting=parts.siting(),
         standing=bookings,
         type_ids=parts.type_index().ids,
         type_names=parts.type_index().names,
@@ -280,6 +281,12 @@ class _Parts:
         return capacities.read_allocation(self.config.budget, self.stations().table, self.capacity)
 
     @_step
+    def siting(self) -> dict[str, Any] | None:
+        if (spec := self.config.siting) is None:
+            return None
+        return siting.read_siting(spec, self.stations().table, self.station_index())
+
+    @_step
     def trips(self) -> travel.Trips | None:
         if (spec := self.config.spatial_cost.table) is None:
             return None
@@ -306,7 +313,10 @@ class _Parts:
         if (spec := self.config.booked) is None or (bookings := self.bookings()) is None:
             return self.problem(), None
         areas = self.geography().area_of_point
-        return standing.plan_around(self.problem(), bookings, areas, replan=spec.replan)
+        problem, kept = standing.plan_around(self.problem(), bookings, areas, replan=spec.replan)
+        if (request := self.siting()) is not None:
+            siting.require_booked_kept(request, kept, self.station_index())
+        return problem, kept
 
     @_step
     def problem(self) -> Problem:
@@ -327,6 +337,9 @@ class _Parts:
             problem = Problem(array(mass), array(capacity), spatial, temporal, array(0.0), **given)
             if common == "serve_all" and None in own:
                 common = float(np.max(problem.full_service_reward()))
+                if (request := self.siting()) is not None:
+                    # Serving one more unit must also be worth opening a station for.
+                    common += float(siting.request_of(request).charge.max())
             rewards = [common if reward is None else reward for reward in own]
             return problem.replace(reward=array(common if set(own) == {None} else rewards))
         except ValueError as error:  # the model's own checks of its values

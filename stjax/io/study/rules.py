@@ -38,11 +38,8 @@ def serving_stations(config: schema.Config, stations: Table) -> Bool[np.ndarray,
     return np.column_stack(gather(*steps))
 
 
-def _serving(table: Table, kind: str, name: str | None) -> Bool[np.ndarray, " stations"]:
-    if name is None:
-        return np.ones(len(table), bool)
-    key = f"types.{kind}.stations"
-    column = table.require(name, key)
+def read_flags(table: Table, column: int) -> Bool[np.ndarray, " rows"]:
+    """A column of yes and no."""
     texts = [text.casefold() for text in table.texts(column, required=False)]
     zeros = [as_text(word).casefold() for word in table.options.zero or ()]
     yes, no, empty = (np.isin(texts, words) for words in (_YES, (*_NO, *zeros), ""))
@@ -51,7 +48,15 @@ def _serving(table: Table, kind: str, name: str | None) -> Bool[np.ndarray, " st
     table.refuse(
         ~understood, column, lambda row: f"{table.shown(row, column)} is neither yes nor no."
     )
-    if not yes.any():
+    return yes
+
+
+def _serving(table: Table, kind: str, name: str | None) -> Bool[np.ndarray, " stations"]:
+    if name is None:
+        return np.ones(len(table), bool)
+    key = f"types.{kind}.stations"
+    column = table.require(name, key)
+    if not (yes := read_flags(table, column)).any():
         raise InputError(
             f"{table.label}: no station serves type {kind!r}, since column "
             f"{table.heading(column)} has no yes. The key {key!r} names this column."

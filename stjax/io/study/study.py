@@ -39,6 +39,8 @@ class Study:
     problem: Problem
     allocation: dict[str, Any] | None
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
+    siting: dict[str, Any] | None = None
+    """Keyword arguments of `stjax.locate`, if the config has `[siting]`."""
     standing: Standing | None = None
     """The bookings of `[booked]`. `problem` has only the demand and capacity that they leave."""
 

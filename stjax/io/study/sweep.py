@@ -53,7 +53,7 @@ def build_case(base: Study, point: Point) -> Case:
         cost = Distance(cost.points, cost.stations, power=power, scale=cost.scale)
         problem = problem.replace(spatial_cost=cost)
     options = config.solver.model_dump(exclude={"precision"})
-    return Case(problem, options | (study.allocation or {}))
+    return Case(problem, options | (study.allocation or {}), study.siting)
 
 
 def _require_same_files(base: Study, study: Study) -> None:
