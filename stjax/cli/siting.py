@@ -9,8 +9,8 @@ from stjax.io.results.choice import Choice
 from stjax.io.study.study import Study
 from stjax.report import words
 
-# Each try at each candidate's swap is a solve, so many candidates get one try and few get three.
-_FEW_CANDIDATES = 50
+# Up to this many candidates have at most 225 swaps, so each one's best is worth finding exactly.
+_FEW_CANDIDATES = 30
 
 
 def choose_stations(study: Study, shown: Display) -> tuple[Choice, bool]:
@@ -21,7 +21,7 @@ def choose_stations(study: Study, shown: Display) -> tuple[Choice, bool]:
     if siting.status != Siting.Status.INTERRUPTED:
         try:
             shown.phase("Trying each candidate's best swap (Ctrl-C skips this)")
-            tries = 3 if len(siting.open) <= _FEW_CANDIDATES else 1
+            tries = None if len(siting.open) <= _FEW_CANDIDATES else 3
             swaps = siting.swaps(tries=tries, time_limit=study.siting["time_limit"])
             return Choice(siting, swaps), False
         except KeyboardInterrupt:

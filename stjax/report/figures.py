@@ -144,8 +144,9 @@ class _Painter:
         ax = _axes(figure, _LEFT, _BELOW + 0.3, 8.0, height - _ABOVE)
         self._service_map(ax, basemap, j)
         name = plain(self.scene.type_names[j], width=36)
-        ax.set_title(f"The chosen stations, with the service areas of: {name}")
-        ax.scatter([], [], s=70, c="#6b7c93", edgecolors=INK, label="Open")
+        ax.set_title(f"The chosen stations and their service areas ({name})")
+        maps.draw_stations(ax, basemap.stations, [INK] * len(basemap.stations))
+        ax.scatter([], [], s=70, c=INK, label="Open")
         if len(kept):
             size = 220 * min(1.0, 30 / len(basemap.stations))
             ax.scatter(*kept.T, s=size, c="none", edgecolors=INK, zorder=4, label="Kept open")

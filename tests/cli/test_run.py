@@ -1,15 +1,12 @@
 import base64
 import errno
 import hashlib
-import io
 import json
 import os
 import re
 import resource
 import shutil
-from contextlib import redirect_stderr, redirect_stdout
 from html.parser import HTMLParser
-from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -20,7 +17,7 @@ import pytest
 import shapely
 from PIL import Image
 
-from stjax.cli import main, run
+from stjax.cli import run
 from stjax.io import load_config, load_result, load_study
 from stjax.io.results.comparison import compare
 from stjax.io.results.spreadsheets import write_csv

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -104,8 +105,8 @@ def test_the_terminal_and_the_report_show_the_choice(first):
 
 
 @pytest.mark.usefixtures("no_figures")
-@pytest.mark.parametrize("status", ["interrupted", "time_limit"])
-def test_a_search_that_is_cut_short_is_still_written(
+@pytest.mark.parametrize("status", ["interrupted", "exhausted"])
+def test_a_search_that_misses_its_tolerance_is_still_written(
     config, welfare, tmp_path, monkeypatch, status
 ):
     def interrupt(*_):
@@ -113,8 +114,7 @@ def test_a_search_that_is_cut_short_is_still_written(
 
     if status == "interrupted":
         monkeypatch.setattr(Display, "searching", interrupt)
-    limit = ["siting.time_limit=1e-9"] * (status == "time_limit")
-    done, result = run(config, tmp_path / "out", "siting.tolerance=1e-12", *limit)
+    done, result = run(config, tmp_path / "out", "siting.tolerance=1e-14")
     siting, (chosen, net) = result.summary["siting"], best(welfare, 2)
     assert done.code == (130 if status == "interrupted" else 0)
     assert (siting["status"], siting["converged"]) == (status, False)
@@ -176,11 +176,11 @@ def test_a_sweep_of_the_count_gives_the_best_choice_of_each_size(config, welfare
     assert count == 3 and (tmp_path / "sweep.png").exists()
 
 
-def test_a_sweep_goes_on_past_a_time_limit(config, tmp_path):
-    settings = "siting.time_limit=1e-9", "siting.tolerance=1e-12", "sweep.derivatives=false"
+def test_a_missed_tolerance_fails_no_sweep(config, tmp_path):
+    settings = "siting.tolerance=1e-14", "sweep.derivatives=false"
     done = stjax_command("sweep", config, "--out", tmp_path, *(f"--set={s}" for s in settings))
     assert done.code == 0 and "stopped short of siting.tolerance" in done.out
-    assert "time_limit" in set(pd.read_csv(tmp_path / "sweep.csv")["status"])
+    assert "exhausted" in set(pd.read_csv(tmp_path / "sweep.csv")["status"])
 
 
 def test_ctrl_c_in_a_sweep_ends_the_searches_under_way(config, tmp_path, monkeypatch):
@@ -201,3 +201,17 @@ def test_ctrl_c_in_a_sweep_ends_the_searches_under_way(config, tmp_path, monkeyp
     monkeypatch.setattr("stjax.sweeps.parallel.wait", interrupt)
     assert stjax_command("sweep", config, "--out", tmp_path).code == 130
     assert ended.is_set()
+
+
+@pytest.mark.stress
+@pytest.mark.usefixtures("no_figures")
+def test_toronto_within_and_without_a_time_limit(toronto_data, tmp_path):
+    config = Path(__file__).parents[2] / "configs" / "toronto_siting.toml"
+    done, hurried = run(config, tmp_path / "hurried", "siting.time_limit=1e-9")
+    assert (done.code, hurried.summary["siting"]["status"]) == (0, "time_limit")
+    assert "reached siting.time_limit" in done.out
+    _, result = run(config, tmp_path / "best")
+    early, siting = hurried.summary["siting"], result.summary["siting"]
+    assert siting["converged"] and len(siting["open"]) == 10
+    assert early["net_welfare"] <= siting["net_welfare"] <= early["upper_bound"]
+    assert (result.tables["candidates"]["swap_bound"] < 0).all()

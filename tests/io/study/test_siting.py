@@ -32,7 +32,10 @@ def test_stations_are_kept_by_a_column_by_id_or_by_name(tmp_path, keep):
         (["siting.count=2", "siting.budget=900"], "opening_cost is zero"),
         (["siting.count=2", "siting.keep=['Nrth']"], "siting.keep: there is no station 'Nrth'"),
         (["siting.count=2", "siting.keep=East"], "write keep = ['East']"),
-        (["siting.count=2", "siting.keep=rent"], "stations.csv, row 3, column 'rent': '300' is nei"),
+        (
+            ["siting.count=2", "siting.keep=rent"],
+            "stations.csv, row 3, column 'rent': '300' is nei",
+        ),
         (["siting.opening_cost=ours"], "stations.csv, row 2, column 'ours': 'yes' is not a number"),
         (["siting.opening_cost=rnt"], "Did you mean 'rent'?"),
         (["siting.count=2", "budget.total=3"], "give only one"),
