@@ -68,12 +68,14 @@ nav:
       - method.md
       - derivatives.md
       - siting.md
+      - scenarios.md
       - paper.md
   - Gallery:
       - Overview: gallery.md
       - examples/first_solve.md
       - examples/sensitivities.md
       - examples/buying_capacity.md
+      - examples/uncertain_demand.md
       - examples/learning_a_cost.md
       - examples/sweeping.md
       - examples/choosing_stations.md

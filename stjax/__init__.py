@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from stjax.analysis.sensitivity import Sensitivities, sensitivities
     from stjax.design.allocate import Allocation, allocate
     from stjax.design.locate import Siting, locate
+    from stjax.design.scenarios import Scenarios
     from stjax.model.problem import Problem
     from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
@@ -28,6 +29,7 @@ __all__ = [
     "Newton",
     "PairCost",
     "Problem",
+    "Scenarios",
     "Sensitivities",
     "Siting",
     "Solution",
@@ -54,6 +56,7 @@ _MODULES = {
     "Newton": "stjax.solvers.newton",
     "PairCost": "stjax.model.spatial",
     "Problem": "stjax.model.problem",
+    "Scenarios": "stjax.design.scenarios",
     "Sensitivities": "stjax.analysis.sensitivity",
     "Siting": "stjax.design.locate",
     "Solution": "stjax.solvers.solution",
