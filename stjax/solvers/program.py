@@ -16,8 +16,12 @@ from stjax.solvers.status import RUNNING, Status
 from stjax.solvers.supply import shut
 
 
-def find(inputs: Inputs, options: Options) -> Result:
+def find(
+    inputs: Inputs, options: Options, progress: Callable[[Progress], object] | None = None
+) -> Result:
     """Solve in one call of one program. Under `vmap`, small problems advance side by side."""
+    if progress is not None:
+        return find_with_progress(inputs, options, progress)
     if not compiling.is_tracing(inputs, options):
         return _solve(padding.to_ladder(inputs, options.devices), options)
     size = batching.group_size(inputs, options.devices)
@@ -28,6 +32,8 @@ def find_with_progress(
     inputs: Inputs, options: Options, report: Callable[[Progress], object]
 ) -> Result:
     """`find`, returning to the host after each stage. A callback could not be cached."""
+    if compiling.is_tracing(inputs, options):
+        raise ValueError("progress runs on the host, so it cannot be used under a transform.")
     inputs = padding.to_ladder(inputs, options.devices)
     dual, state = _begin(inputs, options)
     while int(state.status) == RUNNING:

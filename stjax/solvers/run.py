@@ -15,7 +15,7 @@ from stjax.model import spatial, validation
 from stjax.model.problem import DemandSide, Shape
 from stjax.model.sparse import Lists
 from stjax.model.validation import FINITE, Field
-from stjax.solvers import compiling, derivatives, limits, program
+from stjax.solvers import derivatives, limits, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.solution import Result
@@ -65,22 +65,17 @@ def run(
         devices=options.devices,
     )
     inputs = Inputs(demand_side, supply, options.smoothing)
-    if progress is None:
-        result = program.find(inputs, options)
-    elif compiling.is_tracing(inputs, options):
-        raise ValueError("progress runs on the host, so it cannot be used under a transform.")
-    else:
-        result = program.find_with_progress(inputs, options, progress)
+    result = program.find(inputs, options, progress)
     if validation.is_traced(inputs):
         result = derivatives.attach(inputs, result, options.devices, only_value)
 
     returned = wrap(result._replace(hessian=None))
     if settings.get("throw", True) and not validation.is_traced(result):
-        _raise_on_failure(inputs, options, result, returned)
+        raise_on_failure(inputs, options, result, returned)
     return returned
 
 
-def _raise_on_failure(inputs: Inputs, options: Options, result: Result, returned: Any) -> None:
+def raise_on_failure(inputs: Inputs, options: Options, result: Result, returned: Any) -> None:
     status = Status(int(result.status))
     if status == Status.INVALID_INPUT:
         init = Field("init", options.start.eta, FINITE)
