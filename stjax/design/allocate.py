@@ -1,5 +1,6 @@
 """`allocate`: choose capacities under a budget together with the plan."""
 
+import operator
 from typing import Unpack
 
 import equinox as eqx
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from stjax.design import two_stage
 from stjax.design.budget import Budget
+from stjax.design.scenarios import Scenarios
 from stjax.kernels.choice import Scalar
 from stjax.model import validation
 from stjax.model.problem import Problem, demand_side_of
@@ -16,6 +19,7 @@ from stjax.solvers.options import Settings
 from stjax.solvers.run import run
 from stjax.solvers.solution import Result, Solution
 from stjax.solvers.solve import timetable_of
+from stjax.solvers.status import Status
 
 
 class Allocation(eqx.Module):
@@ -29,34 +33,73 @@ class Allocation(eqx.Module):
     """
 
     solution: Solution
-    """The plan. Its `problem` has the chosen capacity."""
+    """The plan. Its `problem` has the chosen capacity.
+
+    With scenarios, each of its arrays has a leading axis of them, as if from `jax.vmap`. Every
+    scenario's plan is certified for the chosen capacity, whatever its weight.
+    """
     upper_bound: Scalar
-    """No choice of capacity within the budget and the limits does better."""
+    """No choice of capacity within the budget and the limits has a higher expected welfare."""
     gap: Scalar
     """As `Solution.gap`, against that bound."""
     _budget_value: Scalar
+    _decision: two_stage.Decision | None = None  # where there are scenarios
 
     @property
     def scale(self) -> Float[Array, " stations"]:
         """The units of each station's capacity profile that are bought."""
-        scale = self.solution._result.service.scale
+        scale = (self._decision or self.solution._result.service).scale
         assert scale is not None
         return self.solution._read("scale", scale)
 
     @property
+    def expected_welfare(self) -> Scalar:
+        """The weighted mean of the scenarios' welfare; without scenarios, the plan's welfare."""
+        return self.solution.welfare if self._decision is None else self._decision.expected_welfare
+
+    @property
     def budget_value(self) -> Scalar:
-        """The welfare gained from one more unit of budget."""
+        """The expected welfare gained from one more unit of budget."""
         return self.solution._read("budget_value", self._budget_value)
 
     @property
     def status(self) -> Int[Array, ""]:
         """A `Status`, as an array."""
-        return self.solution.status
+        return (self._decision or self.solution).status
+
+    @property
+    def steps(self) -> Int[Array, ""]:
+        """The number of solver steps that chose the scales."""
+        return (self._decision or self.solution).steps
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether the tolerance was met."""
-        return self.solution.converged
+        """Whether the tolerance was met: with scenarios, in expectation and in each of them."""
+        return (
+            self.solution.converged if self._decision is None else self.status == Status.CONVERGED
+        )
+
+    def scenario(self, index: int | Int[Array, ""]) -> Solution:
+        """One scenario's plan, as an ordinary solution of its own problem.
+
+        Args:
+            index: The scenario's place in the `Scenarios`.
+
+        Examples:
+            >>> problem = stjax.Problem([[4.0]], [[1.0]], [[1.0]], [[0.0]], reward=5.0)
+            >>> futures = stjax.Scenarios(demand=[[[2.0]], [[6.0]]])
+            >>> design = stjax.allocate(problem, budget=3.0, scenarios=futures)
+            >>> print(design.scenario(1).assignment().round(2))
+            [[[3.]]]
+        """
+        if self._decision is None:
+            raise ValueError("This allocation has no scenarios. Its plan is design.solution.")
+        batch, count = (slice(None),) * self.gap.ndim, self.solution.status.shape[-1]
+        if validation.is_traced(index):
+            return jax.tree.map(lambda x: jnp.asarray(x)[*batch, index], self.solution)
+        if not -count <= (index := operator.index(index)) < count:
+            raise IndexError(f"There is no scenario {index} among these {count}.")
+        return jax.tree.map(lambda x: jnp.asarray(x[*batch, index]), self.solution)
 
 
 def allocate(
@@ -66,6 +109,7 @@ def allocate(
     unit_cost: ArrayLike = 1.0,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    scenarios: Scenarios | None = None,
     **options: Unpack[Settings],
 ) -> Allocation:
     """The paper's (CA): the best `scale` with Σ unit_cost·scale ≤ budget, and its plan.
@@ -73,18 +117,30 @@ def allocate(
     Station i gets the capacity `scale[i] * problem.capacity[i]`. Money that would buy nothing of
     value stays unspent. Takes the options of `solve`.
 
+    With `scenarios`, the scales are chosen before it is known which one will come to pass, and each
+    scenario is then planned at that capacity. The scales have the best `expected_welfare`, which is
+    differentiable like `welfare`. A `mesh` then divides the scenarios among its devices.
+
     Args:
         problem: The problem, whose capacity is what one unit of scale provides.
         budget: The money to spend, which also pays for the lower limits.
         unit_cost: The price of one unit of scale: one number, or one for each station.
         lower: The least scale, likewise. The default is 0.
         upper: The greatest scale, likewise. The default is no limit.
+        scenarios: The demands and capacities that may take the place of the problem's.
 
     Examples:
         >>> problem = stjax.Problem([[4.0]], [[1.0], [1.0]], [[1.0, 2.0]], [[0.0]], reward=5.0)
         >>> design = stjax.allocate(problem, budget=3.0)
         >>> print(design.scale.round(2), design.budget_value.round(2))
         [3. 0.] 4.0
+
+        If the first station is out of action two times in three, the second is the better buy.
+
+        >>> outage = stjax.Scenarios(capacity=[[[1.0], [1.0]], [[0.0], [1.0]]], weights=[1, 2])
+        >>> design = stjax.allocate(problem, budget=3.0, scenarios=outage)
+        >>> print(design.scale.round(2), design.expected_welfare.round(2))
+        [0. 3.] 9.0
     """
     profile = timetable_of(problem)
     dtype, (_, _, stations, _) = problem.demand.dtype, problem.shape
@@ -100,6 +156,8 @@ def allocate(
         by_station("upper", np.inf if upper is None else upper),
     )
     validation.check(*supply.fields())
+    if scenarios is not None:
+        return two_stage.run(problem, scenarios, supply, options, lambda found: Allocation(*found))
 
     def wrap(joint: Result) -> Allocation:
         capacity, own, budget_value = _at_chosen_capacity(supply, joint)

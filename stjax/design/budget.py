@@ -8,15 +8,26 @@ room runs out. With z the marginal value of money, the time sum is
 which without limits is the paper's B·max_i Z_i/ξ_i. The smoothing softens each (·)⁺ as well.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels.curvature import Curvature
 from stjax.model.validation import LIMIT, MASS, POSITIVE, Field, Rule
-from stjax.solvers.supply import AbstractSupply, Service, Slots, TimeSums, Timetable, scale_down
+from stjax.solvers.hessian import Hessian
+from stjax.solvers.supply import (
+    AbstractSupply,
+    Service,
+    Slots,
+    Spending,
+    TimeSums,
+    Timetable,
+    scale_down,
+)
 
 ByStation = Float[Array, " stations"]
 
@@ -134,16 +145,21 @@ class Budget(AbstractSupply):
             (smoothing,),
             (smoothing,),
         )
-        scale, slope = funding.scale[:, None], smoothing * funding.slope
-        lever = unit.offer.flow / self.unit_cost[:, None]  # ∂y_i/∂η_ij
-        pull = slope[:-1, None] * lever
+        scale = funding.scale[:, None]
         return TimeSums(
             value=funding.value,
             offer=unit.offer.times(scale)._replace(scale=funding.scale, budget_value=funding.price),
             flow_slope=scale * unit.flow_slope + change.scale[:, None] * unit.offer.flow,
-            curvature=scale[..., None] * unit.curvature + pull[:, :, None] * lever[:, None],
-            shared=pull * jnp.where(slope.sum() > 0, jax.lax.rsqrt(slope.sum()), 0),
+            curvature=scale[..., None] * unit.curvature,
+            spending=Spending(unit.offer.flow / self.unit_cost[:, None], smoothing * funding.slope),
         )
+
+    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
+        assert time.spending is not None
+        lever, slope = time.spending
+        pull = slope[:-1, None] * lever
+        shared = pull * jnp.where(slope.sum() > 0, jax.lax.rsqrt(slope.sum()), 0)
+        return Hessian(by_type, time.curvature + pull[:, :, None] * lever[:, None], shared)
 
     def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
         assert offer.scale is not None
@@ -161,8 +177,8 @@ class Budget(AbstractSupply):
         service = service.times(used[:, None])
         assert service.schedule is not None
         if not smoothed:  # where money is worth nothing, buy only what the busiest period needs
-            capacity = self.profile.capacity
-            need = jnp.where(capacity > 0, service.schedule.sum(axis=1) / capacity, 0).max(axis=1)
+            capacity, taken = self.profile.capacity, self.profile.load(service.schedule)
+            need = jnp.where(capacity > 0, taken / capacity, 0).max(axis=1)
             scale = jnp.clip(need, self.lower, scale)
         return service._replace(scale=jnp.where(used, scale, self.lower))
 
@@ -180,23 +196,21 @@ class Budget(AbstractSupply):
     def periods(self) -> int:
         return self.profile.periods
 
-    def _at(self, scale: ByStation) -> Timetable:
-        return Timetable(scale[:, None] * self.profile.capacity, self.profile.temporal_cost)
-
     def timetable(self, service: Service) -> Timetable:
         assert service.scale is not None
-        return self._at(service.scale)
+        capacity = service.scale[:, None] * self.profile.capacity
+        return dataclasses.replace(self.profile, capacity=capacity)
 
     def budget_value(self, service: Service, prices: Slots, *, smoothed: bool) -> Scalar:
         """The marginal value of money; with none to spare, the gain from its first unit."""
         assert service.budget_value is not None
         return jnp.where(smoothed & (self._spare > 0), service.budget_value, self.price(prices))
 
-    def marginals(self, service: Service, prices: Slots | None) -> "Budget":
+    def marginals(self, service: Service, prices: Slots | None) -> Self:
         assert prices is not None and service.scale is not None
         price = self.price(prices)
         profit = self._earnings(prices) - price * self.unit_cost
-        return Budget(
+        return type(self)(
             profile=self.profile.marginals(service, service.scale[:, None] * prices),
             budget=price,
             unit_cost=-price * service.scale,

@@ -47,9 +47,9 @@ def upper(dual: Dual, probe: Pairs, local: Linearisation) -> Bound:
     return Bound(probe, local.space_bound, local.space_bound + time)
 
 
-def rounding(dual: Dual) -> float:
+def rounding(like: Scalar) -> float:
     """The relative error of a bound, and so the smallest gap that is ever reported."""
-    return _ROUNDING * float(jnp.finfo(dual.scale.dtype).eps)
+    return _ROUNDING * float(jnp.finfo(like.dtype).eps)
 
 
 def true_welfare(dual: Dual, plan: Plan) -> Scalar:
@@ -61,12 +61,20 @@ def true_welfare(dual: Dual, plan: Plan) -> Scalar:
 
 def relative(dual: Dual, difference: Scalar, plan: Plan) -> Scalar:
     """`difference` over the smaller of the plan's welfare and its cost."""
-    unit, welfare = rounding(dual), true_welfare(dual, plan)
+    masses = plan.service.flow.sum(), dual.demand.sum()
+    return relative_to(difference, true_welfare(dual, plan), plan.cost, dual.scale, *masses)
+
+
+def relative_to(
+    difference: Scalar, welfare: Scalar, cost: Scalar, gain: Scalar, served: Scalar, demand: Scalar
+) -> Scalar:
+    """The same from a plan's totals. `gain` is the most that serving one unit can gain."""
+    unit = rounding(gain)
     # A plan whose cost is lost in the rounding of its rewards cannot be made any cheaper, so only
     # its welfare is left to judge.
-    free = abs(plan.cost) <= unit * dual.scale * plan.service.flow.sum()
-    base = jnp.where(free, welfare, jnp.minimum(welfare, abs(plan.cost)))
-    nothing = unit**2 * dual.scale * dual.demand.sum()
+    free = abs(cost) <= unit * gain * served
+    base = jnp.where(free, welfare, jnp.minimum(welfare, abs(cost)))
+    nothing = unit**2 * gain * demand
     gap = jnp.where(difference <= nothing, 0, difference / jnp.maximum(base, nothing))
     return jnp.maximum(gap, unit)
 
@@ -77,5 +85,5 @@ def gap(dual: Dual, plan: Plan, bound: Scalar, true_difference: Scalar) -> Scala
     Narrowing takes the same from both bounds, apart from mass that the plan fails to serve. So the
     difference of the true bounds counts as well, once it exceeds their own rounding error.
     """
-    beyond_rounding = true_difference - rounding(dual) * abs(true_welfare(dual, plan))
+    beyond_rounding = true_difference - rounding(bound) * abs(true_welfare(dual, plan))
     return relative(dual, jnp.maximum(bound - plan.welfare, beyond_rounding), plan)

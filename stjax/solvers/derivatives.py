@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
@@ -183,12 +182,12 @@ def _demand_marginals(
     inputs: Inputs, result: Result, devices: Devices, change: DemandSide
 ) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
-    demand_side, _, smoothing = inputs
+    demand_side, supply, smoothing = inputs
     wants_demand = change.demand is not None
     wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 
     def fast(demand_side: DemandSide, result: Result) -> tuple:
-        space, _ = tiled.prepare(demand_side, demand_side.rewards.max(), devices, coarsen=False)
+        space, _ = supply.passes(demand_side, demand_side.rewards.max(), devices, coarsen=False)
         plan = result.net_reward, result.plan_smoothing, -result.primal_scale
         return (
             space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary, Resolution
@@ -77,7 +76,7 @@ class Dual(eqx.Module):
         demand_side, supply, smoothing = inputs
         cheapest, reward = supply.cheapest(), demand_side.rewards
         ceiling = reward.max() - cheapest.min()
-        space, costs = tiled.prepare(demand_side, ceiling, devices, valued=valued)
+        space, costs = supply.passes(demand_side, ceiling, devices, valued=valued)
         time_range = supply.cost_range(reward.max() - costs.range.low)
         narrowing = None
         if smoothing is None and supply.fixed_capacity() is not None:
@@ -132,7 +131,7 @@ class Dual(eqx.Module):
         return Linearisation(
             value=time.value + space.value,
             gradient=time.offer.flow - wanted.flow,
-            hessian=Hessian(space.curvature, time.curvature, time.shared),
+            hessian=self.supply.hessian(space.curvature, time),
             gradient_slope=time.flow_slope - wanted.flow_slope,
             offer=time.offer,
             wanted=wanted.flow,
@@ -151,6 +150,6 @@ class Dual(eqx.Module):
         wanted -= known.hessian.by_type(eta.minus(origin.eta) / origin.smoothing)
         return known._replace(
             gradient=time.offer.flow - wanted,
-            hessian=Hessian(known.hessian.by_type.times(ratio), time.curvature, time.shared),
+            hessian=self.supply.hessian(known.hessian.by_type.times(ratio), time),
             gradient_slope=time.flow_slope - ratio * known.wanted_slope,
         )

@@ -59,7 +59,13 @@ class Options(eqx.Module):
     devices: Devices = eqx.field(static=True)
 
     @staticmethod
-    def of(settings: Settings, demand_side: DemandSide, duration: Array | None = None) -> "Options":
+    def of(
+        settings: Settings,
+        demand_side: DemandSide,
+        duration: Array | None = None,
+        scenarios: int | None = None,
+    ) -> "Options":
+        """With `scenarios`, the start may have a leading axis of that length."""
         for name in settings.keys() - Settings.__annotations__.keys():
             known = ", ".join(Settings.__annotations__)
             raise TypeError(f"Unexpected keyword argument {name!r}. The options are {known}.")
@@ -78,7 +84,7 @@ class Options(eqx.Module):
             tolerance=_scalar(Field("tolerance", tolerance, LIMIT), dtype),
             smoothing=smoothing,
             max_steps=_max_steps(settings.get("max_steps"), solver),
-            start=_start(settings.get("init"), pairs, dtype, duration),
+            start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),
         )
 
@@ -106,7 +112,13 @@ def _max_steps(steps: Any, solver: AbstractSolver) -> Array:
     return jax.device_put(np.int32(min(steps, 2**30)))  # pyright: ignore
 
 
-def _start(init: Any, shape: tuple[int, int], dtype: np.dtype, duration: Array | None) -> Start:
+def _start(
+    init: Any,
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    duration: Array | None,
+    scenarios: int | None,
+) -> Start:
     by_person = not (init is None or isinstance(init, AbstractSolution | Start))
     if init is None:
         init = Start(np.zeros(shape), np.inf)  # pyright: ignore[reportArgumentType]
@@ -115,8 +127,9 @@ def _start(init: Any, shape: tuple[int, int], dtype: np.dtype, duration: Array |
     elif by_person:
         init = Start(init, 0.0)  # pyright: ignore[reportArgumentType]
     start = Start(*(validation.as_float("init", part, dtype) for part in init))
-    if start.eta.shape != shape:
+    if start.eta.shape not in (shape, (scenarios, *shape)):
+        each = "" if scenarios is None else f", or that for each of the {scenarios} scenarios"
         raise ValueError(
-            f"init must have shape (stations, types) = {shape}, not {start.eta.shape}."
+            f"init must have shape (stations, types) = {shape}{each}, not {start.eta.shape}."
         )
     return start._replace(eta=over_duration(start.eta, duration)) if by_person else start

@@ -99,8 +99,12 @@ def _balance(
     def step() -> Pairs:
         net_reward = shut(live, space.demand_side.rewards - eta)
         wanted = space.fold(visit, net_reward, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
-        offered = _log_mass(timetable.scores(shut(live, eta)), timetable.capacity, smoothing)
-        offered = jax.nn.logsumexp(offered, axis=-1)
+        scores = timetable.scores(shut(live, eta))
+        capacity = timetable.capacity.reshape(-1, timetable.periods)
+        offered = _log_mass(
+            scores.reshape(len(capacity), -1, timetable.periods), capacity, smoothing
+        )
+        offered = jax.nn.logsumexp(offered, axis=-1).reshape(eta.shape)
         known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
         return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2
 

@@ -196,9 +196,9 @@ class AbstractSolution(eqx.Module):
             return value
         if self.status.dtype == jax.dtypes.float0:  # this solution is itself a tangent
             raise ValueError(refusal.message(name))
-        if not is_traced(self.welfare):
+        if not is_traced(self._result.welfare):
             return value
-        return refusal.needs_smoothing(value, self.welfare, name=name)
+        return refusal.needs_smoothing(value, self._result.welfare, name=name)
 
     def _start(self) -> Start:
         return Start(self._result.plan_eta, self._result.plan_smoothing)

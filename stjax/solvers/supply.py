@@ -11,10 +11,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from stjax.kernels import choice
+from stjax.kernels import choice, tiled
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels.curvature import Curvature
+from stjax.kernels.devices import Devices
+from stjax.kernels.space import AbstractSpace, CostSummary
+from stjax.model.problem import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.validation import COST, MASS, Field
+from stjax.solvers.hessian import Hessian
 
 Slots = Float[Array, "stations periods"]
 Live = Bool[Array, "stations types"]
@@ -35,14 +40,22 @@ class Service(NamedTuple):
         return self._replace(flow=factor * self.flow, cost=factor * self.cost, schedule=schedule)
 
 
+class Spending(NamedTuple):
+    """How the money of a budget moves between stations as η changes their yields y."""
+
+    lever: Pairs  # ∂y_i/∂η_ij
+    # ε ∂spending_i/∂y_i at a fixed price of money. The last entry is for the money left unspent.
+    slope: Float[Array, " stations+1"]
+
+
 class TimeSums(NamedTuple):
     """The smoothed time sum around one η. Second derivatives are multiplied by ε."""
 
     value: Scalar
     offer: Service  # the soft choice; its flow is the gradient
     flow_slope: Pairs  # ε ∂flow/∂ε
-    curvature: Float[Array, "stations types types"]
-    shared: Pairs | None = None  # v, if the curvature also loses a term v vᵀ across stations
+    curvature: Float[Array, "stations types types"]  # at fixed capacity
+    spending: Spending | None = None  # where capacity is a decision, which adds to the curvature
 
 
 class AbstractSupply(eqx.Module):
@@ -76,6 +89,16 @@ class AbstractSupply(eqx.Module):
     @abc.abstractmethod
     def marginals(self, service: Service, prices: Slots | None) -> Self:
         """The gradient of optimal welfare in this supply's own arrays."""
+
+    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
+        """ε times the Hessian of F_ε, given that of the space sum."""
+        return Hessian(by_type, time.curvature, None)
+
+    def passes(
+        self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool
+    ) -> tuple[AbstractSpace, CostSummary]:
+        """`tiled.prepare`. A supply whose types fall into scenarios divides the work by them."""
+        return tiled.prepare(demand_side, ceiling, devices, **options)
 
     def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
         """A feasible service near `offer`, with no more than the `wanted` flow if one is given."""
@@ -134,6 +157,10 @@ class Timetable(AbstractSupply):
     def asking(self, prices: Slots) -> Pairs:
         """The least that a type can pay at a station, in temporal cost plus price."""
         return jnp.min(self.costs + prices[:, None], axis=-1)
+
+    def load(self, schedule: Float[Array, "stations types periods"]) -> Slots:
+        """The capacity that a schedule takes."""
+        return schedule.sum(axis=1)
 
     def cheapest(self) -> Pairs:
         return self.asking(jnp.where(self.capacity > 0, jnp.zeros_like(self.capacity), jnp.inf))

@@ -1,0 +1,121 @@
+"""All scenarios as one problem, whose welfare is the expected welfare.
+
+Each type of each scenario becomes a type, and each period of each scenario a period that only that
+scenario's types can use. Demand and capacity are multiplied by the scenario's weight. What a unit
+of scale earns at a station is then its expected earnings, and the budget is spent on those. So this
+is an ordinary allocation, with an η of shape (stations, scenarios · types).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from stjax.design.budget import Budget
+from stjax.design.groups import GroupedSpace, Groups
+from stjax.design.woodbury import ScenarioHessian
+from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels.curvature import Curvature
+from stjax.kernels.devices import Devices
+from stjax.kernels.space import AbstractSpace, CostSummary
+from stjax.model.problem import DemandSide
+from stjax.solvers.hessian import Hessian
+from stjax.solvers.supply import Service, Slots, TimeSums, Timetable
+
+T = TypeVar("T")
+
+
+class Timetables(Timetable):
+    """A timetable for each scenario. Their periods lie side by side, and so do their types."""
+
+    groups: Groups
+
+    @property
+    def periods(self) -> int:
+        return self.temporal_cost.shape[-1]
+
+    def _each(self, method: Callable[..., T], own: PyTree, *shared: Any, out_axes: Any = 1) -> T:
+        """`method(timetable, own, *shared)` of every scenario, side by side."""
+
+        def split(leaf: Array) -> Array:
+            shape = len(leaf), self.groups.places, -1, *leaf.shape[2:]
+            return self.groups.spread(leaf.reshape(shape))
+
+        def join(leaf: Array) -> Array:
+            return leaf.reshape(len(leaf), -1, *leaf.shape[3:]) if leaf.ndim > 1 else leaf.sum()
+
+        def one(capacity: Slots, own: PyTree) -> T:
+            return method(Timetable(capacity, self.temporal_cost), own, *shared)
+
+        parts = jax.tree.map(split, (self.capacity, own))
+        return jax.tree.map(join, jax.vmap(one, in_axes=1, out_axes=out_axes)(*parts))
+
+    def scores(self, eta: Pairs) -> Float[Array, "stations types periods"]:
+        return self._each(Timetable.scores, eta)
+
+    def choose(self, eta: TwoPart, smoothing: Scalar) -> Choice:
+        return self._each(Timetable.choose, eta, smoothing)
+
+    def prices(self, eta: Pairs, smoothing: Scalar | None = None) -> Slots:
+        return self._each(Timetable.prices, eta, smoothing)
+
+    def asking(self, prices: Slots) -> Pairs:
+        return self._each(Timetable.asking, prices)
+
+    def load(self, schedule: Float[Array, "stations types periods"]) -> Slots:
+        return self._each(Timetable.load, schedule)
+
+    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+        return self._each(Timetable.sums, eta, smoothing, out_axes=TimeSums._make([0, 1, 1, 1, 1]))
+
+    def marginals(self, service: Service, prices: Slots | None) -> "Timetables":
+        assert service.schedule is not None
+        schedule = by_scenario(service.schedule, self.groups.places).sum(axis=0)
+        total = super().marginals(service._replace(schedule=schedule), prices)
+        return Timetables(total.capacity, total.temporal_cost, self.groups)
+
+
+class ScenarioBudget(Budget):
+    """A budget that buys one scale for a station's capacity in all scenarios."""
+
+    profile: Timetables  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
+        assert time.spending is not None
+        hessian = ScenarioHessian(by_type, time.curvature, time.spending, self.profile.groups)
+        return cast(Hessian, hessian)
+
+    def passes(
+        self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool
+    ) -> tuple[AbstractSpace, CostSummary]:
+        return GroupedSpace.prepare(demand_side, ceiling, self.profile.groups, **options)
+
+
+def as_one(
+    side: DemandSide, budget: Budget, weights: Float[Array, " scenarios"], groups: Groups
+) -> tuple[DemandSide, ScenarioBudget]:
+    """The one problem. The demand and the budget's capacity have a leading axis of scenarios."""
+    demand, capacity = (
+        side_by_side(weights[:, None, None] * mass, groups.places)
+        for mass in (side.demand, budget.profile.capacity)
+    )
+    reward, travel = jax.tree.map(
+        lambda x: jnp.tile(x, groups.places) if x.ndim else x, (side.reward, side.travel)
+    )
+    terms = {field.name: getattr(budget, field.name) for field in dataclasses.fields(budget)}
+    terms["profile"] = Timetables(capacity, budget.profile.temporal_cost, groups)
+    return DemandSide(demand, side.spatial_cost, reward, travel), ScenarioBudget(**terms)
+
+
+def side_by_side(values: Float[Array, "scenarios rows n"], places: int) -> Array:
+    """The scenarios' columns in one table. Places beyond the scenarios are filled with zeros."""
+    padded = jnp.pad(values, ((0, places - len(values)), (0, 0), (0, 0)))
+    return padded.swapaxes(0, 1).reshape(values.shape[1], -1)
+
+
+def by_scenario(values: Float[Array, "rows columns ..."], places: int) -> Array:
+    """The inverse of `side_by_side`, with the padding left in."""
+    return values.reshape(len(values), places, -1, *values.shape[2:]).swapaxes(0, 1)

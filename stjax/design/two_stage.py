@@ -1,0 +1,358 @@
+"""Allocation under uncertainty: choose the scales for all scenarios, then plan each scenario.
+
+The first solve is of the scenarios as one problem. It gives the scales, the upper bound and the
+marginal values. Its plans are accurate only in the weighted mean, so each scenario is then solved
+at the chosen capacity, from where the first solve left it. That takes a few steps, and gives even
+a scenario of no weight a plan with a certificate of its own.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from stjax.design import expectation
+from stjax.design.budget import Budget
+from stjax.design.groups import Groups
+from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of
+from stjax.kernels.choice import Scalar
+from stjax.kernels.curvature import is_sparse
+from stjax.kernels.devices import Devices
+from stjax.model import spatial, validation
+from stjax.model.problem import DemandSide, Problem, demand_side_of, times_duration
+from stjax.model.sparse import Lists
+from stjax.solvers import batching, certificate, compiling, derivatives, limits, program, refusal
+from stjax.solvers.dual import Inputs
+from stjax.solvers.options import Options, Settings
+from stjax.solvers.run import raise_on_failure
+from stjax.solvers.solution import Result, Solution, Start
+from stjax.solvers.status import Status
+from stjax.solvers.supply import Timetable
+
+T = TypeVar("T")
+ByScenario = Float[Array, " scenarios"]
+
+# The gaps of the two solves add up at the worst, so each is given this share of the tolerance.
+_SHARE = 0.5
+
+
+class ScenarioSolution(Solution):
+    """The plans of all scenarios, along a leading axis, or one of them."""
+
+    __repr__ = Solution.__repr__
+
+    # Only the expectation is stationary in the scales, so the envelope theorem does not reach these.
+    @property
+    def welfare(self) -> Scalar:
+        return self._read("one scenario's welfare", self._result.welfare)
+
+    @property
+    def upper_bound(self) -> Scalar:
+        return self._read("one scenario's upper_bound", self._result.upper_bound)
+
+    @property
+    def _demand_side(self) -> DemandSide:
+        if self.status.ndim:
+            raise ValueError(
+                "This is the solution of all scenarios, and results by point are for one at a "
+                "time. Take it with design.scenario(index), or use jax.vmap."
+            )
+        return super()._demand_side
+
+
+class Decision(NamedTuple):
+    """What an allocation under uncertainty holds for all scenarios together."""
+
+    scale: Float[Array, " stations"]
+    expected_welfare: Scalar
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Outcome(NamedTuple):
+    solution: Solution
+    upper_bound: Scalar
+    gap: Scalar
+    budget_value: Scalar
+    decision: Decision
+
+
+def run(
+    problem: Problem,
+    scenarios: Scenarios,
+    budget: Budget,
+    settings: Settings,
+    wrap: Callable[[Outcome], T],
+) -> T:
+    """Solve both stages, and return `wrap(outcome)`."""
+    check_fit(scenarios, problem)
+    side = demand_side_of(problem)
+    options = Options.of(settings, side, problem.duration, len(scenarios))
+    groups = _groups(side, len(scenarios), options.devices)
+    _check_size(problem, side, len(scenarios), groups)
+
+    masses = arrays_of(scenarios, problem)
+    each, whole, weights, first = _pose(masses, problem.duration, side, budget, options, groups)
+    joint = program.find(whole, first, settings.get("progress"))
+    plans = _plan_each(*_constant((each, joint, weights, first, groups)))
+    joint, plans, totals = _certify(*_constant((whole, joint, plans, weights, options)))
+    if validation.is_traced((each, whole)):
+        joint, plans, totals = _attach(each, whole, weights, joint, plans, totals, groups)
+
+    capacity, budget_value = _bought(whole, joint, masses[1])
+    solution = ScenarioSolution(
+        plans._replace(hessian=None), _stacked(problem, masses[0], capacity)
+    )
+    assert joint.service.scale is not None
+    decision = Decision(joint.service.scale, totals.welfare, joint.status, joint.steps)
+    returned = wrap(Outcome(solution, joint.upper_bound, totals.gap, budget_value, decision))
+    if settings.get("throw", True) and not validation.is_traced(joint):
+        if joint.status == Status.INVALID_INPUT:
+            validation.check(*fields_of(scenarios))
+        gap = np.max(np.append(plans.gap, totals.gap))
+        raise_on_failure(whole, options, joint._replace(gap=gap), returned)
+    return returned
+
+
+def _groups(side: DemandSide, scenarios: int, devices: Devices) -> Groups:
+    """Groups whose blocks of the Hessian take no more room than a chunk of a pass.
+
+    Each group keeps its own copy of the points' costs, so it also has at least as many types as a
+    point has numbers. The copies are then no larger than the demand.
+    """
+    types, stations = side.demand.shape[1], side.spatial_cost.shape[1]
+    numbers = spatial.point_data(side.spatial_cost).shape[1]
+    limit = max(devices.dense_terms // (stations * types) ** 2, -(-numbers // types))
+    return Groups.of(scenarios, limit, devices)
+
+
+def _check_size(problem: Problem, side: DemandSide, scenarios: int, groups: Groups) -> None:
+    """Refuse more scenarios than memory holds, before any work is done on them."""
+    (points, types, stations, periods), cost = problem.shape, side.spatial_cost
+    itemsize, pairs = side.demand.dtype.itemsize, stations * types
+    kind: dict[str, Any] = {
+        "itemsize": itemsize,
+        "matrix": isinstance(cost, jax.Array),
+        "listed": spatial.options(cost) if isinstance(cost, Lists) else None,
+        "devices": groups.devices,
+    }
+    limits.check_size(problem.shape, **kind)
+    hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
+    numbers = 10 * points * types + 6 * hessian + 16 * pairs * periods + 8 * pairs * types
+    numbers += 256 * types * spatial.options(cost)  # the shortest chunk of a pass over all types
+    one, each = limits.memory_needed(problem.shape, **kind), itemsize * numbers
+    needed, available = one + groups.places * each, limits.memory_available(groups.devices)
+    if needed > available:
+        raise ValueError(
+            f"{scenarios:,} scenarios of this problem need about {needed / 2**30:,.1f} GiB, but "
+            f"there are {available / 2**30:,.1f} GiB, which hold about "
+            f"{int((available - one) // each):,}. Use fewer scenarios, fewer points or types, "
+            "float32, or more devices."
+        )
+
+
+def _constant(tree: T) -> T:
+    return jax.lax.stop_gradient(tree) if validation.is_traced(tree) else tree
+
+
+@jax.jit
+def _pose(
+    masses: tuple[Array, Array, ByScenario],
+    duration: Array | None,
+    side: DemandSide,
+    budget: Budget,
+    options: Options,
+    groups: Groups,
+) -> tuple[Inputs, Inputs, ByScenario, Options]:
+    """The scenarios one by one, the scenarios as one problem, the weights, and its options."""
+    demand, capacity, weights = masses
+    side = dataclasses.replace(side, demand=times_duration(demand, duration))
+    profile = Timetable(capacity, budget.profile.temporal_cost)
+    smoothed = options.smoothing is not None
+    # Without smoothing, `_weighted` gives the derivative in the weights, even in those at zero.
+    fixed = weights if smoothed else jax.lax.stop_gradient(weights)
+    whole = expectation.as_one(side, dataclasses.replace(budget, profile=profile), fixed, groups)
+
+    eta, smoothing = options.start
+    eta = jnp.broadcast_to(eta, (len(weights), *eta.shape[-2:]))
+    first = dataclasses.replace(
+        options,
+        start=Start(expectation.side_by_side(eta, groups.places), smoothing.max()),
+        tolerance=options.tolerance * (1 if smoothed else _SHARE),
+    )
+    each = Inputs(side, profile, options.smoothing)
+    return each, Inputs(*whole, options.smoothing), weights, first
+
+
+def _at_scale(
+    function: Callable[..., T],
+    each: Inputs,
+    joint: Result,
+    own: PyTree,
+    devices: Devices,
+    *shared: PyTree,
+) -> T:
+    """`function(inputs, own, *shared)` for each scenario, at the chosen capacity."""
+    side, profile, smoothing = each
+    assert isinstance(profile, Timetable) and joint.service.scale is not None
+
+    def one(row: tuple, common: tuple, *shared: PyTree) -> T:
+        (demand, capacity, own), (cost, reward, travel, temporal_cost, smoothing) = row, common
+        side = DemandSide(demand, cost, reward, travel)
+        return function(Inputs(side, Timetable(capacity, temporal_cost), smoothing), own, *shared)
+
+    rows = side.demand, joint.service.scale[None, :, None] * profile.capacity, own
+    common = side.spatial_cost, side.reward, side.travel, profile.temporal_cost, smoothing
+    first = each._replace(demand_side=dataclasses.replace(side, demand=side.demand[0]))
+    size = batching.group_size(first, dataclasses.replace(devices, mesh=None))
+    return devices.replicate(
+        Groups.of(len(side.demand), size, devices).map(one, rows, common, *shared)
+    )
+
+
+@compiling.jit
+def _plan_each(
+    each: Inputs, joint: Result, weights: ByScenario, options: Options, groups: Groups
+) -> Result:
+    """Solve each scenario at the chosen capacity. One of no weight has no η to start from."""
+    eta = expectation.by_scenario(joint.plan_eta, groups.places)[: len(weights)]
+    starts = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf))
+    options = dataclasses.replace(options, start=None, devices=groups.one_device)
+
+    def solve(inputs: Inputs, start: Start, options: Options) -> Result:
+        return program.find(inputs, dataclasses.replace(options, start=start))
+
+    return _at_scale(solve, each, joint, starts, groups.devices, options)
+
+
+class _Totals(NamedTuple):
+    welfare: Scalar
+    gap: Scalar
+
+
+def _totals(whole: Inputs, joint: Result, plans: Result, weights: ByScenario) -> _Totals:
+    """The expected welfare of the plans, and its gap to the first solve's bound."""
+    welfare, cost, served = (
+        jnp.sum(weights * x.reshape(len(weights), -1).sum(axis=1))
+        for x in (plans.welfare, plans.service.cost, plans.service.flow)
+    )
+    cost += jnp.sum(weights * plans.spatial_cost)
+    gain = jnp.where(joint.live, joint.best_net_reward - whole.supply.cheapest(), 0).max()
+    gain, demand = jnp.where(gain > 0, gain, 1), whole.demand_side.demand.sum()
+    difference = joint.upper_bound - welfare - certificate.rounding(gain) * abs(welfare)
+    return _Totals(
+        welfare, certificate.relative_to(difference, welfare, cost, gain, served, demand)
+    )
+
+
+@jax.jit
+def _certify(
+    whole: Inputs, joint: Result, plans: Result, weights: ByScenario, options: Options
+) -> tuple[Result, Result, _Totals]:
+    """Judge both solves by the whole tolerance. The first one's status then stands for both."""
+    totals = _totals(whole, joint, plans, weights)
+
+    def judged(result: Result, gap: Array) -> Array:
+        if options.smoothing is not None:
+            return result.status
+        ended = (result.status == Status.CONVERGED) | (result.status == Status.STALLED)
+        verdict = jnp.where(gap <= options.tolerance, Status.CONVERGED, Status.STALLED)
+        return jnp.where(ended, verdict, result.status).astype(result.status.dtype)
+
+    plans = plans._replace(status=judged(plans, plans.gap))
+    # Running out of steps in either solve explains a gap that was missed.
+    status = jnp.maximum(judged(joint, totals.gap), plans.status.max())
+    exhausted = (joint.status == Status.MAX_STEPS) | jnp.any(plans.status == Status.MAX_STEPS)
+    status = jnp.where(exhausted & (status == Status.STALLED), Status.MAX_STEPS, status)
+    return joint._replace(status=status.astype(joint.status.dtype)), plans, totals
+
+
+def _attach(
+    each: Inputs,
+    whole: Inputs,
+    weights: ByScenario,
+    joint: Result,
+    plans: Result,
+    totals: _Totals,
+    groups: Groups,
+) -> tuple[Result, Result, _Totals]:
+    """Give the results their derivatives."""
+    devices = groups.devices
+    if whole.smoothing is None:
+        moving = derivatives.attach(whole, joint._replace(value=0 * joint.gap), devices, True).value
+        welfare = jnp.where(joint.status == Status.CONVERGED, plans.welfare, jnp.nan)
+        change = moving + _weighted(weights, welfare, moving)
+        # A plan's welfare must move too, for that is how a solution knows to refuse a derivative.
+        return (
+            joint._replace(upper_bound=joint.upper_bound + change),
+            plans._replace(welfare=plans.welfare + change),
+            totals._replace(welfare=totals.welfare + change),
+        )
+
+    # How the scales follow a weight depends on that scenario's η, even where the weight is too
+    # small for the first solve to have found it.
+    live = expectation.side_by_side(plans.live, groups.places)
+    eta = jnp.where(live, expectation.side_by_side(plans.plan_eta, groups.places), joint.plan_eta)
+    joint = joint._replace(live=joint.live | live, plan_eta=eta)
+    joint = derivatives.attach(whole, joint, devices, False)
+
+    @jax.checkpoint  # or reverse mode would keep the terms of a pass for every scenario
+    def attach(inputs: Inputs, plan: Result) -> Result:
+        return derivatives.attach(inputs, plan, groups.one_device, False)._replace(hessian=None)
+
+    plans = _at_scale(attach, each, joint, plans, devices)
+    return joint, plans, _totals(whole, joint, plans, weights)
+
+
+@eqx.filter_custom_jvp
+def _weighted(weights: ByScenario, welfare: ByScenario, witness: Scalar) -> Scalar:
+    """Zero, with the derivative in the weights that the envelope theorem gives the expectation."""
+    return jnp.zeros_like(witness)
+
+
+@_weighted.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    (weights, welfare, witness), change = primals, tangents[0]
+    zero = _weighted(*primals)
+    if change is None:
+        return zero, jnp.zeros_like(zero)
+    marginal = refusal.needs_smoothing(welfare, (weights, witness), name="a marginal value")
+    return zero, jnp.sum(marginal * change)
+
+
+@jax.jit
+def _bought(whole: Inputs, joint: Result, capacity: Array) -> tuple[Array, Scalar]:
+    """The capacity in each scenario, and the marginal value of money."""
+    budget, scale, prices = whole.supply, joint.service.scale, joint.duals.prices
+    assert isinstance(budget, Budget) and scale is not None and prices is not None
+    value = budget.budget_value(joint.service, prices, smoothed=whole.smoothing is not None)
+    return scale[None, :, None] * capacity, value
+
+
+def _stacked(problem: Problem, demand: Array, capacity: Array) -> Problem:
+    """The problem of each scenario, along a leading axis, as `vmap` would return it."""
+
+    def repeat(leaf: Array) -> Array:
+        return jnp.broadcast_to(leaf, (len(demand), *leaf.shape))
+
+    def view(leaf: Array) -> Array | np.ndarray:
+        """JAX would copy the costs for each scenario, and they may be far larger than demand."""
+        if (
+            not leaf.ndim
+            or validation.is_traced(leaf)
+            or not getattr(leaf, "is_fully_addressable", True)
+        ):
+            return repeat(leaf)
+        return np.broadcast_to(np.asarray(leaf), (len(demand), *leaf.shape))
+
+    def large(problem: Problem) -> tuple:
+        return problem.demand, problem.capacity, problem.spatial_cost
+
+    rest = jax.tree.map(repeat, eqx.tree_at(large, problem, (None, None, None)))
+    cost = jax.tree.map(view, problem.spatial_cost)
+    return eqx.tree_at(large, rest, (demand, capacity, cost), is_leaf=lambda x: x is None)
