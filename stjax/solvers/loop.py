@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
-from stjax.kernels.space import PROBE_REACH, Resolution
+from stjax.kernels.space import Resolution
 from stjax.solvers import certificate
 from stjax.solvers.certificate import Bound, Plan
 from stjax.solvers.dual import Dual, Iterate, Linearisation
@@ -101,7 +101,8 @@ def begin(dual: Dual, options: Options) -> State:
     guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
     eta = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
     exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
-    at = Iterate(eta, smoothing, Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact))
+    resolution = Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact)
+    at = Iterate(eta, smoothing, resolution, dual.supply.first_centre(options.smoothing))
 
     infinite = jnp.full_like(smoothing, jnp.inf)
     local = blank(dual.linearise, at, eta.hi)
@@ -125,9 +126,9 @@ def begin(dual: Dual, options: Options) -> State:
 
 def turn(dual: Dual, options: Options, state: State) -> State:
     """One pass over the demand, and one step."""
-    at, solver = state.at, options.solver
+    at, solver, reach = state.at, options.solver, dual.supply.pace.reach
     # The path of minimisers, extended to ε = 0, gives a far tighter bound than η itself.
-    probe = at.eta.total - at.smoothing * jnp.clip(state.tangent, -PROBE_REACH, PROBE_REACH)
+    probe = at.eta.total - at.smoothing * jnp.clip(state.tangent, -reach, reach)
     local = dual.linearise(at, probe)
     judge = _judge_gap if options.smoothing is None else _judge_balance
     state, converged, bias = judge(dual, options, state, local, probe)
@@ -154,8 +155,9 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     status = jnp.where(jnp.isfinite(imbalance), status, Status.NONFINITE)
     record = jnp.stack([steps.astype(smoothing.dtype), at.smoothing, state.gap])
     current = jnp.arange(_HISTORY) == jnp.minimum(stage.number, _HISTORY - 1)
+    eta = at.eta.moved(step.change, smoothing)
     return state._replace(
-        at=Iterate(at.eta.moved(step.change, smoothing), smoothing, resolution),
+        at=Iterate(eta, smoothing, resolution, at.centre_for(smoothing, local)),
         tangent=step.tangent,
         moved=abs(step.change).max() / smoothing,
         solver=step.state,
@@ -232,6 +234,7 @@ def _next_stage(
     counted = jnp.minimum(undecided, _UNDECIDED * dual.demand.sum() * smoothing / dual.spread)
     if len(local.wanted) > _MANY_STATIONS:
         counted = jnp.minimum(counted, undecided * (undecided / dual.demand.sum()))
+    counted /= dual.supply.pace.strictness
     balanced = imbalance <= jnp.minimum(_BALANCED * counted, stage.limit) + 100 * noise
     stuck = stage.futile >= solver.futile_steps
     tired = stage.steps >= solver.patience
@@ -248,7 +251,8 @@ def _next_stage(
     # The first pass shows how far a warm start is from the path, and so at which ε to begin.
     retreat = jnp.where(state.steps == 0, imbalance / (_WARM_REACH * undecided), 1)
     retreat = jnp.where(tired & ~balanced, _RETREAT, retreat)
-    retreat = jnp.where((stage.steps > 1) & (state.moved > _FAR), state.moved / 3, retreat)
+    moved = state.moved / dual.supply.pace.leeway
+    retreat = jnp.where((stage.steps > 1) & (moved > _FAR), moved / 3, retreat)
     higher = jnp.fmax(jnp.fmin(retreat * smoothing, _COLD_START * dual.scale), smoothing)
     # An imbalance that a larger ε excused once must not be excused again, or the solve cycles.
     retreats = ~falls & (higher > smoothing) & (state.steps > 0)
