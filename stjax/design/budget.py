@@ -6,6 +6,10 @@ room runs out. With z the marginal value of money, the time sum is
     Σ lower_i Z_i + min_z (spare·z + Σ room_i·(y_i − z)⁺),
 
 which without limits is the paper's B·max_i Z_i/ξ_i. The smoothing softens each (·)⁺ as well.
+
+That smoothing pulls each station towards spending half of its room, so the yields stay several ε
+apart. With a centre it pulls towards the spending of the stage before instead, as in the
+exponential method of multipliers, and the yields meet as soon as the spending has settled.
 """
 
 import dataclasses
@@ -21,6 +25,7 @@ from stjax.model.validation import LIMIT, MASS, POSITIVE, Field, Rule
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import (
     AbstractSupply,
+    Centre,
     Service,
     Slots,
     Spending,
@@ -32,6 +37,7 @@ from stjax.solvers.supply import (
 ByStation = Float[Array, " stations"]
 
 _CLOSED = 1e-10  # a station with less than this share of the flow is not opened
+_FARTHEST = 20.0  # of a centre from 0, so that a station can come back within a stage
 _TINY = 1e-3  # of the mean station's flow
 
 
@@ -40,6 +46,7 @@ class Funding(NamedTuple):
     value: Scalar  # the smoothed time sum
     price: Scalar  # z
     slope: Float[Array, " stations+1"]  # ∂spending_i/∂y_i at fixed z; last, the money left unspent
+    log_odds: Float[Array, " stations+1"]  # of the share of its room that each one spends
 
 
 class Budget(AbstractSupply):
@@ -48,6 +55,7 @@ class Budget(AbstractSupply):
     unit_cost: ByStation
     lower: ByStation
     upper: ByStation
+    centre: Centre = None  # the log odds at a yield equal to the price of money; None for zeros
 
     def fields(self) -> list[Field]:
         return [
@@ -102,6 +110,9 @@ class Budget(AbstractSupply):
         rent = self._room * jnp.maximum(earnings / self.unit_cost - price, 0)
         return jnp.sum(self.lower * earnings + rent) + self._spare * price
 
+    def about(self, centre: Centre) -> Self:
+        return dataclasses.replace(self, centre=centre)
+
     def _fund(self, chosen: Choice, smoothing: Scalar) -> Funding:
         # Money may stay unspent: that is one more station, which yields nothing.
         room = jnp.append(self._room, 2 * self._spare)
@@ -113,6 +124,8 @@ class Budget(AbstractSupply):
         temperature = smoothing * self.profile.capacity.sum(axis=1) / self.unit_cost
         temperature = jnp.append(temperature, temperature.mean())
         temperature = jnp.where(temperature > 0, temperature, 1)
+        if self.centre is not None:
+            fine += temperature * self.centre
 
         # As with η, the price is a two-part sum. Three Newton steps on its low part
         # also make it differentiable to any order in use.
@@ -132,11 +145,12 @@ class Budget(AbstractSupply):
 
         lo, _ = jax.lax.scan(refine, lo, length=3)
         spent, slope = spend(lo)
-        rent = room * temperature * jax.nn.softplus((advantage - lo) / temperature)
+        log_odds = (advantage - lo) / temperature
+        rent = room * temperature * jax.nn.softplus(log_odds)
         value = jnp.sum(self.lower * self._earnings(chosen.value)) + rent.sum()
         price = hi + lo
         scale = self.lower + spent[:-1] / self.unit_cost
-        return Funding(scale, value + self._spare * price, price, slope)
+        return Funding(scale, value + self._spare * price, price, slope, log_odds)
 
     def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
         unit = self.profile.sums(eta, smoothing)
@@ -152,6 +166,9 @@ class Budget(AbstractSupply):
             flow_slope=scale * unit.flow_slope + change.scale[:, None] * unit.offer.flow,
             curvature=scale[..., None] * unit.curvature,
             spending=Spending(unit.offer.flow / self.unit_cost[:, None], smoothing * funding.slope),
+            centre=None
+            if self.centre is None
+            else jnp.clip(funding.log_odds, -_FARTHEST, _FARTHEST),
         )
 
     def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
@@ -228,6 +245,6 @@ def _clear(yields: Array, room: Array, temperature: Array, spare: Scalar) -> Sca
         over = jnp.sum(room * jax.nn.sigmoid((yields - middle) / temperature)) > spare
         return jnp.where(over, middle, low), jnp.where(over, high, middle)
 
-    # At a price of 0 all money is spent or kept, and 30 temperatures above the best yield, none.
-    bracket = jnp.zeros_like(spare), jnp.max(yields + 30 * temperature)
+    # At the yield of keeping it, all money is spent or kept; 30 temperatures above the best, none.
+    bracket = yields[-1], jnp.max(yields + 30 * temperature)
     return jax.lax.fori_loop(0, jnp.finfo(spare.dtype).nmant + 8, halve, bracket)[1]

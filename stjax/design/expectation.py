@@ -23,9 +23,12 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.problem import DemandSide
 from stjax.solvers.hessian import Hessian
-from stjax.solvers.supply import Service, Slots, TimeSums, Timetable
+from stjax.solvers.supply import Centre, Pace, Service, Slots, TimeSums, Timetable
 
 T = TypeVar("T")
+
+# With this much less imbalance at each ε, no scenario was left behind in trials with hundreds.
+_STRICTEST = 40
 
 
 class Timetables(Timetable):
@@ -69,7 +72,8 @@ class Timetables(Timetable):
         return self._each(Timetable.load, schedule)
 
     def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
-        return self._each(Timetable.sums, eta, smoothing, out_axes=TimeSums._make([0, 1, 1, 1, 1]))
+        axes = TimeSums._make(int(name != "value") for name in TimeSums._fields)
+        return self._each(Timetable.sums, eta, smoothing, out_axes=axes)
 
     def marginals(self, service: Service, prices: Slots | None) -> "Timetables":
         assert service.schedule is not None
@@ -79,9 +83,24 @@ class Timetables(Timetable):
 
 
 class ScenarioBudget(Budget):
-    """A budget that buys one scale for a station's capacity in all scenarios."""
+    """A budget that buys one scale for a station's capacity in all scenarios.
+
+    At the best scales a few scenarios have just enough capacity, and their prices alone are free to
+    make the expected yields equal. So they must move as many times further than the mean as there
+    are scenarios. A centre spares them most of that, and the pace allows for the rest.
+    """
 
     profile: Timetables  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def pace(self) -> Pace:
+        # One scenario's imbalance could hide in the allowance of all, until ε is too small to mend it.
+        count = self.profile.groups.places
+        return Pace(reach=jnp.inf, strictness=min(count, _STRICTEST), leeway=count)
+
+    def first_centre(self, smoothing: Scalar | None) -> Centre:
+        # A given smoothing defines the answer, so it must not be changed on the way.
+        return jnp.zeros(len(self.lower) + 1, self.lower.dtype) if smoothing is None else None
 
     def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
         assert time.spending is not None

@@ -141,8 +141,18 @@ class GroupedSpace(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
-        def on_group(space: AbstractSpace, net: TwoPart, probe: Pairs, *at: PyTree) -> SpaceSums:
-            return space.sums(net, at[0], probe, at[1])
+        """As `AbstractSpace.sums`, but `probe` may be at any distance."""
+
+        def on_group(
+            space: AbstractSpace, net: TwoPart, probe: Pairs, smoothing: Scalar, at: Resolution
+        ) -> SpaceSums:
+            sums = space.sums(net, smoothing, probe, at)
+            if space.always_exact:
+                return sums
+            # A tiled pass sees only the stations that are near the best at η. One without
+            # smoothing is added for the probe, on the only level that can give a bound.
+            probed = jax.lax.cond(at.level == 0, lambda: space.value(probe), lambda: sums.probed)
+            return sums._replace(probed=probed)
 
         parts = self._each(on_group, (net_reward, probe), smoothing, resolution)
         moments, curvature = self.groups.join(parts.moments), self._joined(parts.curvature)
@@ -170,4 +180,4 @@ class GroupedSpace(AbstractSpace):
         group = jnp.arange(len(ends), dtype=ends.dtype)[:, None, None]
         ends = (ends // types * len(ends) + group) * types + ends % types
         edges = Edges(ends.reshape(-1, 2), parts.edges.weight.ravel())
-        return Graph(edges, *self.groups.join((parts.grounding, parts.diagonal)))
+        return Graph(edges, *self.groups.join(parts[1:]))

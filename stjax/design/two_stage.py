@@ -46,7 +46,7 @@ class ScenarioSolution(Solution):
 
     __repr__ = Solution.__repr__
 
-    # Only the expectation is stationary in the scales, so the envelope theorem does not reach these.
+    # Only the expectation is stationary in the scales, so these have no envelope theorem.
     @property
     def welfare(self) -> Scalar:
         return self._read("one scenario's welfare", self._result.welfare)
@@ -180,6 +180,9 @@ def _pose(
 
     eta, smoothing = options.start
     eta = jnp.broadcast_to(eta, (len(weights), *eta.shape[-2:]))
+    # η does not tell the centre of the budget's smoothing, so a warm start cannot go on at its own
+    # tiny ε. It is treated as one whose ε is unknown.
+    smoothing = jnp.where(smoothed | (smoothing == jnp.inf), smoothing, 0)
     first = dataclasses.replace(
         options,
         start=Start(expectation.side_by_side(eta, groups.places), smoothing.max()),
@@ -220,14 +223,18 @@ def _plan_each(
     each: Inputs, joint: Result, weights: ByScenario, options: Options, groups: Groups
 ) -> Result:
     """Solve each scenario at the chosen capacity. One of no weight has no η to start from."""
-    eta = expectation.by_scenario(joint.plan_eta, groups.places)[: len(weights)]
-    starts = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf))
+    eta, bound = (
+        expectation.by_scenario(eta, groups.places)[: len(weights)]
+        for eta in (joint.plan_eta, joint.duals.eta)
+    )
+    start = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf))
+    known = start, bound if options.smoothing is None else None
     options = dataclasses.replace(options, start=None, devices=groups.one_device)
 
-    def solve(inputs: Inputs, start: Start, options: Options) -> Result:
-        return program.find(inputs, dataclasses.replace(options, start=start))
+    def solve(inputs: Inputs, known: tuple, options: Options) -> Result:
+        return program.find(inputs, dataclasses.replace(options, start=known[0], bound=known[1]))
 
-    return _at_scale(solve, each, joint, starts, groups.devices, options)
+    return _at_scale(solve, each, joint, known, groups.devices, options)
 
 
 class _Totals(NamedTuple):

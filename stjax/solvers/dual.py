@@ -15,7 +15,7 @@ from stjax.model.ranges import dearest_and_step
 from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.rewards import Narrowing
-from stjax.solvers.supply import AbstractSupply, Live, Service, shut
+from stjax.solvers.supply import AbstractSupply, Centre, Live, Service, shut
 
 # A coarse level serves while ε is at least this share of its error in cost.
 _COARSE_SMOOTHING = 0.05
@@ -37,6 +37,13 @@ class Iterate(NamedTuple):
     eta: TwoPart
     smoothing: Scalar
     resolution: Resolution
+    centre: Centre = None
+
+    def centre_for(self, smoothing: Scalar, local: "Linearisation") -> Centre:
+        """The centre at another ε. Where ε falls, it moves to the decisions of this iterate."""
+        if self.centre is None or local.centre is None:
+            return None
+        return jnp.where(smoothing < self.smoothing, local.centre, self.centre)
 
 
 class Linearisation(NamedTuple):
@@ -51,6 +58,7 @@ class Linearisation(NamedTuple):
     wanted_slope: Pairs  # ε ∂wanted/∂ε
     spatial_cost: Pairs  # of the wanted flow
     space_bound: Scalar  # the unsmoothed space sum at the probe
+    centre: Centre = None  # the one that favours the decisions made here
 
     @property
     def imbalance(self) -> Scalar:
@@ -123,8 +131,8 @@ class Dual(eqx.Module):
     @eqx.filter_jit  # so that it is traced once, however often its shapes are asked for
     def linearise(self, at: Iterate, probe: Pairs) -> Linearisation:
         """One pass over the demand, which also takes the unsmoothed space sum at a nearby η."""
-        eta, smoothing, resolution = at
-        time = self.supply.sums(self.offered(eta), smoothing)
+        eta, smoothing, resolution, centre = at
+        time = self.supply.about(centre).sums(self.offered(eta), smoothing)
         net_probe = shut(self.live, self.reward - probe)
         space = self.space.sums(self.net_reward(eta), smoothing, net_probe, resolution)
         wanted = space.moments
@@ -138,13 +146,15 @@ class Dual(eqx.Module):
             wanted_slope=wanted.flow_slope,
             spatial_cost=wanted.cost,
             space_bound=space.probed,
+            centre=time.centre,
         )
 
     def predict(
         self, origin: Iterate, known: Linearisation, eta: TwoPart, smoothing: Scalar
     ) -> Linearisation:
         """The derivatives at (η, ε) without a pass, as if the wanted flow were linear in both."""
-        time = self.supply.sums(self.offered(eta), smoothing)
+        supply = self.supply.about(origin.centre_for(smoothing, known))
+        time = supply.sums(self.offered(eta), smoothing)
         ratio = smoothing / origin.smoothing
         wanted = known.wanted + (ratio - 1) * known.wanted_slope
         wanted -= known.hessian.by_type(eta.minus(origin.eta) / origin.smoothing)

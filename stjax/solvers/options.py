@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Int
 
-from stjax.kernels.choice import Scalar
+from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.problem import DemandSide, over_duration
@@ -57,6 +57,7 @@ class Options(eqx.Module):
     max_steps: Int[Array, ""]
     start: Start
     devices: Devices = eqx.field(static=True)
+    bound: Pairs | None = None  # an η that is known to give a good upper bound
 
     @staticmethod
     def of(

@@ -53,7 +53,12 @@ def _solve(inputs: Inputs, options: Options) -> Result:
 def _begin(inputs: Inputs, options: Options) -> tuple[Dual, State]:
     valued = inputs.smoothing is not None or options.solver.needs_value
     dual = Dual.of(inputs, options.devices, valued=valued)
-    return dual, options.devices.replicate(loop.begin(dual, options))
+    state = loop.begin(dual, options)
+    if options.bound is not None:
+        space = dual.space.value(shut(dual.live, dual.reward - options.bound))
+        time = dual.supply.bound(shut(dual.live, options.bound))
+        state = state._replace(bound=certificate.Bound(options.bound, space, space + time))
+    return dual, options.devices.replicate(state)
 
 
 @compiling.jit

@@ -15,7 +15,7 @@ from stjax.kernels import choice, tiled
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
-from stjax.kernels.space import AbstractSpace, CostSummary
+from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary
 from stjax.model.problem import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.validation import COST, MASS, Field
@@ -23,6 +23,16 @@ from stjax.solvers.hessian import Hessian
 
 Slots = Float[Array, "stations periods"]
 Live = Bool[Array, "stations types"]
+# Where capacity is a decision, its smoothing may favour some scales: see `Budget.centre`.
+Centre = Float[Array, " stations+1"] | None
+
+
+class Pace(NamedTuple):
+    """How the loop's limits change for one kind of supply."""
+
+    reach: float = PROBE_REACH  # how many ε from η the upper bound may be taken
+    strictness: float = 1  # divides the imbalance that a stage may leave
+    leeway: float = 1  # multiplies the length of a step that shows the path to be lost
 
 
 class Service(NamedTuple):
@@ -56,6 +66,7 @@ class TimeSums(NamedTuple):
     flow_slope: Pairs  # ε ∂flow/∂ε
     curvature: Float[Array, "stations types types"]  # at fixed capacity
     spending: Spending | None = None  # where capacity is a decision, which adds to the curvature
+    centre: Centre = None
 
 
 class AbstractSupply(eqx.Module):
@@ -89,6 +100,19 @@ class AbstractSupply(eqx.Module):
     @abc.abstractmethod
     def marginals(self, service: Service, prices: Slots | None) -> Self:
         """The gradient of optimal welfare in this supply's own arrays."""
+
+    @property
+    def pace(self) -> Pace:
+        """The changes to the loop's limits, if any."""
+        return Pace()
+
+    def first_centre(self, smoothing: Scalar | None) -> Centre:
+        """The centre to begin with, given the ε that was asked for; None if there is to be none."""
+        return None
+
+    def about(self, centre: Centre) -> Self:
+        """The same supply, smoothed about `centre`."""
+        return self
 
     def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
         """ε times the Hessian of F_ε, given that of the space sum."""
