@@ -101,7 +101,7 @@ def run(
     joint = program.find(whole, first, settings.get("progress"))
     plans = _plan_each(*_constant((each, joint, weights, first, groups)))
     joint, plans, totals = _certify(*_constant((whole, joint, plans, weights, options)))
-    if validation.is_traced((each, whole)):
+    if validation.is_traced((each, whole, weights)):
         joint, plans, totals = _attach(each, whole, weights, joint, plans, totals, groups)
 
     capacity, budget_value = _bought(whole, joint, masses[1])

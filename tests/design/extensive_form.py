@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import stjax
-from tests.certificates import assert_certified
-from tests.oracles import ruled_arrays
+from tests.certificates import assert_feasible
+from tests.oracles import dual_objective, ruled_arrays
 
 
 def uncertain(problem, seed, count):
@@ -54,16 +54,16 @@ def extensive_form(problem, *, scenarios, budget, unit_cost=1.0, lower=0.0, uppe
         [sparse.kron(each, by_slot), -bought],
         [None, unit_cost[None]],
     ]
-    plans = np.zeros(count * len(x))
+    plans, unit = np.zeros(count * len(x)), np.sqrt(gain.max(initial=1))  # tolerances are absolute
     result = linprog(
-        np.r_[-np.kron(weights, gain[x, j, i, t]), np.zeros(stations)],
+        np.r_[-np.kron(weights, gain[x, j, i, t] / unit), np.zeros(stations)],
         A_ub=sparse.block_array(rows),
         b_ub=np.r_[demand.ravel(), np.zeros(capacity.size), budget],
         bounds=np.c_[np.r_[plans, lower], np.r_[plans + np.inf, upper]],
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     assert result.status == 0, result.message
-    return -result.fun
+    return -result.fun * unit
 
 
 def assert_optimal(design, problem, terms, tolerance=1e-6):
@@ -85,4 +85,9 @@ def assert_optimal(design, problem, terms, tolerance=1e-6):
         capacity = problem.capacity if futures.capacity is None else futures.capacity[index]
         assert_allclose(solution.problem.demand, demand, rounding)
         assert_allclose(solution.problem.capacity, scale[:, None] * capacity, rounding)
-        assert_certified(solution, tolerance)
+        assert solution.converged and solution.gap <= tolerance
+        assert_feasible(solution)
+        bound = dual_objective(solution.problem, solution.eta)
+        assert_allclose(
+            [solution.welfare, solution.upper_bound], bound, tolerance + rounding, 1e-12
+        )

@@ -74,7 +74,7 @@ def test_tiled_passes_in_several_groups_give_the_optimum_and_its_gradient():
         return design.expected_welfare, design
 
     gradient = jax.jit(jax.grad(welfare, has_aux=True), static_argnums=2)
-    mesh = jax.sharding.Mesh(jax.devices()[:1], ("scenarios",))
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("points",))
     for seed in range(4):
         problem = with_rules(random_problem(seed, shape=(91, 3, 4, 4), matrix=True), seed, RULES)
         problem, terms = uncertain(problem, seed, 5)

@@ -84,10 +84,16 @@ def test_what_has_no_derivative_without_smoothing_is_refused(read):
 
 
 @pytest.mark.stress
-def test_second_derivatives_in_the_weights_need_smoothing():
+def test_the_weights_alone_have_a_first_derivative_and_no_second():
     problem, terms = case(0)
+
+    def welfare(weights):
+        return expected_welfare(problem, with_weights(terms, weights))
+
+    slopes, design = jax.grad(welfare, has_aux=True)(np.ones(3))
+    assert_allclose(slopes, (design.solution.welfare - design.expected_welfare) / 3, rtol=1e-9)
     with pytest.raises(ValueError, match="needs smoothing"):
-        jax.hessian(lambda w: expected_welfare(problem, with_weights(terms, w))[0])(np.ones(3))
+        jax.hessian(welfare, has_aux=True)(np.ones(3))
 
 
 @pytest.mark.stress
