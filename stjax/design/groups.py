@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.kernels import tiled
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
@@ -163,6 +163,9 @@ class GroupedSpace(AbstractSpace):
 
     def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
         return self.groups.join(self._each(type(self.spaces).surplus, (net_reward,), smoothing))
+
+    def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
+        return self.groups.join(self._each(type(self.spaces).cells, (net_reward,)))
 
     def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         def on_group(space: AbstractSpace, net: TwoPart, scale: Pairs, at: Scalar) -> CostGradient:
