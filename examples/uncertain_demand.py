@@ -81,7 +81,8 @@ _, (bars, spread) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
 bars.bar(np.arange(4) - 0.2, places * for_mean.scale, 0.4, color="darkgrey", label="For the mean")
 bars.bar(np.arange(4) + 0.2, places * design.scale, 0.4, label="For all scenarios")
 bars.set(xlabel="Station (1 may flood)", ylabel="Places", xticks=range(4))
-bars.legend()
+bars.margins(y=0.2)
+bars.legend(ncols=2, loc="upper center")
 spread.ecdf(shortcut, color="darkgrey", label="For the mean")
 spread.ecdf(design.solution.welfare, label="For all scenarios")
 spread.ecdf(foresight, linestyle=":", label="With a perfect forecast")
@@ -95,8 +96,8 @@ spread.legend()
 # the gain, with a standard error.
 
 # %%
-fresh = draw(seed=1)
-gains = welfare_at(design.scale, fresh) - welfare_at(for_mean.scale, fresh)
-error = gains.std(ddof=1) / np.sqrt(COUNT)
-print(f"On fresh draws the gain is {gains.mean():,.0f} ± {error:,.0f}.")
+fresh = [draw(seed) for seed in range(1, 6)]
+gains = np.ravel([welfare_at(design.scale, f) - welfare_at(for_mean.scale, f) for f in fresh])
+error = gains.std(ddof=1) / np.sqrt(gains.size)
+print(f"On {gains.size} fresh draws the gain is {gains.mean():,.0f} ± {error:,.0f}.")
 plt.show()

@@ -86,11 +86,11 @@ class Allocation(eqx.Module):
             index: The scenario's place in the `Scenarios`.
 
         Examples:
-            >>> problem = stjax.Problem([[4.0]], [[1.0]], [[1.0]], [[0.0]], reward=5.0)
+            >>> problem = stjax.Problem([[4.0]], [[1.0], [1.0]], [[1, 2]], [[0.0]], reward=5.0)
             >>> futures = stjax.Scenarios(demand=[[[2.0]], [[6.0]]])
             >>> design = stjax.allocate(problem, budget=3.0, scenarios=futures)
             >>> print(design.scenario(1).assignment().round(2))
-            [[[3.]]]
+            [[[3. 0.]]]
         """
         if self._decision is None:
             raise ValueError("This allocation has no scenarios. Its plan is design.solution.")

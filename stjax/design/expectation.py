@@ -94,7 +94,7 @@ class ScenarioBudget(Budget):
 
     @property
     def pace(self) -> Pace:
-        # One scenario's imbalance could hide in the allowance of all, until ε is too small to mend it.
+        # One scenario's imbalance could hide among the rest until ε is too small to mend it.
         count = self.profile.groups.places
         return Pace(reach=jnp.inf, strictness=min(count, _STRICTEST), leeway=count)
 

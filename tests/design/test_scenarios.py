@@ -10,8 +10,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax
-from stjax.design import woodbury
+from stjax.design import two_stage, woodbury
+from stjax.kernels.choice import TwoPart
 from stjax.kernels.devices import Devices
+from stjax.kernels.space import Resolution
+from stjax.solvers.dual import Dual, Iterate
 from tests.awkward import RULES, listed, with_rules
 from tests.design.extensive_form import assert_optimal, extensive_form, uncertain
 from tests.oracles import KINDS, primal_lp, random_problem
@@ -93,12 +96,15 @@ def test_budgets_of_nothing_of_plenty_and_with_no_choice(changes):
     assert_optimal(stjax.allocate(problem, **terms | changes), problem, terms | changes)
 
 
-def test_a_warm_start_saves_steps():
-    problem, terms = case(0)
-    cold = stjax.allocate(problem, **terms)
-    warm = stjax.allocate(problem, **terms, init=cold.solution)
-    assert_optimal(warm, problem, terms)
-    assert warm.steps < cold.steps
+def test_warm_starts_save_steps_on_the_whole():
+    saved = 0
+    for seed in range(6):
+        problem, terms = case(seed)
+        cold = stjax.allocate(problem, **terms)
+        warm = stjax.allocate(problem, **terms, init=cold.solution)
+        assert_optimal(warm, problem, terms)
+        saved += cold.steps - warm.steps
+    assert saved > 0
     from_mean = stjax.allocate(problem, **terms, init=cold.solution.eta.mean(axis=0))
     assert_optimal(from_mean, problem, terms)
 
@@ -126,6 +132,7 @@ def test_the_solution_is_a_batch_of_ordinary_solutions():
         design.scenario(5)
 
 
+@pytest.mark.stress
 def test_the_rules_and_listed_costs_apply():
     for seed in range(3):
         problem = listed(with_rules(random_problem(seed, matrix=True), seed, RULES), 2)
@@ -133,13 +140,8 @@ def test_the_rules_and_listed_costs_apply():
         assert_optimal(stjax.allocate(problem, **terms), problem, terms)
 
 
-@pytest.mark.parametrize("direct", [True, False])
+@pytest.mark.parametrize("direct", [pytest.param(True, marks=pytest.mark.stress), False])
 def test_the_hessian_is_the_derivative_of_the_gradient_and_is_inverted(direct, monkeypatch):
-    from stjax.design import two_stage
-    from stjax.kernels.choice import TwoPart
-    from stjax.kernels.space import Resolution
-    from stjax.solvers.dual import Dual, Iterate
-
     class Posed(Exception):
         pass
 

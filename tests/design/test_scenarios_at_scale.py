@@ -89,10 +89,17 @@ def test_tiled_passes_in_several_groups_give_the_optimum_and_its_gradient():
 
 
 @pytest.mark.stress
+def test_blocks_too_large_to_factorise():
+    for seed in range(2):
+        problem, terms = uncertain(random_problem(seed, shape=(60, 3, 130, 2)), seed, 3)
+        assert_optimal(stjax.allocate(problem, **terms), problem, terms)
+
+
+@pytest.mark.stress
 @pytest.mark.usefixtures("few_are_many")
 def test_many_stations_with_a_list_of_edges():
     for seed in range(2):
-        problem, terms = uncertain(random_problem(seed, shape=(60, 2, 130, 2)), seed, 3)
+        problem, terms = uncertain(random_problem(seed, shape=(320, 2, 40, 3)), seed, 3)
         assert_optimal(stjax.allocate(problem, **terms), problem, terms)
 
 

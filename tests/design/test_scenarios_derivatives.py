@@ -123,7 +123,7 @@ def test_with_smoothing_every_result_has_the_derivatives_of_its_numbers():
             "scenarios": moved,
         }
         changed = problem.replace(reward=problem.reward + reward)
-        design = stjax.allocate(changed, **terms | changes, smoothing=0.3)
+        design = stjax.allocate(changed, **terms | changes, smoothing=0.3, tolerance=1e-13)
         plans = design.solution
         return design.scale, design.budget_value, design.expected_welfare, plans.prices, plans.flow
 
@@ -132,10 +132,10 @@ def test_with_smoothing_every_result_has_the_derivatives_of_its_numbers():
         for change in np.eye(6):
             # A one-sided difference of second order, since a weight of zero can only rise.
             (here, slopes), (near, _), (far, _) = (
-                both(step * change, change, weights) for step in (0, 1e-5, 2e-5)
+                both(step * change, change, weights) for step in (0, 3e-5, 6e-5)
             )
             for slope, a, b, c in zip(slopes, here, near, far, strict=True):
-                assert_allclose(slope, (4 * b - 3 * a - c) / 2e-5, rtol=1e-4, atol=1e-4)
+                assert_allclose(slope, (4 * b - 3 * a - c) / 6e-5, rtol=1e-4, atol=1e-4)
 
     weights, zero = np.array([0.2, 0.3, 0.5]), np.zeros(6)
     backward = jax.jit(jax.grad(lambda x: results(x, weights)[2]))(zero)
