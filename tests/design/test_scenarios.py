@@ -96,6 +96,7 @@ def test_budgets_of_nothing_of_plenty_and_with_no_choice(changes):
     assert_optimal(stjax.allocate(problem, **terms | changes), problem, terms | changes)
 
 
+@pytest.mark.stress
 def test_warm_starts_save_steps_on_the_whole():
     saved = 0
     for seed in range(6):
@@ -140,7 +141,8 @@ def test_the_rules_and_listed_costs_apply():
         assert_optimal(stjax.allocate(problem, **terms), problem, terms)
 
 
-@pytest.mark.parametrize("direct", [pytest.param(True, marks=pytest.mark.stress), False])
+@pytest.mark.stress
+@pytest.mark.parametrize("direct", [True, False])
 def test_the_hessian_is_the_derivative_of_the_gradient_and_is_inverted(direct, monkeypatch):
     class Posed(Exception):
         pass

@@ -12,6 +12,8 @@ from tests.awkward import RULES, with_rules
 from tests.design.extensive_form import extensive_form, uncertain
 from tests.oracles import random_problem
 
+pytestmark = pytest.mark.stress  # each of these compiles a program of its own
+
 
 def case(seed, count=3, matrix=True):
     problem, terms = uncertain(random_problem(seed, "scarce", matrix=matrix), seed, count)
@@ -67,13 +69,11 @@ def test_a_bad_traced_input_gives_its_status_and_no_number(name):
     assert np.isnan(design.expected_welfare) and np.isnan(found[1]["budget"])
 
 
-@pytest.mark.stress
 def test_gradients_with_rules_and_coordinates():
     problem, terms = case(1, matrix=False)
     assert_differences_of_the_lp((with_rules(problem, 1, RULES), terms))
 
 
-@pytest.mark.stress
 @pytest.mark.parametrize(
     "read", [lambda d: d.scale[0], lambda d: d.solution.welfare[0], lambda d: d.scenario(1).served]
 )
@@ -83,7 +83,6 @@ def test_what_has_no_derivative_without_smoothing_is_refused(read):
         jax.grad(lambda b: read(stjax.allocate(problem, **terms | {"budget": b})))(3.0)
 
 
-@pytest.mark.stress
 def test_the_weights_alone_have_a_first_derivative_and_no_second():
     problem, terms = case(0)
 
@@ -96,7 +95,6 @@ def test_the_weights_alone_have_a_first_derivative_and_no_second():
         jax.hessian(welfare, has_aux=True)(np.ones(3))
 
 
-@pytest.mark.stress
 def test_budgets_can_be_mapped_over():
     (problem, terms), budgets = case(0), np.array([1.0, 3.0])
     designs = jax.vmap(lambda b: stjax.allocate(problem, **terms | {"budget": b}))(budgets)
@@ -105,7 +103,6 @@ def test_budgets_can_be_mapped_over():
     assert_allclose(designs.scenario(2).welfare, designs.solution.welfare[:, 2])
 
 
-@pytest.mark.stress
 def test_with_smoothing_every_result_has_the_derivatives_of_its_numbers():
     problem, terms = case(1)
     futures, turn = terms["scenarios"], np.random.default_rng(0).random((3, 24, 3))
