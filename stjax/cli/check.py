@@ -13,11 +13,12 @@ from stjax.cli.options import Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
 from stjax.io.config import load_config
-from stjax.io.errors import InputError
+from stjax.io.errors import InputError, listing
 from stjax.io.study.loading import load_study
 from stjax.io.study.rules import by_type, given_rules
 from stjax.io.study.siting import request_of
 from stjax.io.study.study import Study
+from stjax.io.study.uncertainty import memory_of_each
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
 from stjax.solvers.limits import memory_needed
@@ -72,6 +73,8 @@ def _facts(study: Study) -> dict[str, str]:
         matrix=tabulated and not listed,
         listed=longest_list(problem),
     )
+    if study.uncertainty is not None:
+        memory += len(study.uncertainty.names) * memory_of_each(problem, config.budget is not None)
     facts = {
         "Files": ", ".join(study.inputs) or "none",
         "Demand": f"{_amount(demand)} {config.units.mass}; types: {types:,}; "
@@ -103,6 +106,14 @@ def _facts(study: Study) -> dict[str, str]:
         facts["Siting"] = (
             f"at most {request.count:,} of the {stations:,} stations open, {request.keep.sum():,} "
             "of them kept" + ("" if budget is None else f", within a budget of {_amount(budget)}")
+        )
+    if study.uncertainty is not None:
+        names, scenarios = study.uncertainty.names, study.uncertainty.scenarios
+        sums = np.asarray(scenarios.demand).sum(axis=(1, 2), dtype=float)
+        facts["Scenarios"] = (
+            f"{len(names):,} {'drawn' if study.uncertainty.turnout else f'({listing(names, 6)})'}, "
+            f"with a demand from {_amount(sums.min())} to {_amount(sums.max())} and a mean of "
+            f"{_amount(np.asarray(scenarios.weights) @ sums)}"
         )
     return facts
 

@@ -14,6 +14,7 @@ from stjax import Allocation, Problem, Solution, SolveError, allocate, solve
 from stjax.cli.options import Options
 from stjax.cli.progress import Display, display
 from stjax.cli.runtime import Runtime, start
+from stjax.cli.scenarios import NotConverged, assess, describe_risk
 from stjax.cli.siting import choose_stations, describe_choice
 from stjax.cli.terminal import console, printable
 from stjax.io import load_study
@@ -37,6 +38,7 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
     settings = load_config(config, options.overrides or ())
     out = options.out.expanduser()
     guard = partial(check_destination, out, overwrite=options.overwrite)
+    smoothing = settings.solver.model_dump(include={"smoothing"})
     limits = settings.solver.model_dump(include={"tolerance", "max_steps"})
     with (
         start(options.hardware, precision=settings.solver.precision) as runtime,
@@ -49,7 +51,8 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
             shown.phase("Reading the study")
             study = load_study(settings)
 
-        began, problem, choice, interrupted = time.perf_counter(), study.problem, None, False
+        began, problem = time.perf_counter(), study.problem
+        choice, risk, interrupted = None, None, False
         if study.siting is not None:
             # The search runs on one device, and a clock may end it, so processes could disagree.
             runtime = runtime.alone()
@@ -58,9 +61,21 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
             with _as_input_error():
                 choice, interrupted = choose_stations(study, shown)
             problem = choice.siting.solution.problem
+        if study.uncertainty is not None:
+            try:
+                with _as_input_error():
+                    risk = assess(study, runtime, shown, limits | smoothing)
+            except NotConverged as error:
+                return _report(str(error)) if runtime.writes else 1
+            problem = risk.problem
 
         shown.phase("Solving (the first run of a size also compiles)")
-        result = _solve(study, problem, runtime, shown, limits)
+        # A watched solve is another program than the scenarios', which are compiled by now.
+        watched = {} if risk else {"progress": shown.solving}
+        method = partial(allocate, **study.allocation) if study.allocation and not risk else solve
+        with _as_input_error():
+            result = method(problem, throw=False, mesh=runtime.mesh, **limits, **smoothing, **watched)
+        result = runtime.gather(jax.block_until_ready(result))
         about = {"seconds": round(time.perf_counter() - began, 3), **runtime.description}
         mesh = runtime.mesh if jax.process_count() == 1 else None
         # What follows is one process's work, and can outlast the others' patience.
@@ -73,9 +88,8 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
         shown.phase("Working out slots, bookings and marginal values")
         try:
             # Watched like the first solve, the solve for the bookings reuses its compiled program.
-            plan = analyse(
-                study, result, choice=choice, mesh=mesh, progress=lambda _: None, **limits
-            )
+            quiet = dict.fromkeys(watched, lambda _: None)
+            plan = analyse(study, result, choice=choice, risk=risk, mesh=mesh, **quiet, **limits)
         except SolveError as error:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:
@@ -92,22 +106,6 @@ def _as_input_error() -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(str(error)) from error
-
-
-def _solve(
-    study: Study, problem: Problem, runtime: Runtime, shown: Display, limits: Mapping[str, Any]
-) -> Solution | Allocation:
-    method = partial(allocate, **study.allocation) if study.allocation else solve
-    with _as_input_error():
-        result = method(
-            problem,
-            smoothing=study.config.solver.smoothing,
-            throw=False,
-            mesh=runtime.mesh,
-            progress=shown.solving,
-            **limits,
-        )
-    return runtime.gather(jax.block_until_ready(result))
 
 
 def _write(
@@ -148,12 +146,17 @@ def _why_unserved(plan: SolvedStudy, summary: Mapping[str, Any]) -> str:
 
 def _report_failure(result: Solution | Allocation, what: str = "The solve") -> int:
     solution = result.solution if isinstance(result, Allocation) else result
-    console(stderr=True).print(
-        f"Error: {what} did not converge, so nothing was written. Its gap is "
+    return _report(
+        f"{what} did not converge, so nothing was written. Its gap is "
         f"{words.gap(float(result.gap))} at step {int(solution.steps)}: the best welfare lies "
         f"between {float(solution.welfare):.10g} and {float(result.upper_bound):.10g}.\n"
-        f"{solution.message}\nThe config keys are solver.tolerance and solver.max_steps."
+        f"{solution.message}"
     )
+
+
+def _report(failure: str) -> int:
+    advice = "The config keys are solver.tolerance and solver.max_steps."
+    console(stderr=True).print(f"Error: {printable(failure)}\n{advice}")
     return 1
 
 
@@ -175,7 +178,7 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
         "Welfare": f"{words.number(summary['welfare'])}, gap {words.gap(summary['gap'])}",
         "Budget": budget
         and f"{words.number(budget['total'])}; one more unit adds "
-        f"{words.number(budget['marginal_value'])} to welfare",
+        f"{words.number(budget['marginal_value'])} to {'expected ' * ('scenarios' in summary)}welfare",
         "Bookings": f"{bookings['booked']:,} whole, welfare within "
         f"{words.number(bookings['loss'])} of the bound",
         "Solved": f"in {summary['seconds']:.1f} s on {devices}, {summary['precision']}",
@@ -184,6 +187,7 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
     return "\n".join(
         [
             summary["name"] + (" (synthetic data)" if summary["synthetic"] else ""),
+            *describe_risk(summary),
             *(f"  {label:<9} {text}" for label, text in rows.items() if text),
             why_unserved,
             *(f"Note: {note}" for note in summary["notes"]),

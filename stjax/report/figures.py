@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import EngFormatter, MaxNLocator
 from PIL import Image
 
 from stjax.plot import maps, schedules
@@ -79,6 +80,8 @@ class _Painter:
                 return self.value()
             case "policies", _:
                 return self.policies()
+            case "scenarios", _:
+                return self.scenarios()
             case "schedule", _:
                 return self.schedule(picture.number)
             case "map", maps.Basemap() as basemap:
@@ -289,6 +292,33 @@ class _Painter:
             "At a station" if len(shown) == stations else f"Top {len(shown)} of {stations:,}"
         )
         station.set(xlabel=label, ylim=both.get_ylim(), yticks=[])
+        return figure
+
+    def scenarios(self) -> Figure:
+        scene, figure = self.scene, self._figure(10, 3.2)
+        assert scene.samples is not None
+        panels = {
+            "welfare": f"Welfare ({self.cost})",
+            "unserved": f"Unserved demand ({plain(scene.mass_unit)})",
+        }
+        for left, (field, label) in zip((0, 4.95), panels.items(), strict=True):
+            ax = _axes(figure, left + _LEFT, _BELOW, left + 4.8, 3.2 - _ABOVE)
+            for (name, sample), style in zip(scene.samples.items(), ("-", "--"), strict=False):
+                values = getattr(sample, field)
+                order = np.argsort(values)
+                x, chance = values[order], 100 * np.cumsum(sample.weights[order])
+                ax.step([x[0], *x], [0, *chance], style, where="post", label=name)
+            if field == "unserved":  # the solver's traces must not fill the axis
+                right = max(ax.get_xlim()[1], 0.01 * scene.demand.sum()) or 1.0
+                ax.set_xlim(-0.03 * right, right)
+            ax.xaxis.set_major_locator(MaxNLocator(5))
+            if max(map(abs, ax.get_xlim())) >= 1e5:
+                ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+            ax.set(title=f"The spread of {label.split(' (')[0].lower()}", xlabel=label)
+            ax.set(ylabel="Chance of this or less (%)", ylim=(0, 103))
+            ax.grid(color=UNSERVED, linewidth=0.5)
+        if len(scene.samples) > 1:
+            figure.axes[0].legend(loc="lower right")
         return figure
 
     def policies(self) -> Figure:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.io.config import Config
+from stjax.io.results.risk import FULL
 from stjax.io.study.rules import by_type, given_rules
 from stjax.report import words
 from stjax.report.pages import embedded, templates
@@ -25,6 +26,7 @@ _BANDS = {
     "Up to 10%": -1,
 }
 _MOST_GROUPS = 60
+_MOST_SCENARIOS = 20
 _WORST_AREAS = 10
 _MOST_SLOTS = 50  # for each station
 
@@ -45,7 +47,9 @@ def render_report(
     environment = templates()
     costs = abs(summary["spatial_cost"]) + abs(summary["temporal_cost"])
     cost_per_head = costs / summary["served"] if costs and summary["served"] else 1.0
+    resolution = words.resolution(summary)
     environment.filters |= {
+        "resolved": lambda value: words.resolved(value, resolution),
         "amount": lambda value: words.amount(value, summary["demand"]),
         "price": lambda value: words.amount(value, cost_per_head),
         "per_head": words.per_head,
@@ -73,6 +77,10 @@ def render_report(
         stations=shown,
         station_count=len(stations),
         candidates=None if candidates is None else _candidates(candidates),
+        fullest=_fullest(stations) if "scenarios" in tables else None,
+        most_scenarios=_MOST_SCENARIOS,
+        full=FULL,
+        resolution=resolution,
         crowded=len(stations) > CROWDED,
         loads=None if is_listed else _loads(stations),
         rankings={} if is_listed else _rankings(stations),
@@ -106,6 +114,12 @@ def _candidates(table: pd.DataFrame) -> pd.DataFrame:
         return table
     closest = table.sort_values("swap_gain", ascending=False, kind="stable")
     return closest.groupby("open").head(_MOST_STATIONS // 2).sort_index()
+
+
+def _fullest(stations: pd.DataFrame) -> pd.DataFrame:
+    if len(stations) <= _MOST_STATIONS:
+        return stations
+    return stations.nlargest(_LEADING, ["full_probability", "mean_used_share", "served"])
 
 
 def _loads(stations: pd.DataFrame) -> list[dict[str, Any]]:

@@ -12,12 +12,13 @@ from jaxtyping import Float, Int, Shaped
 from stjax.report.words import POLICY_NAMES, travel_unit
 
 if TYPE_CHECKING:
+    from stjax.io.results.risk import Risk
     from stjax.io.results.solved import SolvedStudy
 
 # The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
 # also pays for the raster that all maps share.
 _EFFORT = {"overview": 8, "value": 3, "schedule": 1}
-_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies", "siting"), 2)
+_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies", "siting", "scenarios"), 2)
 # Beyond this many stations, their service areas are too small to see on a page, and only those
 # that matter most get a figure of their schedule.
 CROWDED = 500
@@ -45,6 +46,14 @@ class Candidates(NamedTuple):
     kept: Float[np.ndarray, "kept 2"]
     type: int
     """The type whose service areas are drawn."""
+
+
+class Sample(NamedTuple):
+    """The outcomes of some scenarios."""
+
+    weights: Float[np.ndarray, " scenarios"]
+    welfare: Float[np.ndarray, " scenarios"]
+    unserved: Float[np.ndarray, " scenarios"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,6 +95,8 @@ class Scene:
     travel_unit: str = "km"
     waiting_unit: str = "period"
     candidates: Candidates | None = None
+    samples: Mapping[str, Sample] | None = None
+    """By their names in the legend."""
 
     @classmethod
     def of(cls, plan: "SolvedStudy", by_area: Mapping[str, Any] | None = None) -> Self:
@@ -139,6 +150,7 @@ class Scene:
             travel_unit=travel_unit(config),
             waiting_unit=config.time.unit,
             candidates=candidates,
+            samples=plan.risk and _samples(plan.risk),
         )
 
     @property
@@ -153,6 +165,8 @@ class Scene:
     def pictures(self) -> list[Picture]:
         """Every figure that applies, with the maps first."""
         pictures = [Picture("overview", "The plan at a glance", "overview.png")]
+        if self.samples:
+            pictures.append(Picture("scenarios", "The spread of outcomes", "scenarios.png"))
         if self.candidates:
             pictures.append(Picture("siting", "Open and closed stations", "siting.png"))
         if self.basemap:
@@ -173,6 +187,14 @@ class Scene:
             label = self.station_labels[i]
             pictures.append(Picture("schedule", label, _file("schedule", i, self.station_ids), i))
         return pictures
+
+
+def _samples(risk: "Risk") -> dict[str, Sample]:
+    samples = {"Scenarios": Sample(risk.weights, risk.outcomes.welfare, risk.outcomes.unserved)}
+    if (fresh := risk.fresh) is not None:
+        weights = np.full(len(fresh.welfare), 1 / len(fresh.welfare))
+        samples["Fresh draws"] = Sample(weights, fresh.welfare, fresh.unserved)
+    return samples
 
 
 def _file(kind: str, number: int, ids: tuple[str, ...]) -> str:

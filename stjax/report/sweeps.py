@@ -24,6 +24,7 @@ def sweep_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure:
     served = rows["served"].where(rows["coverage"] > 1e-6)
     net = config.siting and config.siting.budget is None and (rows["opening_cost"] > 0).any()
     welfare = "Welfare less opening costs" if net else "Welfare"
+    welfare = "Expected welfare" if config.scenarios else welfare
     panels = {
         f"{welfare} ({unit})": rows["welfare"],
         "Coverage (% of demand)": 100 * rows["coverage"],

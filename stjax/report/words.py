@@ -1,7 +1,8 @@
 """Numbers and terms as people read them, in the report and on the terminal alike."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stjax.io.config import Config
@@ -38,6 +39,19 @@ def change(value: float, scale: float) -> str:
     """A difference with its sign, rounded as in `amount`."""
     text = amount(value, scale)
     return f"+{text}" if value > 0 and text != "0" else text
+
+
+def resolution(summary: Mapping[str, Any]) -> float:
+    """The least difference in welfare that the solves of a result can tell from none."""
+    tolerance = 1e-4 if summary["precision"] == "float32" else 1e-6
+    costs = abs(summary["spatial_cost"]) + abs(summary["temporal_cost"])
+    gap = max(tolerance, summary.get("scenarios", summary)["gap"] or 0)
+    return 2 * gap * min(costs or math.inf, abs(summary["welfare"]))
+
+
+def resolved(difference: float, resolution: float) -> str:
+    """A difference in welfare, which reads as zero if it is within the solver's error."""
+    return number(difference if abs(difference) > resolution else 0.0)
 
 
 def percent(part: float | None, whole: float = 1.0) -> str:

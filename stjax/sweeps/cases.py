@@ -13,7 +13,7 @@ from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution, Start
 from stjax.solvers.solve import solve
 from stjax.sweeps.slopes import same_shape
-from stjax.sweeps.table import Totals, solution_of, totals
+from stjax.sweeps.table import Measure, Totals, solution_of, totals
 
 T = TypeVar("T")
 Gradient: TypeAlias = dict[int, Any]
@@ -36,7 +36,8 @@ class Case(NamedTuple):
     def is_small(self) -> bool:
         """Whether it is solved sooner in a batch from a cold start than alone from a warm one."""
         points, types, stations, periods = self.problem.shape
-        return self.siting is None and (points + periods) * types * stations <= _MOST_TERMS
+        is_plain = self.siting is None and "scenarios" not in self.options
+        return is_plain and (points + periods) * types * stations <= _MOST_TERMS
 
 
 def solve_case(
@@ -68,19 +69,19 @@ def with_gradient(
     return result, gradient
 
 
-def solve_batch(cases: Sequence[Case], moving: frozenset[int]) -> list[tuple[Totals, Gradient]]:
+def solve_batch(cases: Sequence[Case], moving: frozenset[int], measure: Measure = totals) -> list[tuple[Totals, Gradient]]:
     """Solve up to `BATCH` cases side by side. Only the values of their arrays may differ."""
     arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
     if not all(same_shape(each, arrays[0]) for each in arrays) or not eqx.tree_equal(*rests):
         raise ValueError("The problems of a batch must have one shape and one cost function.")
     padded = arrays + arrays[-1:] * (BATCH - len(cases))
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *padded)
-    results = jax.device_get(_solve_stacked(eqx.combine(stacked, rests[0]), moving))
+    results = jax.device_get(_solve_stacked(eqx.combine(stacked, rests[0]), moving, measure))
     return [jax.tree.map(lambda x, row=row: x[row], results) for row in range(len(cases))]
 
 
 @eqx.filter_jit
 @eqx.filter_vmap
-def _solve_stacked(case: Case, moving: frozenset[int]) -> tuple[Totals, Gradient]:
+def _solve_stacked(case: Case, moving: frozenset[int], measure: Measure) -> tuple[Totals, Gradient]:
     result, gradient = solve_case(case, None, moving)
-    return totals(result), gradient
+    return measure(result), gradient

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stjax.design.allocate import Allocation, allocate
 from stjax.design.locate import locate
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
@@ -48,3 +49,20 @@ def solve_siting(
         "stations": np.flatnonzero(siting.open),
     }
     return found, with_gradient(net_welfare, case, moving)[1] if moving else {}
+
+
+def solve_scenarios(case: Case, moving: frozenset[int]) -> tuple[Totals, Gradient]:
+    """The expected totals of an allocation over scenarios, and the gradient of expected welfare."""
+
+    def expected_welfare(case: Case) -> tuple[jax.Array, Allocation]:
+        design = allocate(case.problem, throw=False, **case.options)
+        return design.expected_welfare, design
+
+    design, gradient = with_gradient(expected_welfare, case, moving)
+    scenarios, each = case.options["scenarios"], totals(design)
+    each["demand"] = np.asarray(scenarios.demand).sum(axis=(1, 2), dtype=float)
+    means = {
+        name: np.asarray(scenarios.weights, float) @ np.asarray(each[name])
+        for name in ("welfare", "demand", "served", "spatial_cost", "temporal_cost")
+    }
+    return each | means | {"status": design.status, "steps": design.steps}, gradient

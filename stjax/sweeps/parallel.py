@@ -24,7 +24,7 @@ from stjax.sweeps.cases import BATCH, Case
 from stjax.sweeps.points import Mode, Point, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes
 from stjax.sweeps.rows import Job, RowSolver
-from stjax.sweeps.table import Row
+from stjax.sweeps.table import Measure, Row, totals
 
 Path: TypeAlias = Sequence[tuple[int, Point]]
 Rows: TypeAlias = Generator[tuple[int, Row], None, None]
@@ -48,6 +48,7 @@ def solve_points(
     record: Callable[[int, Row], None],
     devices: Sequence[Any] | None = None,
     skip: Collection[int] = (),
+    measure: Measure = totals,
 ) -> None:
     """Solve the points whose numbers are not in `skip`, and call `record` with each row.
 
@@ -56,7 +57,8 @@ def solve_points(
     points = list_points(axes, mode)
     path = [(index, points[index]) for index in solving_order(axes, mode) if index not in skip]
     batches = len(path) >= _FEWEST_FOR_BATCHES
-    new_solver = functools.partial(RowSolver, build, axes if derivatives else {}, batches=batches)
+    moving = axes if derivatives else {}
+    new_solver = functools.partial(RowSolver, build, moving, batches=batches, measure=measure)
     shared = devices is not None and spans_processes(devices)
     if devices is None:
         rows, local = _on_default_device(path, new_solver), []

@@ -15,12 +15,13 @@ import numpy as np
 from stjax.model.problem import Problem
 from stjax.solvers.out_of_memory import ran_out_of_memory
 from stjax.sweeps.cases import BATCH, Case, Gradient, solve_batch, solve_case
-from stjax.sweeps.decisions import solve_siting
+from stjax.sweeps.decisions import solve_scenarios, solve_siting
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes
 from stjax.sweeps.table import (
     ANSWERED,
     CONVERGED,
+    Measure,
     Row,
     Totals,
     derivative_column,
@@ -58,6 +59,7 @@ class RowSolver:
         differentiated: The values of each name in which welfare is to be differentiated.
         device: Where to solve, or None for JAX's default device.
         batches: Whether to solve in batches, for as long as the problems are small and alike.
+        measure: What a row takes from a result.
     """
 
     def __init__(
@@ -67,9 +69,10 @@ class RowSolver:
         device: Any = None,
         *,
         batches: bool,
+        measure: Measure = totals,
     ) -> None:
         self._build, self._differentiated, self.device = build, differentiated, device
-        self.batches = batches
+        self.batches, self._measure = batches, measure
         self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
         self._moved: defaultdict[Any, set[int]] = defaultdict(set)
         self.last_problem: Problem | None = None
@@ -121,7 +124,8 @@ class RowSolver:
 
     def _together(self, batch: Mapping[int, _Built]) -> dict[int, Row]:
         """The rows that converge in a batch. The others are left to a solve that can say why."""
-        solved = solve_batch([each.case for each in batch.values()], self._moving(*batch.values()))
+        cases = [each.case for each in batch.values()]
+        solved = solve_batch(cases, self._moving(*batch.values()), self._measure)
         rows = {index: _row(batch[index], *each) for index, each in zip(batch, solved, strict=True)}
         return {index: row for index, row in rows.items() if row["status"] == CONVERGED}
 
@@ -142,6 +146,8 @@ class RowSolver:
             case = eqx.combine(jax.device_put(arrays, self.device), rest)
         if case.siting is not None:
             return _row(built, *solve_siting(case, moving, self.stopped))
+        if "scenarios" in case.options:
+            return _row(built, *solve_scenarios(case, moving))
 
         predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
         start, earlier_steps = predictor.start(point), 0
@@ -151,7 +157,7 @@ class RowSolver:
             result, gradient = solve_case(case, None, moving)
         if result.converged:
             predictor.update(point, solution_of(result))
-        row = _row(built, totals(result), gradient)
+        row = _row(built, self._measure(result), gradient)
         row["steps"] += earlier_steps
         return row
 

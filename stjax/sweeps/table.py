@@ -1,7 +1,7 @@
 """The table of a sweep: its columns, and the row of a result or of a failure."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ from stjax.sweeps.points import Point
 
 Row: TypeAlias = dict[str, Any]
 Totals: TypeAlias = dict[str, Any]
+Measure: TypeAlias = Callable[[Solution | Allocation], Totals]
+"""`totals`, or a function that adds further values to a row."""
 
 NUMBERS = (
     "welfare",
@@ -59,7 +61,7 @@ def result_row(problem: Problem, found: Totals) -> Row:
     if status == Status.INVALID_INPUT:
         return row
     row = {name: np.asarray(value).tolist() for name, value in found.items()} | row
-    demand = float(np.asarray(problem.demand).sum(dtype=float))
+    demand = row.get("demand", float(np.asarray(problem.demand).sum(dtype=float)))
     return row | {"demand": demand, "coverage": row["served"] / demand if demand else math.nan}
 
 

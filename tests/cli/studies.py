@@ -7,6 +7,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 
 from stjax.cli import main
+from stjax.io import load_result
 
 STATIONS = {
     "007": "<script>alert(1)</script>",
@@ -74,3 +75,10 @@ def stjax_command(*arguments):
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         code = main(list(map(str, arguments)))
     return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
+
+
+def run(config, out, *settings):
+    """What `stjax run` printed with these overrides, and the result that it must have written."""
+    done = stjax_command("run", config, "--out", out, *(f"--set={each}" for each in settings))
+    assert out.exists(), done.err
+    return done, load_result(out)

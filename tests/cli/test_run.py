@@ -56,12 +56,6 @@ def earlier(result, tmp_path):
     return shutil.copytree(result.folder, tmp_path / "out")
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing is most of a small run's time."""
-    monkeypatch.setattr(Scene, "pictures", lambda scene: [])
-
-
 def test_summary_brackets_the_optimum(config, result):
     summary, best = result.summary, primal_lp(load_study(load_config(config)).problem)
     assert summary["welfare"] <= best.welfare * (1 + 1e-9) <= summary["upper_bound"] * (1 + 2e-9)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from stjax.io import load_result
@@ -61,7 +62,7 @@ def finish(*processes, codes=None):
     return outputs
 
 
-def pair(home, *outs):
+def pair(home, *outs, flags=()):
     """Two processes of two devices each. Gloo listens at the address of the host's name."""
     try:
         local = ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback
@@ -71,7 +72,7 @@ def pair(home, *outs):
         pytest.skip("this host's name is not a loopback address, so gloo would open a public port")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    common = ("--coordinator", address, "--processes", 2)
+    common = ("--coordinator", address, "--processes", 2, *flags)
     return [
         launch(home, "--out", out, "--process-id", number, *common, JAX_NUM_CPU_DEVICES="2")
         for number, out in enumerate(outs)
@@ -127,3 +128,24 @@ def test_a_mistake_in_one_process_stops_both(home):
     assert "is a file" in logs[0]
     assert "Process 0 failed" in logs[1]
     assert "Traceback" not in "".join(logs)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize(
+    ("section", "settings"),
+    [
+        ("scenarios", "scenarios={draws=5, spread=0.5, correlation_length=1, fresh_draws=6}"),
+        ("siting", "siting.count=2"),
+    ],
+)
+def test_two_processes_decide_as_one_does(home, section, settings):
+    flags = ["--set", settings, *(["--set", "budget.total=3"] if section == "scenarios" else [])]
+    finish(launch(home, "--out", f"{section}-alone", *flags))
+    finish(*pair(home, section, f"{section}-unused", flags=flags))
+    alone, shared = (load_result(home / name) for name in (f"{section}-alone", section))
+    assert shared.summary["devices"] == (4 if section == "scenarios" else 1)
+    assert not (home / f"{section}-unused").exists()
+    table = "scenarios" if section == "scenarios" else "candidates"
+    pd.testing.assert_frame_equal(shared.tables[table], alone.tables[table], atol=0.5)
+    if fresh := alone.summary[section].get("fresh"):
+        assert shared.summary[section]["fresh"]["welfare"] == pytest.approx(fresh["welfare"], abs=0.5)

@@ -13,7 +13,7 @@ from stjax.design.locate import Siting
 from stjax.io import load_config, load_result, load_study
 from stjax.report.scene import Scene
 from stjax.sweeps import decisions
-from tests.cli.studies import STATIONS, stjax_command, write_study
+from tests.cli.studies import STATIONS, run, stjax_command, write_study
 from tests.oracles import primal_lp
 
 IDS = list(STATIONS)
@@ -54,21 +54,9 @@ def best(welfare, count):
     return max(net, key=net.get), net
 
 
-def run(config, out, *settings):
-    flags = (word for setting in settings for word in ("--set", setting))
-    done = stjax_command("run", config, "--out", out, *flags)
-    assert out.exists(), done.err
-    return done, load_result(out)
-
-
 @pytest.fixture(scope="module")
 def first(config):
     return run(config, config.parent / "out")
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(Scene, "pictures", lambda scene: [])
 
 
 def test_the_choice_and_its_swaps_are_those_of_enumeration(first, welfare):

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from stjax.io.config.sweep import SweepConfig
+from stjax.sweeps.points import MAX_POINTS
 
 FORMAT_VERSION = 1
 PLANE = "plane"
@@ -62,6 +63,9 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _numeric]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _numeric]
 Unbounded = Annotated[float, Field(ge=0), _numeric]
 Count = Annotated[int, Field(ge=1), _numeric]
+Whole = Annotated[int, Field(ge=0), _numeric]
+# A larger spread is likelier a percentage than a turnout that is nearly always almost nothing.
+Spread = Annotated[Amount, Field(le=3)]
 Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Text | Annotated[list[Text], Field(min_length=1)]
@@ -84,7 +88,7 @@ class Source(Section):
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    header_row: Annotated[int, Field(ge=0), _numeric] | None = None
+    header_row: Whole | None = None
     first_row: Count | None = None
     zero: CellValues | None = None
     where: dict[str, Annotated[CellValues, Field(min_length=1)]] | None = None
@@ -240,6 +244,37 @@ class Siting(Section):
     time_limit: Positive | None = None
 
 
+class Scenarios(Source):
+    _needs_table: ClassVar[bool] = False  # they may be drawn
+    _of_tables: ClassVar = (*Source.model_fields, "scenario", "type", "area", "value", "weight")
+
+    scenario: Text | None = None
+    type: Text | None = None
+    area: Text | None = None
+    value: Text | None = None
+    weight: Text | None = None
+    draws: Annotated[Count, Field(le=MAX_POINTS)] | None = None
+    spread: Spread | dict[str, Spread] | None = None
+    correlation_length: Unbounded = math.inf
+    type_correlation: Annotated[Amount, Field(le=1)] = 0.0
+    seed: Whole = 0
+    fresh_draws: Annotated[Whole, Field(le=MAX_POINTS)] | None = None
+
+    @model_validator(mode="after")
+    def _is_listed_or_drawn(self) -> Self:
+        if self.has_table == (self.draws is not None):
+            raise ValueError("Give either a table of factors, in 'file' or 'rows', or 'draws'")
+        for key in self.model_dump(exclude_defaults=True):
+            if (key in self._of_tables) != self.has_table:
+                owner = "'draws'" if self.has_table else "a table of factors"
+                raise ValueError(f"{key!r} goes with {owner}")
+        if self.draws is not None and self.spread is None:
+            raise ValueError("'draws' needs a 'spread', such as 0.2 for about 20% either way")
+        if self.fresh_draws == 1:
+            raise ValueError("A confidence interval needs at least 2 'fresh_draws'")
+        return self
+
+
 class Booked(Source):
     area: Text | None = None
     type: Text | None = None
@@ -275,7 +310,7 @@ class Units(Section):
 
 class Dataset(Section):
     name: Literal["toronto", "synthetic-city"]
-    seed: Annotated[int, Field(ge=0), _numeric] = 0
+    seed: Whole = 0
 
 
 class Config(Section):
@@ -314,6 +349,7 @@ class Config(Section):
     temporal_cost: TemporalCost = TemporalCost()
     budget: Budget | None = None
     siting: Siting | None = None
+    scenarios: Scenarios | None = None
     booked: Booked | None = None
     access: Access = Access()
     solver: Solver = Solver()
@@ -346,6 +382,20 @@ class Config(Section):
         if self.siting is not None and self.solver.smoothing is not None:
             raise ValueError(
                 "[siting] compares exact plans, so it cannot be used with solver.smoothing"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _scenarios_vary_all_demand(self) -> Self:
+        if self.scenarios is not None and self.siting is not None:
+            raise ValueError(
+                "[siting] chooses for one known demand, so it cannot be used with [scenarios]. "
+                "Choose first, and then test those stations by selecting them in stations.where"
+            )
+        if self.scenarios is not None and self.booked is not None:
+            raise ValueError(
+                "[scenarios] varies all of the demand, and [booked] fixes a part of it, so give "
+                "only one"
             )
         return self
 

@@ -249,6 +249,8 @@ def _decisions(summary: Mapping[str, Any]) -> dict[str, float]:
     totals = {}
     if siting := summary.get("siting"):
         totals |= {"open": len(siting["open"]), "opening_cost": siting["opening_cost"]}
+    if scenarios := summary.get("scenarios"):
+        totals |= {f"expected_{name}": scenarios[name]["mean"] for name in ("welfare", "unserved")}
     return totals
 
 

@@ -21,6 +21,7 @@ from stjax.io.results.spreadsheets import write_csv, write_workbook
 
 _SHEETS = ("bookings", "stations", "types", "slots", "unserved", "policies")
 _SHEETS += ("conflicts", "access_by_type", "access_by_area", "access_by_group", "candidates")
+_SHEETS += ("scenarios", "scenario_stations", "scenario_types")
 _TOTALS = ("served", "spatial_cost", "temporal_cost", "welfare")
 _LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
 _PACKAGES = ("stjax", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "shapely", "pyproj")
@@ -38,6 +39,9 @@ def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any)
     decisions = {}
     if plan.choice is not None:
         decisions["siting"] = plan.choice.summary(study, solution, kept["welfare"])
+    if plan.risk is not None:
+        decisions["scenarios"] = plan.risk.summary()
+    bought = plan.risk.purchase if plan.risk else plan.allocation
     summary = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -69,9 +73,9 @@ def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any)
             "whole_bound": plan.bookings.whole_bound + kept["welfare"],
         },
         "slots": {"envy": float(plan.audit.envy), "shortfall": float(plan.audit.shortfall)},
-        "budget": plan.allocation
+        "budget": bought
         and config.budget
-        and {"total": config.budget.total, "marginal_value": float(plan.allocation.budget_value)},
+        and {"total": config.budget.total, "marginal_value": float(bought.budget_value)},
         **decisions,
         "shape": {**solution.problem.shape._asdict(), "areas": len(study.area_ids)},
         "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},

@@ -20,7 +20,7 @@ FORMAT = "stjax-result"
 FORMAT_VERSION = 1
 TEXT_COLUMNS = (
     *("area", "type", "station", "period", "policy", "quantity", "group", "status", "reason"),
-    *("area_name", "type_name", "station_name", "swap_station"),
+    *("area_name", "type_name", "station_name", "swap_station", "scenario"),
 )
 """The columns of result tables that hold ids and names, even where those look like numbers."""
 

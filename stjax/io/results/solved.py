@@ -17,6 +17,7 @@ from stjax.analysis.slots import SlotMenu, slot_menu
 from stjax.design.allocate import Allocation
 from stjax.io.results.access import AccessTables, measure_access
 from stjax.io.results.choice import Choice
+from stjax.io.results.risk import Risk
 from stjax.io.study.standing import Standing
 from stjax.io.study.study import Study
 from stjax.model.problem import Problem
@@ -35,6 +36,7 @@ class SolvedStudy:
     solution: Solution
     allocation: Allocation | None
     choice: Choice | None = None
+    risk: Risk | None = None
     demand: Float[np.ndarray, "points types"]
     capacity: Float[np.ndarray, "stations periods"]
     schedule: Float[np.ndarray, "stations types periods"]
@@ -71,7 +73,7 @@ class SolvedStudy:
 
 
 def analyse(
-    study: Study, result: Solution | Allocation, *, choice: Choice | None = None, **options: Any
+    study: Study, result: Solution | Allocation, *, choice: Choice | None = None, risk: Risk | None = None, **options: Any
 ) -> SolvedStudy:
     """Analyse the result of solving `study`. `options` go to any further `stjax.solve`."""
     solution = result.solution if isinstance(result, Allocation) else result
@@ -89,6 +91,8 @@ def analyse(
         flows = _with_standing(flows, standing, problem, demand)
         served = schedule.sum((0, 2))
         marginal = dataclasses.replace(marginal, reward=served.sum(), reward_by_type=served)
+    if risk is not None and risk.purchase is not None:
+        marginal = dataclasses.replace(marginal, budget=risk.purchase.budget_value)
     slots = slot_menu(solution, edges=study.period_edges)
     compare = study.config.compare_policies
     return SolvedStudy(
@@ -96,6 +100,7 @@ def analyse(
         solution=solution,
         allocation=result if isinstance(result, Allocation) else None,
         choice=choice,
+        risk=risk,
         demand=demand,
         capacity=capacity,
         schedule=schedule,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE
 from stjax.io.results.solved import SolvedStudy
+from stjax.io.results.risk import FULL
 from stjax.io.study.booked import Booked
 from stjax.io.study.study import Study
 from stjax.io.tables.ids import OUTSIDE
@@ -40,6 +41,9 @@ def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
         builders["conflicts"] = _conflicts
     if plan.choice is not None:
         builders["candidates"] = _candidates
+    if plan.risk is not None:
+        builders |= {"scenarios": _scenarios, "scenario_stations": _scenario_stations}
+        builders["scenario_types"] = _scenario_types
     if plan.policies:
         builders["policies"] = _policies
     return {stem: build(plan) for stem, build in builders.items()}
@@ -55,6 +59,7 @@ def _table(study: Study, **columns: Any) -> pd.DataFrame:
     """Columns named after an axis hold indices, which become ids. Names are added at the end."""
     labels = {axis: getattr(study, f"{axis}_ids") for axis in _NAMED}
     labels["period"] = study.period_labels
+    labels["scenario"] = study.uncertainty.names if study.uncertainty else ()
     table = {
         name: np.array(labels[name], object)[values] if name in labels else np.asarray(values)
         for name, values in columns.items()
@@ -123,7 +128,7 @@ def _stations(plan: SolvedStudy) -> pd.DataFrame:
     )
     if plan.allocation:
         table["scale"] = np.asarray(plan.allocation.scale)
-    return table.assign(used=used)
+    return table.assign(used=used, **(plan.risk.by_station() if plan.risk else {}))
 
 
 def _candidates(plan: SolvedStudy) -> pd.DataFrame:
@@ -136,6 +141,42 @@ def _candidates(plan: SolvedStudy) -> pd.DataFrame:
         **plan.choice.columns(study),
         capacity=capacity.sum(1),
         served=plan.schedule.sum((1, 2)),
+    )
+
+
+def _scenarios(plan: SolvedStudy) -> pd.DataFrame:
+    assert plan.risk is not None
+    return _table(plan.study, scenario=np.arange(len(plan.risk.weights)), **plan.risk.by_scenario())
+
+
+def _scenario_stations(plan: SolvedStudy) -> pd.DataFrame:
+    risk = plan.risk
+    assert risk is not None
+    scenario, station = np.indices(risk.used.shape).reshape(2, -1)
+    return _table(
+        plan.study,
+        scenario=scenario,
+        station=station,
+        capacity=risk.capacity[station],
+        served=risk.outcomes.flow.sum(2).ravel(),
+        used=risk.used.ravel(),
+        used_share=risk.used_share.ravel(),
+        full=risk.used_share.ravel() > FULL,
+    )
+
+
+def _scenario_types(plan: SolvedStudy) -> pd.DataFrame:
+    assert plan.risk is not None and plan.study.uncertainty is not None
+    demand = np.asarray(plan.study.uncertainty.scenarios.demand).sum(1, dtype=float).ravel()
+    served = plan.risk.outcomes.flow.sum(1)
+    scenario, kind = np.indices(served.shape).reshape(2, -1)
+    return _table(
+        plan.study,
+        scenario=scenario,
+        type=kind,
+        demand=demand,
+        served=served.ravel(),
+        unserved=(demand - served.ravel()).clip(min=0),
     )
 
 

@@ -25,7 +25,7 @@ from stjax.io.text import unguard
 
 _COUNTS = ("count", "people", "persons", "bookings", "booked", "number", "quantity", "value")
 # A bare "id" would be that of the booking.
-_AREAS, _STATIONS = (
+AREA_NAMES, _STATIONS = (
     (noun, *(name for name in id_names(noun) if name not in ("id", "code")), f"{noun}_name")
     for noun in ("area", "station")
 )
@@ -53,7 +53,7 @@ class Booked(NamedTuple):
 def read_booked_table(spec: schema.Booked, reader: Reader) -> Table | None:
     """The table, or None if it is a list in which nobody is booked yet."""
     named = (spec.area, spec.type, spec.station, spec.period, spec.count)
-    usual = (*_AREAS, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *_COUNTS)
+    usual = (*AREA_NAMES, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *_COUNTS)
     try:
         return reader.read(spec, "booked", (*named, *usual))
     except NoRows as empty:
@@ -70,7 +70,7 @@ def read_booked(
     by_type = Axis("type", spec.type, (*TYPE_NAMES, "type_name"), types)
     when = Axis("period", spec.period, PERIOD_NAMES, timeline)
     area, kind, station, period, count = gather(
-        lambda: Axis("area", spec.area, _AREAS, areas).require(table),
+        lambda: Axis("area", spec.area, AREA_NAMES, areas).require(table),
         lambda: by_type.find(table) if len(types) == 1 else by_type.require(table),
         lambda: Axis("station", spec.station, _STATIONS, stations).require(table),
         lambda: when.require(table),

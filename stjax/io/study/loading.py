@@ -19,9 +19,11 @@ from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, re
 from stjax.io.geo.geography import Geography, locate, name_far_places
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
 from stjax.io.notes import collect_notes
-from stjax.io.study import booked, costs, demand, rules, siting, standing, travel
+from stjax.io.study import booked, costs, demand, factors, rules, siting, standing, travel
 from stjax.io.study import capacity as capacities
 from stjax.io.study.study import Study
+from stjax.io.study.turnout import Turnout
+from stjax.io.study.uncertainty import Uncertainty, build_uncertainty
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.timeline import Timeline
@@ -63,16 +65,20 @@ def load_study(config: Config) -> Study:
         gather(
             *(parts.area_index, parts.station_index, parts.geography, parts.demand),
             *(parts.capacity, parts.trips, parts.temporal_cost, parts.allocation),
-            *(parts.siting, parts.bookings, parts.area_groups),
+            *(parts.siting, parts.scenario_source, parts.bookings, parts.area_groups),
         )
         problem, bookings = parts.around_bookings()
+        uncertainty, allocation = parts.uncertainty(), parts.allocation()
+    if allocation is not None and uncertainty is not None:
+        allocation = allocation | {"scenarios": uncertainty.scenarios}
     geography, timeline = parts.geography(), parts.timeline()
     located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
     del located["share"]
     return Study(
         config=config,
         problem=problem,
-        allocation=parts.allocation(),
+        allocation=allocation,
+        uncertainty=uncertainty,
         siting=parts.siting(),
         standing=bookings,
         type_ids=parts.type_index().ids,
@@ -285,6 +291,27 @@ class _Parts:
         if (spec := self.config.siting) is None:
             return None
         return siting.read_siting(spec, self.stations().table, self.station_index())
+
+    @_step
+    def scenario_source(self) -> factors.Factors | Turnout | None:
+        if (spec := self.config.scenarios) is None:
+            return None
+        if not spec.has_table:
+            return Turnout.of(spec, self.type_index(), self.geography())
+        table = factors.read_factor_table(spec, self.reader, self.type_index())
+        return factors.read_factors(table, self.area_index(), self.type_index())
+
+    @_step
+    def uncertainty(self) -> Uncertainty | None:
+        if (source := self.scenario_source()) is None:
+            return None
+        return build_uncertainty(
+            source,
+            self.problem(),
+            self.geography().area_of_point,
+            areas=len(self.area_index()),
+            allocates=self.config.budget is not None,
+        )
 
     @_step
     def trips(self) -> travel.Trips | None:

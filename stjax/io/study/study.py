@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from stjax.io.config.schema import Config
 from stjax.io.study.standing import Standing
+from stjax.io.study.uncertainty import Uncertainty
 from stjax.model.problem import Problem
 
 
@@ -41,6 +42,8 @@ class Study:
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
     siting: dict[str, Any] | None = None
     """Keyword arguments of `stjax.locate`, if the config has `[siting]`."""
+    uncertainty: Uncertainty | None = None
+    """The `names` and the `scenarios` of `[scenarios]`. `problem` has the demand as it was read."""
     standing: Standing | None = None
     """The bookings of `[booked]`. `problem` has only the demand and capacity that they leave."""
 

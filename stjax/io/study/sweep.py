@@ -53,6 +53,10 @@ def build_case(base: Study, point: Point) -> Case:
         cost = Distance(cost.points, cost.stations, power=power, scale=cost.scale)
         problem = problem.replace(spatial_cost=cost)
     options = config.solver.model_dump(exclude={"precision"})
+    if study.uncertainty is not None and study.allocation is None:
+        # The given capacity is an allocation whose every scale must be 1.
+        options |= {"budget": problem.shape.stations, "lower": 1.0, "upper": 1.0}
+        options["scenarios"] = study.uncertainty.scenarios
     return Case(problem, options | (study.allocation or {}), study.siting)
 
 
