@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from stjax import Allocation, Problem, Solution, SolveError, allocate, solve
+from stjax import Allocation, Solution, SolveError, allocate, solve
 from stjax.cli.options import Options
-from stjax.cli.progress import Display, display
-from stjax.cli.runtime import Runtime, start
+from stjax.cli.progress import display
+from stjax.cli.runtime import start
 from stjax.cli.scenarios import NotConverged, assess, describe_risk
 from stjax.cli.siting import choose_stations, describe_choice
 from stjax.cli.terminal import console, printable
@@ -25,7 +25,6 @@ from stjax.io.results.files import summarise, write_data, write_summary
 from stjax.io.results.folder import check_destination
 from stjax.io.results.solved import SolvedStudy, analyse
 from stjax.io.results.tables import result_tables
-from stjax.io.study.study import Study
 from stjax.report import words
 from stjax.report.html import render_report
 from stjax.report.scene import Scene
@@ -74,7 +73,9 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
         watched = {} if risk else {"progress": shown.solving}
         method = partial(allocate, **study.allocation) if study.allocation and not risk else solve
         with _as_input_error():
-            result = method(problem, throw=False, mesh=runtime.mesh, **limits, **smoothing, **watched)
+            result = method(
+                problem, throw=False, mesh=runtime.mesh, **limits, **smoothing, **watched
+            )
         result = runtime.gather(jax.block_until_ready(result))
         about = {"seconds": round(time.perf_counter() - began, 3), **runtime.description}
         mesh = runtime.mesh if jax.process_count() == 1 else None
@@ -167,6 +168,7 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
     )
     bookings, budget, parts = summary["bookings"], summary["budget"], summary["replanning"]
     devices = summary["device"] + (f" × {summary['devices']}" if summary["devices"] > 1 else "")
+    objective = "expected welfare" if "scenarios" in summary else "welfare"
     rows = {
         **describe_choice(summary),
         "Served": f"{words.amount(served, demand)} of {words.number(demand)} {units['mass']} "
@@ -178,7 +180,7 @@ def _describe(summary: Mapping[str, Any], out: Path, why_unserved: str) -> str:
         "Welfare": f"{words.number(summary['welfare'])}, gap {words.gap(summary['gap'])}",
         "Budget": budget
         and f"{words.number(budget['total'])}; one more unit adds "
-        f"{words.number(budget['marginal_value'])} to {'expected ' * ('scenarios' in summary)}welfare",
+        f"{words.number(budget['marginal_value'])} to {objective}",
         "Bookings": f"{bookings['booked']:,} whole, welfare within "
         f"{words.number(bookings['loss'])} of the bound",
         "Solved": f"in {summary['seconds']:.1f} s on {devices}, {summary['precision']}",

@@ -93,7 +93,9 @@ class _Solver:
             return None
         base, areas = np.asarray(problem.demand), self.study.area_of_point
         names = [f"fresh draw {k + 1}" for k in range(count)]
-        return self.solve(doing, names, problem, lambda k: base * turnout.draw(k, fresh=True)[areas])
+        return self.solve(
+            doing, names, problem, lambda k: base * turnout.draw(k, fresh=True)[areas]
+        )
 
     def solve(
         self,
@@ -111,7 +113,9 @@ class _Solver:
         devices, options = self.runtime.devices, {**self.options, **(budget or {})}
         shared = devices if len(devices) > 1 else None
         try:
-            return solve_each(problem, demand, len(names), options, devices=shared, progress=progress)
+            return solve_each(
+                problem, demand, len(names), options, devices=shared, progress=progress
+            )
         except Unsolved as error:
             index, reason = error.args
             raise NotConverged(

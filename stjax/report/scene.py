@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 # The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
 # also pays for the raster that all maps share.
 _EFFORT = {"overview": 8, "value": 3, "schedule": 1}
-_EFFORT |= dict.fromkeys(("map", "unserved", "travel", "waiting", "policies", "siting", "scenarios"), 2)
+_EFFORT |= dict.fromkeys(
+    ("map", "unserved", "travel", "waiting", "policies", "siting", "scenarios"), 2
+)
 # Beyond this many stations, their service areas are too small to see on a page, and only those
 # that matter most get a figure of their schedule.
 CROWDED = 500

@@ -69,7 +69,9 @@ def with_gradient(
     return result, gradient
 
 
-def solve_batch(cases: Sequence[Case], moving: frozenset[int], measure: Measure = totals) -> list[tuple[Totals, Gradient]]:
+def solve_batch(
+    cases: Sequence[Case], moving: frozenset[int], measure: Measure = totals
+) -> list[tuple[Totals, Gradient]]:
     """Solve up to `BATCH` cases side by side. Only the values of their arrays may differ."""
     arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
     if not all(same_shape(each, arrays[0]) for each in arrays) or not eqx.tree_equal(*rests):

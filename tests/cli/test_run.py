@@ -21,7 +21,6 @@ from stjax.cli import run
 from stjax.io import load_config, load_result, load_study
 from stjax.io.results.comparison import compare
 from stjax.io.results.spreadsheets import write_csv
-from stjax.report.scene import Scene
 from tests.cli.studies import AREAS, STATIONS, TYPES, stjax_command, write_study
 from tests.oracles import primal_lp
 

@@ -148,4 +148,6 @@ def test_two_processes_decide_as_one_does(home, section, settings):
     table = "scenarios" if section == "scenarios" else "candidates"
     pd.testing.assert_frame_equal(shared.tables[table], alone.tables[table], atol=0.5)
     if fresh := alone.summary[section].get("fresh"):
-        assert shared.summary[section]["fresh"]["welfare"] == pytest.approx(fresh["welfare"], abs=0.5)
+        assert shared.summary[section]["fresh"]["welfare"] == pytest.approx(
+            fresh["welfare"], abs=0.5
+        )

@@ -166,7 +166,9 @@ def test_check_shows_the_scenarios(config, demands):
 
 
 @pytest.mark.parametrize("budget", [3.2, None])
-def test_a_sweep_gives_expected_welfare_and_its_derivative(config, study, demands, tmp_path, budget):
+def test_a_sweep_gives_expected_welfare_and_its_derivative(
+    config, study, demands, tmp_path, budget
+):
     settings = [TABLE, "sweep.values.reward=[9.0]", *([BUDGET] if budget else [])]
     done = stjax_command("sweep", config, "--out", tmp_path, *(f"--set={s}" for s in settings))
     assert done.code == 0, done.out
@@ -174,7 +176,9 @@ def test_a_sweep_gives_expected_welfare_and_its_derivative(config, study, demand
     best = extensive_form(study.problem, demands, WEIGHTS, budget)
     assert row["welfare"] == pytest.approx(best.welfare, **CLOSE)
     assert row["demand"] == pytest.approx(WEIGHTS @ demands.sum((1, 2)))
-    assert [row["served"], row["d_welfare/d_reward"]] == pytest.approx([best.plan.sum()] * 2, abs=0.1)
+    assert [row["served"], row["d_welfare/d_reward"]] == pytest.approx(
+        [best.plan.sum()] * 2, abs=0.1
+    )
 
 
 @pytest.mark.stress

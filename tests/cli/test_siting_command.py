@@ -10,8 +10,7 @@ import pytest
 
 from stjax.cli.progress import Display
 from stjax.design.locate import Siting
-from stjax.io import load_config, load_result, load_study
-from stjax.report.scene import Scene
+from stjax.io import load_config, load_study
 from stjax.sweeps import decisions
 from tests.cli.studies import STATIONS, run, stjax_command, write_study
 from tests.oracles import primal_lp

@@ -73,7 +73,12 @@ class SolvedStudy:
 
 
 def analyse(
-    study: Study, result: Solution | Allocation, *, choice: Choice | None = None, risk: Risk | None = None, **options: Any
+    study: Study,
+    result: Solution | Allocation,
+    *,
+    choice: Choice | None = None,
+    risk: Risk | None = None,
+    **options: Any,
 ) -> SolvedStudy:
     """Analyse the result of solving `study`. `options` go to any further `stjax.solve`."""
     solution = result.solution if isinstance(result, Allocation) else result

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE
-from stjax.io.results.solved import SolvedStudy
 from stjax.io.results.risk import FULL
+from stjax.io.results.solved import SolvedStudy
 from stjax.io.study.booked import Booked
 from stjax.io.study.study import Study
 from stjax.io.tables.ids import OUTSIDE

@@ -101,7 +101,9 @@ def _factor_columns(
         found = map(table.find, types.ids, types.names)
         if own := {j: column for j, column in enumerate(found) if column is not None}:
             if lacking := [kind for j, kind in enumerate(types.ids) if j not in own]:
-                note(f"{table.label} has no column for type {listing(lacking)}, so its factor is 1.")
+                note(
+                    f"{table.label} has no column for type {listing(lacking)}, so its factor is 1."
+                )
             return own
     if (column := table.choose(spec.value, _FACTORS, "scenarios.value")) is None:
         raise table.missing("factor", "scenarios.value")
@@ -143,7 +145,7 @@ def _values(table: Table, column: int) -> Float[np.ndarray, " rows"]:
 def _weights(
     table: Table, column: int | None, names: tuple[str, ...], scenario: Rows
 ) -> Float[np.ndarray, " scenarios"]:
-    """A scenario's weight may stand on any of its rows, and must be the same on all that give it."""
+    """A scenario's weight may stand on any of its rows, and all that give it must agree."""
     if column is None:
         return np.ones(len(names))
     filled = rows_where(table.columns[column], lambda cell: as_text(cell) != "")

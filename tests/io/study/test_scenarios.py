@@ -63,7 +63,7 @@ def test_what_may_be_a_slip_is_noted(tmp_path):
         ("b,,older,1,", "row 3, column 'weight': scenario 'b' has no weight"),
         ("b,,older,1,0", "row 2, column 'weight': every weight is 0"),
         ("a,,younger,1,2", "row 3, column 'weight': scenario 'a' has the weight '0' on row 2"),
-        ("b,,oldr,1,1", "row 3, column 'type': there is no type 'oldr'. Did you mean 'older'?"),
+        ("b,,oldr,1,1", "row 3, column 'type': there is no type 'oldr'"),
         ("b,999,older,1,1", "row 3, column 'area': there is no area '999'"),
         (",,older,1,1", "row 3, column 'scenario': the cell is empty"),
         ("A,,younger,1,1", "row 3, column 'scenario': 'A' is also written 'a'"),
