@@ -1,8 +1,7 @@
 """`stjax run`."""
 
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ import numpy as np
 
 from stjax import Allocation, Solution, SolveError, allocate, solve
 from stjax.cli.options import Options
-from stjax.cli.progress import display
-from stjax.cli.runtime import start
+from stjax.cli.progress import Display, display
+from stjax.cli.runtime import Runtime, start
 from stjax.cli.scenarios import NotConverged, assess, describe_risk
 from stjax.cli.siting import choose_stations, describe_choice
 from stjax.cli.terminal import console, printable
@@ -21,10 +20,13 @@ from stjax.io import load_study
 from stjax.io.atomic import check_writable, staged_folder
 from stjax.io.config import load_config
 from stjax.io.errors import InputError
+from stjax.io.results.choice import Choice
 from stjax.io.results.files import summarise, write_data, write_summary
 from stjax.io.results.folder import check_destination
+from stjax.io.results.risk import Risk
 from stjax.io.results.solved import SolvedStudy, analyse
 from stjax.io.results.tables import result_tables
+from stjax.io.study.study import Study
 from stjax.report import words
 from stjax.report.html import render_report
 from stjax.report.scene import Scene
@@ -37,7 +39,6 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
     settings = load_config(config, options.overrides or ())
     out = options.out.expanduser()
     guard = partial(check_destination, out, overwrite=options.overwrite)
-    smoothing = settings.solver.model_dump(include={"smoothing"})
     limits = settings.solver.model_dump(include={"tolerance", "max_steps"})
     with (
         start(options.hardware, precision=settings.solver.precision) as runtime,
@@ -50,33 +51,17 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
             shown.phase("Reading the study")
             study = load_study(settings)
 
-        began, problem = time.perf_counter(), study.problem
-        choice, risk, interrupted = None, None, False
         if study.siting is not None:
             # The search runs on one device, and a clock may end it, so processes could disagree.
             runtime = runtime.alone()
             if not runtime.writes:
                 return 0
-            with _as_input_error():
-                choice, interrupted = choose_stations(study, shown)
-            problem = choice.siting.solution.problem
-        if study.uncertainty is not None:
-            try:
-                with _as_input_error():
-                    risk = assess(study, runtime, shown, limits | smoothing)
-            except NotConverged as error:
-                return _report(str(error)) if runtime.writes else 1
-            problem = risk.problem
-
-        shown.phase("Solving (the first run of a size also compiles)")
-        # A watched solve is another program than the scenarios', which are compiled by now.
-        watched = {} if risk else {"progress": shown.solving}
-        method = partial(allocate, **study.allocation) if study.allocation and not risk else solve
-        with _as_input_error():
-            result = method(
-                problem, throw=False, mesh=runtime.mesh, **limits, **smoothing, **watched
-            )
-        result = runtime.gather(jax.block_until_ready(result))
+        began = time.perf_counter()
+        try:
+            result, choice, risk = _solve(study, runtime, shown, limits)
+        except NotConverged as error:
+            runtime.part()
+            return _report(str(error)) if runtime.writes else 1
         about = {"seconds": round(time.perf_counter() - began, 3), **runtime.description}
         mesh = runtime.mesh if jax.process_count() == 1 else None
         # What follows is one process's work, and can outlast the others' patience.
@@ -89,24 +74,38 @@ def run_study(config: Path, options: Options, worker: Worker | None) -> int:
         shown.phase("Working out slots, bookings and marginal values")
         try:
             # Watched like the first solve, the solve for the bookings reuses its compiled program.
-            quiet = dict.fromkeys(watched, lambda _: None)
-            plan = analyse(study, result, choice=choice, risk=risk, mesh=mesh, **quiet, **limits)
+            same = {"mesh": mesh, "progress": None if risk else lambda _: None}
+            plan = analyse(study, result, choice=choice, risk=risk, **same, **limits)
         except SolveError as error:
             return _report_failure(error.solution, what="The solve for the policy comparison")
         with staged_folder(out, guard=guard) as folder:
             shown.phase("Writing tables and drawing figures")
             description = _write(plan, folder, worker, about, out)
     console().print(printable(description))
-    return 130 if interrupted else 0
+    return 130 if choice and choice.interrupted else 0
 
 
-@contextmanager
-def _as_input_error() -> Iterator[None]:
-    """What the library refuses in a study is a mistake in the input."""
+def _solve(
+    study: Study, runtime: Runtime, shown: Display, limits: Mapping[str, Any]
+) -> tuple[Solution | Allocation, Choice | None, Risk | None]:
+    """The plan for the study's own demand, after any choice of stations or of capacity."""
+    options = {**limits, "smoothing": study.config.solver.smoothing}
+    method = partial(allocate, **study.allocation) if study.allocation else solve
+    problem, choice, risk = study.problem, None, None
     try:
-        yield
+        if study.siting is not None:
+            choice = choose_stations(study, shown)
+            problem = choice.siting.solution.problem
+        elif study.uncertainty is not None:
+            risk = assess(study, runtime, shown, options)
+            problem, method = risk.problem, solve
+        shown.phase("Solving (the first run of a size also compiles)")
+        # Unwatched like the scenarios' solves, this one reuses their compiled program.
+        progress = None if risk else shown.solving
+        result = method(problem, throw=False, mesh=runtime.mesh, progress=progress, **options)
     except ValueError as error:
         raise InputError(str(error)) from error
+    return runtime.gather(jax.block_until_ready(result)), choice, risk
 
 
 def _write(

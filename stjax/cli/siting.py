@@ -13,8 +13,8 @@ from stjax.report import words
 _FEW_CANDIDATES = 30
 
 
-def choose_stations(study: Study, shown: Display) -> tuple[Choice, bool]:
-    """Search and then try the swaps. The flag says whether Ctrl-C cut either short."""
+def choose_stations(study: Study, shown: Display) -> Choice:
+    """Search and then try the swaps. Ctrl-C cuts either short, and keeps the choice."""
     assert study.siting is not None
     shown.phase("Choosing stations (the first run of a size also compiles)")
     siting = locate(study.problem, **study.siting, progress=shown.searching)
@@ -23,11 +23,11 @@ def choose_stations(study: Study, shown: Display) -> tuple[Choice, bool]:
             shown.phase("Trying each candidate's best swap (Ctrl-C skips this)")
             tries = None if len(siting.open) <= _FEW_CANDIDATES else 3
             swaps = siting.swaps(tries=tries, time_limit=study.siting["time_limit"])
-            return Choice(siting, swaps), False
+            return Choice(siting, swaps)
         except KeyboardInterrupt:
             pass
     shown.phase("Interrupted. Writing the best choice so far (Ctrl-C again discards it)")
-    return Choice(siting, None), True
+    return Choice(siting, None)
 
 
 def describe_choice(summary: Mapping[str, Any]) -> dict[str, str]:

@@ -165,6 +165,7 @@ def test_check_shows_the_scenarios(config, demands):
     assert f"a mean of {WEIGHTS @ demands.sum((1, 2)):.6g}" in out
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("budget", [3.2, None])
 def test_a_sweep_gives_expected_welfare_and_its_derivative(
     config, study, demands, tmp_path, budget
@@ -193,8 +194,30 @@ def test_durations_count_towards_how_full_a_station_is(config, tmp_path):
 
 @pytest.mark.stress
 @pytest.mark.usefixtures("no_figures")
-def test_toronto_gains_from_planning_for_the_draws(toronto_data, tmp_path):
+def test_toronto_has_the_documented_figures(toronto_data, tmp_path):
     config = Path(__file__).parents[2] / "configs" / "toronto_scenarios.toml"
     risk = run(config, tmp_path / "out")[1].summary["scenarios"]
-    assert risk["gap"] <= 1e-6 and risk["value_of_information"] > 0
-    assert risk["gain_over_mean"] > 0 and risk["fresh"]["gain_over_mean"]["low"] > 0
+    assert risk["gap"] <= 1e-6
+    # With so high a reward, people go unserved only once every dose is used.
+    assert risk["unserved"]["most"] == pytest.approx(risk["demand"]["most"] - 1_800_000, rel=1e-5)
+    assert risk["unserved"]["mean"] == pytest.approx(30_000, abs=500)
+    assert risk["value_of_information"] / 1_650_000 == pytest.approx(0.11, abs=0.005)
+    gain = risk["fresh"]["gain_over_mean"]
+    assert risk["gain_over_mean"] > 0 and gain["low"] < 0 < gain["high"]
+
+
+@pytest.mark.stress
+@pytest.mark.usefixtures("no_figures")
+def test_hundreds_of_small_draws_are_solved_in_batches(config, tmp_path):
+    _, result = run(config, tmp_path / "out", *DRAWS, "scenarios.draws=300")
+    study = load_study(result.config)
+    expected = welfare(study.problem, study.uncertainty.scenarios.demand[::30])
+    assert list(result.tables["scenarios"]["welfare"][::30]) == pytest.approx(expected, **CLOSE)
+
+
+@pytest.mark.stress
+@pytest.mark.usefixtures("no_figures")
+def test_smoothing_applies_to_every_scenario(config, bought, tmp_path):
+    _, result = run(config, tmp_path / "out", TABLE, BUDGET, "solver.smoothing=0.1")
+    exact, smoothed = (each.summary["scenarios"] for each in (bought[1], result))
+    assert smoothed["expected_welfare"] < exact["expected_welfare"] - 1 < smoothed["upper_bound"]

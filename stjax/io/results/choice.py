@@ -32,6 +32,10 @@ class Choice(NamedTuple):
     siting: Siting
     swaps: Swaps | None
 
+    @property
+    def interrupted(self) -> bool:
+        return self.swaps is None
+
     def columns(self, study: Study) -> dict[str, np.ndarray]:
         """The columns of the table of candidates that are about the choice."""
         assert study.siting is not None

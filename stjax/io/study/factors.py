@@ -1,6 +1,7 @@
 """The table of `[scenarios]`: factors on the demand, by scenario, type and area."""
 
 import functools
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def read_factors(table: Table, areas: Index, types: Index) -> Factors:
     by_area = Axis("area", spec.area, AREA_NAMES, areas)
     by_type = Axis("type", spec.type, _TYPES, types)
     name, area, kind, weight = keys = gather(
-        lambda: Axis("scenario", spec.scenario, _SCENARIOS, types).require(table),
+        lambda: _required(table, spec.scenario, _SCENARIOS, "scenario"),
         lambda: by_area.find(table),
         lambda: by_type.find(table),
         lambda: table.choose(spec.weight, _WEIGHTS, "scenarios.weight"),
@@ -105,9 +106,13 @@ def _factor_columns(
                     f"{table.label} has no column for type {listing(lacking)}, so its factor is 1."
                 )
             return own
-    if (column := table.choose(spec.value, _FACTORS, "scenarios.value")) is None:
-        raise table.missing("factor", "scenarios.value")
-    return {_ALL: column}
+    return {_ALL: _required(table, spec.value, _FACTORS, "value")}
+
+
+def _required(table: Table, given: str | None, usual: tuple[str, ...], key: str) -> int:
+    if (column := table.choose(given, usual, f"scenarios.{key}")) is None:
+        raise table.missing(usual[0], f"scenarios.{key}")
+    return column
 
 
 def _scenarios(table: Table, column: int) -> tuple[tuple[str, ...], Rows]:
@@ -116,7 +121,9 @@ def _scenarios(table: Table, column: int) -> tuple[tuple[str, ...], Rows]:
     first = first_rows(scenario, len(names))
     spelled: dict[str, str] = {}
     for text, row in zip(names, first.tolist(), strict=True):
-        if (other := spelled.setdefault(text.casefold(), text)) != text:
+        # Signs and inner points stay, since "-10%" and "10%" are two scenarios.
+        plain = "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".,;:")
+        if (other := spelled.setdefault(plain, text)) != text:
             raise table.error(row, column, f"{text!r} is also written {other!r}. Use one spelling.")
     return tuple(names), scenario
 

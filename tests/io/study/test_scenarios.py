@@ -67,6 +67,7 @@ def test_what_may_be_a_slip_is_noted(tmp_path):
         ("b,999,older,1,1", "row 3, column 'area': there is no area '999'"),
         (",,older,1,1", "row 3, column 'scenario': the cell is empty"),
         ("A,,younger,1,1", "row 3, column 'scenario': 'A' is also written 'a'"),
+        ("ａ.,,younger,1,1", "row 3, column 'scenario': 'ａ.' is also written 'a'"),
         ("a,,older,2,\nb,,older,1,1", "row 3, column 'type': duplicate entry"),
     ],
 )
