@@ -90,7 +90,8 @@ class RowSolver:
 
     def _build_point(self, point: Point) -> _Built:
         case = self._case(point)
-        self.last_problem = case.problem
+        # Scenarios take more memory than their problem shows, so such points are solved singly.
+        self.last_problem = None if "scenarios" in case.options else case.problem
         found = {name: self._slopes(point, name, case) for name in self._differentiated}
         smooth = {name: each for name, each in found.items() if each is not None}
         steps = tuple(name for name, each in smooth.items() if _moves_limit(case, each))
