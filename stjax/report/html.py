@@ -61,7 +61,7 @@ def render_report(
     }
     stations, prices, marginal = tables["stations"], tables["prices"], tables["sensitivities"]
     candidates = tables.get("candidates")
-    if candidates is not None and candidates["open"].any():
+    if candidates is not None and any(candidates["open"]):
         stations = stations.loc[candidates["open"]].reset_index(drop=True)
         prices = prices.loc[prices["station"].isin(list(stations["station"]))]
     stations = stations.assign(number=lambda table: table.index + 1)

@@ -22,7 +22,7 @@ def sweep_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure:
     rows, unit = pd.DataFrame(table), config.units.cost
     # Below this, what is served is the solver's trace, and its cost per head means nothing.
     served = rows["served"].where(rows["coverage"] > 1e-6)
-    net = config.siting and config.siting.budget is None and (rows["opening_cost"] > 0).any()
+    net = config.siting and config.siting.budget is None and any(rows["opening_cost"] > 0)
     welfare = "Welfare less opening costs" if net else "Welfare"
     welfare = "Expected welfare" if config.scenarios else welfare
     panels = {
@@ -52,7 +52,7 @@ def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
     keys = [key for key in keys if len(set(rows[key])) > 1] or keys[:1]
     title, failed = config.name, ~rows["status"].isin(ANSWERED)
     notes = ["synthetic data"] * config.synthetic
-    if short := (~failed & (rows["status"] != CONVERGED)).sum():
+    if short := sum(~failed & (rows["status"] != CONVERGED)):
         notes.append(f"{short} of {len(rows)} searches stopped short of their tolerance")
     if config.sweep.mode == "list" and len(keys) > 1:
         notes.append(f"varying {', '.join(keys)} together")

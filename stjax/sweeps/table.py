@@ -91,7 +91,7 @@ def tabulate(
     numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
     chosen = {}
     if candidates:
-        ids = ("; ".join(candidates[i] for i in rows[k].get("stations", ())) for k in order)
+        ids = ("; ".join(candidates[int(i)] for i in rows[k].get("stations", ())) for k in order)
         chosen = {name: column(name, math.nan) for name in ("open", "opening_cost")}
         chosen["stations"] = np.array(list(ids), str)
     return {
