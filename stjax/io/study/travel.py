@@ -19,7 +19,6 @@ from stjax.io.tables.matrix import Axis, Entries, long_entries, read_entries, va
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.table import Table
 from stjax.io.tables.values import Quantity
-from stjax.model.sparse import NEARLY_FULL
 
 SECTION = "spatial_cost.table"
 
@@ -67,6 +66,8 @@ def read_travel_table(spec: schema.TravelTable, reader: Reader) -> Table:
 @cached(2)
 def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
     """The values of a travel table as it gives them, before any scale or power."""
+    from stjax.model.sparse import NEARLY_FULL  # it loads JAX, which drafting a config must not
+
     origins, destinations, values = _entries(table, areas, stations)
     has_every_pair = len(values) == len(areas) * len(stations)
     marked = (np.isin(values, _LARGEST_INTEGERS) | (values > _LARGEST_OF_WIDER_TYPES)) & (
