@@ -13,6 +13,8 @@ from experiments.benchmarks.timing import in_turns, repeated, timed
 
 Facts = dict[str, Any]
 
+_LONG_SECONDS = 300  # a call this long is not repeated, as compiling is a small part of it
+
 
 def solve(problem: stjax.Problem, tolerance: float, *, again: bool = True) -> Facts:
     """The first call of this process and, if `again`, the calls after it."""
@@ -22,7 +24,7 @@ def solve(problem: stjax.Problem, tolerance: float, *, again: bool = True) -> Fa
     except ValueError as refusal:
         return {"status": f"refused: {refusal}"}
     seconds = first_seconds
-    if again:
+    if again and first_seconds < _LONG_SECONDS:
         del solution  # or the next call's peak memory would include it
         solution, seconds = repeated(call)
     return {

@@ -18,11 +18,12 @@ AXES = ("points", "types", "stations", "periods")
 FLOW_PEERS = ("simplex", "lemon_loop", "ortools")
 ANYTIME = ("lbfgs", "ott")
 PEERS = (*FLOW_PEERS, "pot", "highs", *ANYTIME)
+LAYOUTS = ("grid", "clustered", "scarce")  # of many stations
 GRADIENTS = ("gradient_reward_capacity", "gradient_positions")
 # The ends of each sweep of rewards. Once everyone is served, a sweep's next point is nearly free,
 # so the second range stops short of that.
 SWEEPS = {"grid": (1.0, 100.0), "low_reward": (2.0, 30.0)}
-_OWN_SECONDS = 1800  # the cap on stjax itself, which only ends a measurement that hangs
+_OWN_SECONDS = 3600  # the cap on stjax itself, which only ends a measurement that hangs
 
 Results = dict[str, dict[str, Any]]
 
@@ -71,21 +72,22 @@ class Plan:
                 yield Job("cached", self.large)
                 yield from _both(Job("nearby", self.nearby))
             case "table":
-                yield Job("table", self.table)
+                yield from (Job("table", self.table), Job("listed", self.listed))
             case "peers":
                 for size, peers in self.peers.items():
                     yield from _both(Job("stjax", size))
                     yield from (Job(peer, size) for peer in peers)
             case "stations":
                 yield from _both(Job("stjax", self.many_stations))
-                yield Job("simplex", self.many_stations)
+                for kind in ("clustered", "scarce"):
+                    yield Job("stjax", self.many_stations, kind)
+                yield from (Job("simplex", self.many_stations, kind) for kind in LAYOUTS)
             case "city":
                 yield from _both(Job("stjax", self.city))
                 yield Job("stjax", self.city, precision="float32")
                 yield Job("direct_gradient", self.city)
             case "country":
                 yield from (Job("stjax", size) for size in (self.tenth_of_country, self.country))
-                yield Job("listed", self.listed)
             case "kinds":
                 for kind, size in self.kinds.items():
                     yield from _both(Job("stjax", size, kind))

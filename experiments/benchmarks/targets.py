@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from experiments.benchmarks.jobs import LISTED_PAIRS, Job
-from experiments.benchmarks.suites import SWEEPS, Plan, Results
+from experiments.benchmarks.suites import LAYOUTS, SWEEPS, Plan, Results
 
 GIB = 2**30
 NAMES = {
@@ -99,9 +99,11 @@ def _waiting(plan: Plan) -> Iterator[Target]:
 
 def _scale(plan: Plan) -> Iterator[Target]:
     """Many points and many stations."""
-    for size, factor in [(plan.many_stations, 10), (plan.large, 20)]:
-        label = f"Times as fast as the pruned network simplex at {size_label(size)}"
-        yield Target(label, [Job("simplex", size), Job("stjax", size)], _time, "≥", factor)
+    cities = [(plan.large, "grid", 20), *((plan.many_stations, kind, 10) for kind in LAYOUTS)]
+    for size, kind, factor in cities:
+        pair = [Job("simplex", size, kind), Job("stjax", size, kind)]
+        label = f"Times as fast as the pruned network simplex at {city_label(pair[1], {})}"
+        yield Target(label, pair, _time, "≥", factor)
     country, at = Job("stjax", plan.country), f"at {size_label(plan.country)}"
     pair = [country, Job("stjax", plan.tenth_of_country)]
     yield Target(f"Time {at} over that of a tenth of its points and stations", pair, _time, "≤", 15)

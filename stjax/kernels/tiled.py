@@ -37,6 +37,7 @@ T = TypeVar("T")
 
 _INEXACT_MARGIN = 7.0  # such a pass drops stations that trail by this many ε: shares under 0.1%
 _MANY_STATIONS = 256
+_DRAWS_PER_STATION = 16  # on the coarsest level, so that a sampled Hessian connects them all
 _TYPICAL_CANDIDATES = 2  # for each point and type, in the passes that take the time
 
 
@@ -275,10 +276,17 @@ def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice) -> Table:
     def station_of(option: Array) -> Array:
         return jnp.take_along_axis(chunk.stations[..., None], option, axis=1, mode="clip")
 
-    # All the stations on a line from a point are nearly tied. With too few of them in the sample,
-    # Newton's steps overshoot: among 2,500 stations, 4 fail and 6 suffice.
-    rivals = min(max(math.isqrt(len(table.key)) // 8, 6), 12)
+    rivals = _rivals(len(table.key))
     return table.add(chosen, chunk.demand, chunk.types, station_of, seed, rivals)
+
+
+def _rivals(stations: int) -> int:
+    """How many of a point's stations enter a sampled Hessian.
+
+    All the stations on a line from a point are nearly tied. With too few of them in the sample,
+    Newton's steps overshoot: among 2,500 stations, 4 fail and 6 suffice.
+    """
+    return min(max(math.isqrt(stations) // 8, 6), 12)
 
 
 def _margin(smoothing: Scalar) -> Scalar:
@@ -308,8 +316,7 @@ def prepare(
         dense = Dense(demand_side, devices, sparse)
         return dense, dense.summary(ceiling).paid(travel)
 
-    # A sample of edges needs a few points for each station, to reach every one of them.
-    fewest = 2 if sparse else 0.5
+    fewest = _DRAWS_PER_STATION / _rivals(cost.shape[1]) if sparse else 0.5
 
     def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
         return tiles.build(cost, *shard, ceiling, devices, fewest=fewest if coarsen else math.inf)

@@ -28,14 +28,16 @@ def needs(module):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_cities_are_seeded_and_serve_everyone_unless_the_reward_is_low(kind):
+def test_cities_are_seeded_and_serve_as_much_as_their_kind_says(kind):
     problem = city(*SIZE, kind=kind)
     assert problem.shape == SIZE
-    assert problem.capacity.sum() == pytest.approx(1.3 * problem.demand.sum())
+    spare = 0.6 if kind == "scarce" else 1.3
+    assert problem.capacity.sum() == pytest.approx(spare * problem.demand.sum())
     np.testing.assert_array_equal(problem.demand, city(*SIZE, kind=kind).demand)
     assert not np.allclose(problem.demand, city(*SIZE, kind=kind, seed=1).demand)
     coverage = primal_lp(problem).plan.sum() / problem.demand.sum()
-    assert 0.1 < coverage < 0.9 if kind == "low_reward" else coverage == pytest.approx(1)
+    most = pytest.approx(min(spare, 1))
+    assert 0.1 < coverage < 0.9 if kind == "low_reward" else coverage == most
 
 
 @pytest.mark.filterwarnings("ignore:.*invalid escape sequence")  # in a docstring of POT
