@@ -29,7 +29,7 @@ def main(arguments: list[str] | None = None) -> int:
         action="extend",
         type=lambda text: text.split(","),
         help=f"take only these of {', '.join(names)}, and keep the other results in --out. "
-        f"{', '.join(suites.ON_REQUEST)} runs only when named",
+        f"{', '.join(suites.ON_REQUEST)} run only when named",
     )
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for JAX solvers")
     parser.add_argument("--resume", action="store_true", help="take only what --out lacks")
@@ -77,9 +77,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _failed(job: Job, status: str) -> bool:
-    if job.release or job.method in suites.PEERS:
+    if job.release or job.method in (*suites.PEERS, "extensive"):
         return status.startswith("failed")
-    return status != "ok" and not status.startswith("refused")
+    return status != "ok" and not status.startswith(("refused", "not run"))
 
 
 def _machine(device: str) -> dict[str, Any]:

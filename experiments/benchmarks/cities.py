@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 import stjax
 
 Kind: TypeAlias = Literal[
-    "grid", "scattered", "matrix", "preferred", "low_reward", "clustered", "scarce"
+    "grid", "scattered", "matrix", "preferred", "low_reward", "clustered", "scarce", "limited"
 ]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
@@ -22,6 +22,7 @@ POPULATION = 1e6
 SPARE_CAPACITY = 1.3
 SCARCE_CAPACITY = 0.6
 DISTRICTS = 6
+TRAVEL_LIMIT = 6.0  # km
 
 
 def city(
@@ -46,6 +47,7 @@ def city(
     - `low_reward`: much of the demand is not worth serving.
     - `clustered`: stations crowd around the districts, and their sizes are log-normal with σ = 1.5.
     - `scarce`: capacity totals 0.6 times demand.
+    - `limited`: nobody travels more than 6 km.
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
@@ -82,7 +84,7 @@ def city(
         temporal_cost = np.outer(np.geomspace(1.0, 0.1, types), days)
 
     spare = SCARCE_CAPACITY if kind == "scarce" else SPARE_CAPACITY
-    return stjax.Problem(
+    problem = stjax.Problem(
         demand=demand,
         capacity=cast(capacity * spare * POPULATION / capacity.sum()),
         spatial_cost=(
@@ -94,6 +96,7 @@ def city(
         # No trip exceeds 1.2 diagonals (51) and no delay costs more than the horizon (60).
         reward=cast(10.0 if kind == "low_reward" else 120.0),
     )
+    return problem.replace(travel_limit=TRAVEL_LIMIT) if kind == "limited" else problem
 
 
 def _grid(count: int) -> Float[np.ndarray, "points 2"]:

@@ -150,7 +150,10 @@ def _own_rows(plan: Plan, results: Results) -> Iterator[list[str]]:
 def _figures(job: Job, result: dict[str, Any]) -> list[str]:
     """The first call, the compiled call, peak memory, gap and steps, where they apply."""
     shown = dict(result)
-    if job.method in ("cached", "nearby", "table", "listed") and "seconds" in shown:
+    if (
+        job.method in ("cached", "nearby", "table", "listed", "locate_large", "warehouses")
+        and "seconds" in shown
+    ):
         shown["first_seconds"] = shown.pop("seconds")
     if "peak_bytes" in shown and any(job.size):  # a command runs in a process of its own
         shown["peak"] = shown["peak_bytes"] / GIB

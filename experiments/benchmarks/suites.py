@@ -10,19 +10,24 @@ from experiments.benchmarks.jobs import RELEASE, ROOT, TOLERANCE, Job, Size, run
 
 SUITES = (
     *("commands", "batch", "first-call", "table", "peers", "stations", "city"),
-    *("kinds", "scaling", "gradients", "sweep"),
+    *("kinds", "scaling", "gradients", "sweep", "siting", "scenarios"),
 )
-ON_REQUEST = ("country",)
+ON_REQUEST = ("country", "extensive")
 
 AXES = ("points", "types", "stations", "periods")
 FLOW_PEERS = ("simplex", "lemon_loop", "ortools")
 ANYTIME = ("lbfgs", "ott")
 PEERS = (*FLOW_PEERS, "pot", "highs", *ANYTIME)
 LAYOUTS = ("grid", "clustered", "scarce")  # of many stations
+DECISIONS = (
+    *("locate", "locate_large", "milp", "all_open", "warehouses"),
+    *("scenarios", "separately", "extensive"),
+)
 GRADIENTS = ("gradient_reward_capacity", "gradient_positions")
 # The ends of each sweep of rewards. Once everyone is served, a sweep's next point is nearly free,
 # so the second range stops short of that.
 SWEEPS = {"grid": (1.0, 100.0), "low_reward": (2.0, 30.0)}
+_EXTENSIVE_SECONDS = 600
 _OWN_SECONDS = 3600  # the cap on stjax itself, which only ends a measurement that hangs
 
 Results = dict[str, dict[str, Any]]
@@ -49,6 +54,14 @@ class Plan:
     """Of a study whose travel table lists nearby pairs only."""
     nearby: Size
     """The first of `nearby_count` sizes, of which the last has twice the points."""
+    siting: tuple[Size, int]
+    """A size that HiGHS can solve, and the stations to open."""
+    large_siting: tuple[Size, int]
+    warehouses: dict[str, Size]
+    """By the file of the OR-Library and the capacity that it leaves open, or "drawn"."""
+    scenarios: tuple[Size, int]
+    extensive: tuple[Size, int]
+    """The size and the scenarios of an extensive form that HiGHS solves within ten minutes."""
     nearby_count: int
     batch_rows: int
     peer_seconds: float
@@ -93,12 +106,27 @@ class Plan:
                     yield from _both(Job("stjax", size, kind))
                     # A matrix of costs has no map on which to lay a grid.
                     yield Job("ortools" if kind == "matrix" else "simplex", size, kind)
+                yield from (Job("stjax", self.large, kind) for kind in ("grid", "limited"))
             case "scaling":
                 yield from _both(*(Job("stjax", s) for line in self.scaling.values() for s in line))
             case "gradients":
                 yield from (Job(m, self.city) for m in ("welfare", *GRADIENTS))
             case "sweep":
                 yield from (Job("sweep", self.sweep, kind) for kind in SWEEPS)
+            case "siting":
+                for methods, (size, count) in [
+                    (("locate", "milp"), self.siting),
+                    (("locate_large", "all_open"), self.large_siting),
+                ]:
+                    yield from (Job(method, size, f"open {count}") for method in methods)
+                yield from (Job("warehouses", size, name) for name, size in self.warehouses.items())
+            case "scenarios":
+                size, count = self.scenarios
+                yield Job("scenarios", size, f"{count // 10} scenarios")
+                yield from (Job(m, size, f"{count} scenarios") for m in ("scenarios", "separately"))
+            case "extensive":
+                size, count = self.extensive
+                yield from (Job(m, size, f"{count} scenarios") for m in ("scenarios", "extensive"))
 
     def all_jobs(self) -> list[Job]:
         return list(dict.fromkeys(job for s in (*SUITES, *ON_REQUEST) for job in self.jobs(s)))
@@ -141,6 +169,12 @@ FULL = Plan(
     table=(50_000, 1, 100, 2),
     listed=(200_000, 2, 5_000, 14),
     nearby=(2_000, 3, 5, 12),
+    siting=((900, 3, 60, 10), 10),
+    large_siting=((40_000, 3, 200, 10), 20),
+    warehouses={"cap41": (50, 1, 16, 1), "cap131": (50, 1, 50, 1), "drawn": (100, 1, 50, 1)}
+    | {f"capb {capacity}": (1_000, 1, 100, 1) for capacity in (5000, 6000, 7000, 8000)},
+    scenarios=((2_500, 4, 21, 30), 100),
+    extensive=((2_500, 4, 21, 30), 10),
     nearby_count=20,
     batch_rows=1_024,
     peer_seconds=15,
@@ -159,6 +193,11 @@ QUICK = Plan(
     table=(1_000, 1, 50, 2),
     listed=(2_000, 2, 100, 14),
     nearby=(200, 3, 5, 12),
+    siting=((64, 2, 12, 4), 4),
+    large_siting=((900, 3, 60, 10), 10),
+    warehouses={"drawn": (30, 1, 12, 1)},
+    scenarios=(_SMALL, 20),
+    extensive=(_SMALL, 20),
     nearby_count=2,
     batch_rows=32,
     peer_seconds=2,
@@ -199,6 +238,8 @@ class Run:
         }
         if job.method in PEERS:
             return self._measure_peer(job, options)
+        if job.method == "extensive":
+            return run_isolated(job, seconds=_EXTENSIVE_SECONDS, **options)
         options |= {"seconds": _OWN_SECONDS, "device": self.device}
         if job.method != "cached":
             return run_isolated(job, **options)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 from experiments.benchmarks.jobs import LISTED_PAIRS, Job
@@ -29,6 +30,14 @@ NAMES = {
     "second_run": "`stjax run configs/city.toml`",
     "table": "`load_study` with a long travel table",
     "listed": "`stjax run` with a table of nearby pairs",
+    "locate": "`locate` to a gap of 0.1%",
+    "locate_large": "`locate` to a gap of 1%",
+    "warehouses": "`locate` with opening costs",
+    "milp": "HiGHS on the strong formulation",
+    "all_open": "`solve` with all candidates open",
+    "scenarios": "`allocate` over scenarios",
+    "separately": "`allocate` for each scenario alone",
+    "extensive": "HiGHS on the extensive form",
 }
 
 
@@ -43,7 +52,7 @@ class Target(NamedTuple):
 
 def targets(plan: Plan, results: Results) -> Iterator[Target]:
     """Every target. `results` only tells the size of a city that is read from files."""
-    for group in (_waiting, _scale, _derivatives):
+    for group in (_waiting, _scale, _derivatives, _siting, _scenarios):
         yield from group(plan)
     for released in plan.all_jobs():
         if released.method == "stjax" and released.release:
@@ -104,6 +113,8 @@ def _scale(plan: Plan) -> Iterator[Target]:
         pair = [Job("simplex", size, kind), Job("stjax", size, kind)]
         label = f"Times as fast as the pruned network simplex at {city_label(pair[1], {})}"
         yield Target(label, pair, _time, "≥", factor)
+    pair = [Job("stjax", plan.large, kind) for kind in ("limited", "grid")]
+    yield Target("Time with a travel limit, over that without", pair, _time, "≤", 1)
     country, at = Job("stjax", plan.country), f"at {size_label(plan.country)}"
     pair = [country, Job("stjax", plan.tenth_of_country)]
     yield Target(f"Time {at} over that of a tenth of its points and stations", pair, _time, "≤", 15)
@@ -119,7 +130,7 @@ def _scale(plan: Plan) -> Iterator[Target]:
     yield Target(f"Solve over one direct gradient {at}", pair, _time, "≤", 0.5)
     yield Target(f"Peak GiB {at}", [city], _peak, "≤", 2)
     single = [Job("stjax", plan.city, precision="float32")]
-    yield Target(f"Gap in float32 {at}", single, lambda result: result["gap"], "≤", 1e-4)
+    yield Target(f"Gap in float32 {at}", single, itemgetter("gap"), "≤", 1e-4)
     for small, large in itertools.pairwise(plan.scaling["points"]):
         pair, growth = [Job("stjax", large), Job("stjax", small)], large[0] / small[0]
         label = f"from {small[0]:,} to {large[0]:,} points"
@@ -136,6 +147,38 @@ def _derivatives(plan: Plan) -> Iterator[Target]:
     for job in plan.jobs("sweep"):
         label = "Times faster to sweep rewards from {:g} to {:g}".format(*SWEEPS[job.kind])
         yield Target(label, [job], _within("separate_seconds", "seconds"), "≥", 2)
+
+
+def _siting(plan: Plan) -> Iterator[Target]:
+    """Choosing stations."""
+    ours, highs, large, all_open, *warehouses = plan.jobs("siting")
+    label, pair = city_label(ours, {}), [ours, highs]
+
+    def loss(ours: dict, highs: dict) -> float:
+        return (highs["net_welfare"] - ours["net_welfare"]) / ours["total_cost"]
+
+    yield Target(f"{label}: net welfare below HiGHS's, over total cost", pair, loss, "≤", 1e-3)
+    yield Target(f"{label}: compiled time over HiGHS's", pair, _time, "≤", 0.1)
+    yield Target(f"{label}: first call over HiGHS's time", pair, _first_call, "≤", 0.1)
+    label = city_label(large, {})
+    yield Target(f"{label}: certified gap", [large], itemgetter("gap"), "≤", 0.01)
+    yield Target(f"{label}: first call, in all-open solves", [large, all_open], _time, "≤", 200)
+    yield Target(f"{label}: peak GiB", [large], _peak, "≤", 4)
+    for job in warehouses:
+        label, excess = f"Warehouses, {job.kind}", itemgetter("cost_excess")
+        yield Target(f"{label}: cost above the least", [job], excess, "≤", 1e-3)
+        shortfall = itemgetter("bound_shortfall")
+        yield Target(f"{label}: bound below the least cost", [job], shortfall, "≤", 0.01)
+
+
+def _scenarios(plan: Plan) -> Iterator[Target]:
+    """Allocation under uncertain demand."""
+    tenth, ours, separately = plan.jobs("scenarios")
+    label = city_label(ours, {})
+    yield Target(f"{label}: time over that of one call each", [ours, separately], _time, "≤", 1)
+    yield Target(f"{label}: time over that of a tenth of them", [ours, tenth], _time, "≤", 12)
+    ours, highs = plan.jobs("extensive")
+    yield Target(f"{city_label(ours, {})}: times as fast as HiGHS", [highs, ours], _time, "≥", 20)
 
 
 def _between(key: str) -> Callable[[dict, dict], float]:

@@ -15,7 +15,7 @@ import numpy as np
 import stjax
 from experiments.benchmarks import commands, library
 from experiments.benchmarks.cities import city
-from experiments.benchmarks.suites import ANYTIME, PEERS, SWEEPS
+from experiments.benchmarks.suites import ANYTIME, DECISIONS, PEERS, SWEEPS
 from experiments.benchmarks.timing import MOST_REPEATS, REPEAT_SECONDS, peak_bytes
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-4}
@@ -33,6 +33,12 @@ def measure(request: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise RuntimeError(f"stjax was imported from {stjax.__file__}, and not from {source}.")
     if method in PEERS or method == "direct_gradient":
         return _peer(request, _input(request), (folder / "started").touch)
+    if method in DECISIONS:
+        from experiments.benchmarks import decisions
+
+        return decisions.measure(
+            method, request["size"], request["kind"], (folder / "started").touch
+        )
     (folder / "started").touch()
     match method:
         case "help":

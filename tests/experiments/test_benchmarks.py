@@ -36,8 +36,10 @@ def test_cities_are_seeded_and_serve_as_much_as_their_kind_says(kind):
     np.testing.assert_array_equal(problem.demand, city(*SIZE, kind=kind).demand)
     assert not np.allclose(problem.demand, city(*SIZE, kind=kind, seed=1).demand)
     coverage = primal_lp(problem).plan.sum() / problem.demand.sum()
-    most = pytest.approx(min(spare, 1))
-    assert 0.1 < coverage < 0.9 if kind == "low_reward" else coverage == most
+    if kind in ("low_reward", "limited"):
+        assert 0.1 < coverage < 0.9
+    else:
+        assert coverage == pytest.approx(min(spare, 1))
 
 
 @pytest.mark.filterwarnings("ignore:.*invalid escape sequence")  # in a docstring of POT
@@ -113,7 +115,8 @@ def invented(job, **_):
         return {"status": "refused: too large"}
     seconds = 4.0 if job.release else {"simplex": 12.0, "lemon_loop": 1.2}.get(job.method, 1.0)
     facts = {"status": "ok", "seconds": seconds, "peak_bytes": 2**30 * (1 if job.release else 1.5)}
-    facts["shape"] = job.size
+    facts |= {"shape": job.size, "net_welfare": 100.0 - (job.method == "locate"), "gap": 1e-7}
+    facts |= {"cost_excess": 2e-3, "bound_shortfall": 2e-3}
     if job.method in suites.PEERS:
         return facts | {"welfare": 98.0 if job.method == "pot" else 100.0, "build_seconds": 1.0}
     facts |= {"first_seconds": 10 * seconds, "gradient_seconds": 1.25, "pandas_seconds": 0.5}
@@ -129,7 +132,7 @@ def report_of(names, release):
 def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
     monkeypatch.setattr(suites, "run_isolated", invented)
     names = ["commands", "batch", "first-call", "table", "peers", "stations", "scaling", "country"]
-    results, text = report_of(names, release=tmp_path)
+    results, text = report_of([*names, "siting", "scenarios", "extensive"], release=tmp_path)
     assert results[Job("pot", suites.FULL.small).key]["error"] == 2 / 50
     for row in [
         "times as fast as a loop over LEMON | 1.2 | ≥ 1.5 | **no**",
@@ -143,6 +146,10 @@ def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
         "simplex at 160,000 × 4 × 21 × 300 | 12 | ≥ 20 | **no**",
         "Peak memory over the release's at 10,000,000 × 4 × 21 × 300 | 1.5 | ≤ 1 | **no**",
         "Peak GiB at 1,000,000 × 2 × 10,000 × 14 | refused: too large | ≤ 4 | not shown",
+        "open 10: net welfare below HiGHS's, over total cost | 0.02 | ≤ 0.001 | **no**",
+        "capb 5000: cost above the least | 0.002 | ≤ 0.001 | **no**",
+        "capb 5000: bound below the least cost | 0.002 | ≤ 0.01 | yes",
+        "100 scenarios: time over that of a tenth of them | 1 | ≤ 12 | yes",
         "| `solve` | 2,500 × 4 × 21 × 300 | 10 (40) | 1 (4) | 1.50 (1.00) |",
         "| 1,024 of 100 × 3 × 5 × 12 | A loop over LEMON | stjax |",
     ]:
