@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from stjax.io.config.schema import Config
 from stjax.plot.style import INK, UNSERVED, plain, type_colours
@@ -101,6 +101,8 @@ def _draw_lines(ax: Axes, rows: pd.DataFrame, keys: Sequence[str]) -> None:
     if (limits := _flat_limits(rows)) is not None:
         ax.set_ylim(*limits)
     ax.ticklabel_format(axis="y", useOffset=False)
+    if max(map(abs, ax.get_ylim())) >= 1e6:  # or a power of ten would be written over the title
+        ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(color=UNSERVED, linewidth=0.5)
 
 

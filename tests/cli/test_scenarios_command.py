@@ -221,3 +221,13 @@ def test_smoothing_applies_to_every_scenario(config, bought, tmp_path):
     _, result = run(config, tmp_path / "out", TABLE, BUDGET, "solver.smoothing=0.1")
     exact, smoothed = (each.summary["scenarios"] for each in (bought[1], result))
     assert smoothed["expected_welfare"] < exact["expected_welfare"] - 1 < smoothed["upper_bound"]
+
+
+@pytest.mark.stress
+def test_a_sweep_of_the_spread_keeps_its_random_numbers(config, tmp_path):
+    settings = [*DRAWS, BUDGET, "sweep.values={'scenarios.spread'=[0.3, 0.31]}"]
+    done = stjax_command("sweep", config, "--out", tmp_path, *(f"--set={s}" for s in settings))
+    assert done.code == 0, done.out
+    table = pd.read_csv(tmp_path / "sweep.csv")
+    slope = np.diff(table["welfare"])[0] / 0.01
+    assert table["d_welfare/d_scenarios.spread"].mean() == pytest.approx(slope, rel=0.02)
