@@ -26,6 +26,7 @@ from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import (
     AbstractSupply,
     Centre,
+    Pace,
     Service,
     Slots,
     Spending,
@@ -38,6 +39,9 @@ ByStation = Float[Array, " stations"]
 
 _CLOSED = 1e-10  # a station with less than this share of the flow is not opened
 _FARTHEST = 20.0  # of a centre from 0, so that a station can come back within a stage
+# A yield follows only the few prices that are free to move. So η may have to move this many times
+# further than it would at fixed capacity, and the upper bound may lie as far from it.
+_LEVERAGE = 30.0
 _TINY = 1e-3  # of the mean station's flow
 
 
@@ -109,6 +113,14 @@ class Budget(AbstractSupply):
         earnings, price = self._earnings(prices), self.price(prices)
         rent = self._room * jnp.maximum(earnings / self.unit_cost - price, 0)
         return jnp.sum(self.lower * earnings + rent) + self._spare * price
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(reach=jnp.inf, leeway=_LEVERAGE)
+
+    def first_centre(self, smoothing: Scalar | None) -> Centre:
+        # A given smoothing defines the answer, so it must not be changed on the way.
+        return jnp.zeros(len(self.lower) + 1, self.lower.dtype) if smoothing is None else None
 
     def about(self, centre: Centre) -> Self:
         return dataclasses.replace(self, centre=centre)

@@ -23,7 +23,7 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.problem import DemandSide
 from stjax.solvers.hessian import Hessian
-from stjax.solvers.supply import Centre, Pace, Service, Slots, TimeSums, Timetable
+from stjax.solvers.supply import Pace, Service, Slots, TimeSums, Timetable
 
 T = TypeVar("T")
 
@@ -95,12 +95,8 @@ class ScenarioBudget(Budget):
     @property
     def pace(self) -> Pace:
         # One scenario's imbalance could hide among the rest until ε is too small to mend it.
-        count = self.profile.groups.places
-        return Pace(reach=jnp.inf, strictness=min(count, _STRICTEST), leeway=count)
-
-    def first_centre(self, smoothing: Scalar | None) -> Centre:
-        # A given smoothing defines the answer, so it must not be changed on the way.
-        return jnp.zeros(len(self.lower) + 1, self.lower.dtype) if smoothing is None else None
+        count, pace = self.profile.groups.places, super().pace
+        return pace._replace(strictness=min(count, _STRICTEST), leeway=max(count, pace.leeway))
 
     def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
         assert time.spending is not None

@@ -141,18 +141,10 @@ class GroupedSpace(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
-        """As `AbstractSpace.sums`, but `probe` may be at any distance."""
-
         def on_group(
             space: AbstractSpace, net: TwoPart, probe: Pairs, smoothing: Scalar, at: Resolution
         ) -> SpaceSums:
-            sums = space.sums(net, smoothing, probe, at)
-            if space.always_exact:
-                return sums
-            # A tiled pass sees only the stations that are near the best at η. One without
-            # smoothing is added for the probe, on the only level that can give a bound.
-            probed = jax.lax.cond(at.level == 0, lambda: space.value(probe), lambda: sums.probed)
-            return sums._replace(probed=probed)
+            return space.sums(net, smoothing, probe, at)
 
         parts = self._each(on_group, (net_reward, probe), smoothing, resolution)
         moments, curvature = self.groups.join(parts.moments), self._joined(parts.curvature)

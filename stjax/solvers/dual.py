@@ -1,14 +1,16 @@
 """The smoothed dual objective F_ε as the solver meets it: both sums together."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
-from stjax.kernels.space import AbstractSpace, CostSummary, Resolution
+from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary, Resolution
 from stjax.model import validation
 from stjax.model.problem import DemandSide
 from stjax.model.ranges import dearest_and_step
@@ -135,6 +137,10 @@ class Dual(eqx.Module):
         time = self.supply.about(centre).sums(self.offered(eta), smoothing)
         net_probe = shut(self.live, self.reward - probe)
         space = self.space.sums(self.net_reward(eta), smoothing, net_probe, resolution)
+        if self.supply.pace.reach > PROBE_REACH and not self.space.always_exact:
+            # That pass saw only the stations near the best at η, so the probe needs its own.
+            passes = partial(self.space.value, net_probe), lambda: space.probed
+            space = space._replace(probed=jax.lax.cond(resolution.level == 0, *passes))
         wanted = space.moments
         return Linearisation(
             value=time.value + space.value,

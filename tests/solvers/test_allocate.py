@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax
+from experiments.benchmarks.cities import city
 from tests.certificates import assert_bounds
 from tests.oracles import KINDS, arrays, primal_lp, random_problem
 
@@ -48,6 +49,17 @@ def test_allocation_is_the_optimum_of_the_joint_lp(kind, limits):
         optimum = assert_optimal(design, problem, terms, 1e-6)
         if design.budget_value > 1e-3:
             assert np.all(np.asarray(design.scale)[optimum.scale == 0] == 0)
+
+
+@pytest.mark.stress
+def test_a_budget_that_only_just_covers_the_demand():
+    """Few prices are then free to make the yields equal, and they must move a long way."""
+    problem, rng = city(2500, 4, 21, 30), np.random.default_rng(0)
+    places = problem.capacity.sum(axis=1)
+    for _ in range(12):
+        turnout = problem.replace(demand=problem.demand * rng.lognormal(0, 0.2, (1, 4)))
+        design = stjax.allocate(turnout, budget=places.sum(), unit_cost=places, max_steps=150)
+        assert_bounds(design.solution)
 
 
 def test_float32_allocation():
