@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int
 from stjax.analysis import host
 from stjax.kernels.trips import Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide, Problem, demand_side_of
+from stjax.model.demand import DemandSide
+from stjax.model.problem import Problem, demand_side_of
 from stjax.solvers.solution import Result, Solution, planned
 
 Terms = Float[np.ndarray, "rows types options"]

@@ -21,7 +21,7 @@ from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import Pace, Service, Slots, TimeSums, Timetable
 

@@ -19,7 +19,7 @@ from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Blocks, Curvature, Edges, Graph
 from stjax.kernels.devices import Devices, blocks, even_size
 from stjax.kernels.space import AbstractSpace, CostGradient, CostSummary, Resolution, SpaceSums
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 
 T = TypeVar("T")
 

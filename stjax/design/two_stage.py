@@ -24,7 +24,9 @@ from stjax.kernels.choice import Scalar
 from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices
 from stjax.model import spatial, validation
-from stjax.model.problem import DemandSide, Problem, demand_side_of, times_duration
+from stjax.model.demand import DemandSide
+from stjax.model.durations import times_duration
+from stjax.model.problem import Problem, demand_side_of
 from stjax.model.sparse import Lists
 from stjax.solvers import batching, certificate, compiling, derivatives, limits, program, refusal
 from stjax.solvers.dual import Inputs

@@ -26,7 +26,7 @@ from stjax.kernels.space import (
 )
 from stjax.kernels.trips import Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel

@@ -28,7 +28,7 @@ from stjax.kernels.space import (
 from stjax.kernels.tiles import Tiles
 from stjax.kernels.worklist import MANY_WIDTHS, Chunk
 from stjax.model import spatial
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel

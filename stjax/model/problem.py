@@ -1,7 +1,6 @@
 """The matching problem."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from stjax.model import spatial, validation
+from stjax.model.demand import ByType, DemandSide, by_point, check_count, checked_demand
+from stjax.model.durations import over_duration, times_duration
 from stjax.model.ranges import CostRange, dearest_and_step
 from stjax.model.sparse import Lists, SparseCost
-from stjax.model.spatial import AbstractPairCost, SpatialCost
+from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
-from stjax.model.validation import COST, FINITE, MASS, POSITIVE, Field
-
-ByType = Float[Array, ""] | Float[Array, " types"]
+from stjax.model.validation import COST, MASS, POSITIVE, Field
 
 
 class Shape(NamedTuple):
@@ -25,43 +24,6 @@ class Shape(NamedTuple):
     types: int
     stations: int
     periods: int
-
-
-class DemandSide(eqx.Module):
-    """The space side of a problem: who wants service, where, and what it is worth."""
-
-    demand: Float[Array, "points types"]
-    spatial_cost: SpatialCost
-    reward: ByType
-    travel: Travel = Travel()
-
-    @staticmethod
-    def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "DemandSide":
-        """Convert and check user input, in the widest precision among it and `others`."""
-        demand, spatial_cost, reward = _checked_demand(demand, spatial_cost, reward, *others)
-        return DemandSide(demand, _by_point(spatial_cost), reward)
-
-    def fields(self) -> list[Field]:
-        return [*_fields(self.demand, self.spatial_cost, self.reward), *self.travel.fields()]
-
-    def rows(self, rows: slice | Int[Array | np.ndarray, " rows"] | None) -> "DemandSide":
-        """The same for some of the points, or for all."""
-        if rows is None:
-            return self
-        cost = spatial.with_point_data(
-            self.spatial_cost, spatial.point_data(self.spatial_cost)[rows]
-        )
-        return DemandSide(self.demand[rows], cost, self.reward, self.travel)
-
-    @property
-    def rewards(self) -> Float[Array, "1 types"]:
-        """The reward as a row, ready to broadcast against η."""
-        return jnp.broadcast_to(self.reward, (1, self.demand.shape[1]))
-
-    @property
-    def terms(self) -> int:
-        """The number of (point, type, station) triples that a pass could visit."""
-        return self.demand.size * spatial.options(self.spatial_cost)
 
 
 class Problem(eqx.Module):
@@ -120,7 +82,7 @@ class Problem(eqx.Module):
         travel_limit: Any = None,
         duration: Any = None,
     ) -> None:
-        self.demand, self.spatial_cost, self.reward = _checked_demand(
+        self.demand, self.spatial_cost, self.reward = checked_demand(
             demand, spatial_cost, reward, capacity, temporal_cost
         )
         dtype = self.demand.dtype
@@ -175,7 +137,7 @@ class Problem(eqx.Module):
         self, rows: slice | Int[Array | np.ndarray, " rows"]
     ) -> Float[Array, "rows stations"]:
         """The spatial costs of some points, before any travel weight or limit."""
-        cost = _by_point(self.spatial_cost)
+        cost = by_point(self.spatial_cost)
         return _rows(cost, spatial.point_data(cost)[rows])
 
     def full_service_reward(self) -> Float[Array, ""]:
@@ -190,7 +152,7 @@ def demand_side_of(problem: Problem) -> DemandSide:
     pays a type's amounts divided by its duration.
     """
     rules = problem.travel_weight, problem.travel_limit, problem.duration
-    cost = _by_point(problem.spatial_cost)
+    cost = by_point(problem.spatial_cost)
     if all(rule is None for rule in rules):
         return DemandSide(problem.demand, cost, problem.reward)
     demand, reward, travel = _in_capacity_units(problem.demand, problem.reward, *rules)
@@ -200,29 +162,6 @@ def demand_side_of(problem: Problem) -> DemandSide:
 def temporal_cost_of(problem: Problem) -> Float[Array, "*stations types periods"]:
     """The temporal cost of a unit of capacity."""
     return over_duration(problem.temporal_cost, problem.duration, axis=-2)
-
-
-@functools.partial(jax.jit, static_argnames=("axis", "power"))
-def _scaled(values: Array, duration: ByType, axis: int, power: int) -> Array:
-    factor = jnp.where((duration > 0) & (duration < jnp.inf), duration, jnp.nan) ** power
-    if factor.ndim:  # any axes before that of the types belong to a batch of problems
-        factor = factor.reshape(
-            *factor.shape[:-1],
-            *[1] * (values.ndim + axis + 1 - factor.ndim),
-            -1,
-            *[1] * (-axis - 1),
-        )
-    finite = jnp.isfinite(values)  # an infinite cost must not reach the duration's derivative
-    return jnp.where(finite, jnp.where(finite, values, 0) * factor, values)
-
-
-def over_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
-    """`values` divided by the duration of their type, which runs along `axis`."""
-    return values if duration is None else _scaled(values, duration, axis, -1)
-
-
-def times_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
-    return values if duration is None else _scaled(values, duration, axis, 1)
 
 
 @jax.jit
@@ -239,42 +178,6 @@ def _in_capacity_units(
     )
     travel = Travel(None if weight is None else over_duration(weight, duration), limit)
     return times_duration(demand, duration), over_duration(reward, duration), travel
-
-
-def _by_point(cost: SpatialCost | SparseCost) -> SpatialCost:
-    return _lists(cost) if isinstance(cost, SparseCost) else cost
-
-
-_lists = jax.jit(Lists.of)
-
-
-def _checked_demand(
-    demand: Any, cost: Any, reward: Any, *others: Any
-) -> tuple[Array, SpatialCost | SparseCost, ByType]:
-    numbers = cost.costs if isinstance(cost, SparseCost) else spatial.point_data(cost)
-    dtype = validation.common_dtype(demand, numbers, reward, *others)
-    demand = validation.as_float("demand", demand, dtype)
-    validation.check_axes("demand", demand, "points", "types")
-    if not isinstance(cost, AbstractPairCost | SparseCost):
-        cost = validation.as_float("spatial_cost", cost, dtype)
-        validation.check_axes("spatial_cost", cost, "points", "stations")
-    elif numbers.dtype != dtype:
-        cost = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, cost)
-    check_count("points", demand=len(demand), spatial_cost=cost.shape[0])
-    reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
-    validation.check(*_fields(demand, cost, reward))
-    return demand, cost, reward
-
-
-def _fields(demand: Array, cost: SpatialCost | SparseCost, reward: ByType) -> list[Field]:
-    of_cost = [Field("spatial_cost", cost, COST)] if eqx.is_array(cost) else cost.fields()  # pyright: ignore
-    return [Field("demand", demand, MASS), *of_cost, Field("reward", reward, FINITE)]
-
-
-def check_count(axis: str, **counts: int) -> None:
-    (first, expected), (second, found) = counts.items()
-    if expected != found:
-        raise ValueError(f"{first} has {expected} {axis}, but {second} has {found}.")
 
 
 @jax.jit

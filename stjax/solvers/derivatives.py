@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.travel import Travel
 from stjax.solvers import batching, prices
 from stjax.solvers.dual import Inputs

@@ -12,7 +12,7 @@ from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary, Resolution
 from stjax.model import validation
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.ranges import dearest_and_step
 from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Int
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.devices import Devices
 from stjax.model import validation
-from stjax.model.problem import DemandSide, over_duration
+from stjax.model.demand import DemandSide
+from stjax.model.durations import over_duration
 from stjax.model.validation import LIMIT, POSITIVE, Field
 from stjax.solvers.first_order import FirstOrder
 from stjax.solvers.newton import Newton

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from stjax.kernels.devices import Devices
 from stjax.model import spatial
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.solvers.dual import Inputs
 
 _FEWEST = 32  # points; below this, a pass takes no time worth saving

@@ -12,7 +12,8 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
 from stjax.model import spatial, validation
-from stjax.model.problem import DemandSide, Shape
+from stjax.model.demand import DemandSide
+from stjax.model.problem import Shape
 from stjax.model.sparse import Lists
 from stjax.model.validation import FINITE, Field
 from stjax.solvers import derivatives, limits, program

@@ -16,7 +16,9 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace
 from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide, Problem, demand_side_of, over_duration, times_duration
+from stjax.model.demand import DemandSide
+from stjax.model.durations import over_duration, times_duration
+from stjax.model.problem import Problem, demand_side_of
 from stjax.model.validation import is_traced
 from stjax.solvers import refusal
 from stjax.solvers.hessian import Hessian

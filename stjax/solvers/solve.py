@@ -9,7 +9,8 @@ from stjax.kernels.choice import Scalar
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import validation
-from stjax.model.problem import Problem, demand_side_of, over_duration, temporal_cost_of
+from stjax.model.durations import over_duration
+from stjax.model.problem import Problem, demand_side_of, temporal_cost_of
 from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run

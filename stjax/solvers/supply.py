@@ -16,7 +16,7 @@ from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.validation import COST, MASS, Field
 from stjax.solvers.hessian import Hessian

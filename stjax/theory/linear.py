@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.model import validation
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.validation import POSITIVE, Field, Rule
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run

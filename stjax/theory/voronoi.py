@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from stjax.kernels.trips import Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.validation import require
 from stjax.theory.parameters import parameter
 

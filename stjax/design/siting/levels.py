@@ -12,7 +12,7 @@ from stjax.kernels import ordering
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.trips import Trips
 from stjax.model import spatial
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel

@@ -14,7 +14,8 @@ from stjax.design.siting.kernels import ULPS
 from stjax.design.siting.relaxation import Eta
 from stjax.design.siting.request import Mask, Request
 from stjax.model import spatial
-from stjax.model.problem import DemandSide, Problem, demand_side_of
+from stjax.model.demand import DemandSide
+from stjax.model.problem import Problem, demand_side_of
 from stjax.model.sparse import NEARLY_FULL, Lists
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 from stjax.solvers import compiling, program

@@ -15,7 +15,7 @@ from stjax.design.siting.levels import ByPoint, levels_of
 from stjax.design.siting.request import ByStation, Mask, Request
 from stjax.design.siting.selection import Cut
 from stjax.kernels.devices import Devices
-from stjax.model.problem import DemandSide
+from stjax.model.demand import DemandSide
 from stjax.solvers.run import _bad_cost
 from stjax.solvers.supply import Timetable
 

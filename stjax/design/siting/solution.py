@@ -8,7 +8,8 @@ from stjax.design.siting.pricing import Priced
 from stjax.kernels.choice import Pairs, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
-from stjax.model.problem import DemandSide, Problem
+from stjax.model.demand import DemandSide
+from stjax.model.problem import Problem
 from stjax.solvers import compiling, prices
 from stjax.solvers.prices import Duals
 from stjax.solvers.solution import Solution

@@ -1,0 +1,90 @@
+"""The space side of a problem, as the solver takes it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from stjax.model import spatial, validation
+from stjax.model.sparse import Lists, SparseCost
+from stjax.model.spatial import AbstractPairCost, SpatialCost
+from stjax.model.travel import Travel
+from stjax.model.validation import COST, FINITE, MASS, Field
+
+ByType = Float[Array, ""] | Float[Array, " types"]
+
+
+class DemandSide(eqx.Module):
+    """The space side of a problem: who wants service, where, and what it is worth."""
+
+    demand: Float[Array, "points types"]
+    spatial_cost: SpatialCost
+    reward: ByType
+    travel: Travel = Travel()
+
+    @staticmethod
+    def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "DemandSide":
+        """Convert and check user input, in the widest precision among it and `others`."""
+        demand, spatial_cost, reward = checked_demand(demand, spatial_cost, reward, *others)
+        return DemandSide(demand, by_point(spatial_cost), reward)
+
+    def fields(self) -> list[Field]:
+        return [*_fields(self.demand, self.spatial_cost, self.reward), *self.travel.fields()]
+
+    def rows(self, rows: slice | Int[Array | np.ndarray, " rows"] | None) -> "DemandSide":
+        """The same for some of the points, or for all."""
+        if rows is None:
+            return self
+        cost = spatial.with_point_data(
+            self.spatial_cost, spatial.point_data(self.spatial_cost)[rows]
+        )
+        return DemandSide(self.demand[rows], cost, self.reward, self.travel)
+
+    @property
+    def rewards(self) -> Float[Array, "1 types"]:
+        """The reward as a row, ready to broadcast against η."""
+        return jnp.broadcast_to(self.reward, (1, self.demand.shape[1]))
+
+    @property
+    def terms(self) -> int:
+        """The number of (point, type, station) triples that a pass could visit."""
+        return self.demand.size * spatial.options(self.spatial_cost)
+
+
+def by_point(cost: SpatialCost | SparseCost) -> SpatialCost:
+    return _lists(cost) if isinstance(cost, SparseCost) else cost
+
+
+_lists = jax.jit(Lists.of)
+
+
+def checked_demand(
+    demand: Any, cost: Any, reward: Any, *others: Any
+) -> tuple[Array, SpatialCost | SparseCost, ByType]:
+    numbers = cost.costs if isinstance(cost, SparseCost) else spatial.point_data(cost)
+    dtype = validation.common_dtype(demand, numbers, reward, *others)
+    demand = validation.as_float("demand", demand, dtype)
+    validation.check_axes("demand", demand, "points", "types")
+    if not isinstance(cost, AbstractPairCost | SparseCost):
+        cost = validation.as_float("spatial_cost", cost, dtype)
+        validation.check_axes("spatial_cost", cost, "points", "stations")
+    elif numbers.dtype != dtype:
+        cost = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, cost)
+    check_count("points", demand=len(demand), spatial_cost=cost.shape[0])
+    reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
+    validation.check(*_fields(demand, cost, reward))
+    return demand, cost, reward
+
+
+def _fields(demand: Array, cost: SpatialCost | SparseCost, reward: ByType) -> list[Field]:
+    of_cost = [Field("spatial_cost", cost, COST)] if eqx.is_array(cost) else cost.fields()  # pyright: ignore
+    return [Field("demand", demand, MASS), *of_cost, Field("reward", reward, FINITE)]
+
+
+def check_count(axis: str, **counts: int) -> None:
+    (first, expected), (second, found) = counts.items()
+    if expected != found:
+        raise ValueError(f"{first} has {expected} {axis}, but {second} has {found}.")

@@ -1,0 +1,32 @@
+"""Conversions between units of demand and units of capacity, which differ by a type's duration."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stjax.model.demand import ByType
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "power"))
+def _scaled(values: Array, duration: ByType, axis: int, power: int) -> Array:
+    factor = jnp.where((duration > 0) & (duration < jnp.inf), duration, jnp.nan) ** power
+    if factor.ndim:  # any axes before that of the types belong to a batch of problems
+        factor = factor.reshape(
+            *factor.shape[:-1],
+            *[1] * (values.ndim + axis + 1 - factor.ndim),
+            -1,
+            *[1] * (-axis - 1),
+        )
+    finite = jnp.isfinite(values)  # an infinite cost must not reach the duration's derivative
+    return jnp.where(finite, jnp.where(finite, values, 0) * factor, values)
+
+
+def over_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
+    """`values` divided by the duration of their type, which runs along `axis`."""
+    return values if duration is None else _scaled(values, duration, axis, -1)
+
+
+def times_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
+    return values if duration is None else _scaled(values, duration, axis, 1)
