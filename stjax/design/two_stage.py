@@ -27,7 +27,6 @@ from stjax.model import spatial, validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import times_duration
 from stjax.model.problem import Problem, demand_side_of
-from stjax.model.sparse import Lists
 from stjax.solvers import batching, certificate, compiling, derivatives, limits, program, refusal
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
@@ -137,12 +136,7 @@ def _check_size(problem: Problem, side: DemandSide, scenarios: int, groups: Grou
     """Refuse more scenarios than memory holds, before any work is done on them."""
     (points, types, stations, periods), cost = problem.shape, side.spatial_cost
     itemsize, pairs = side.demand.dtype.itemsize, stations * types
-    kind: dict[str, Any] = {
-        "itemsize": itemsize,
-        "matrix": isinstance(cost, jax.Array),
-        "listed": spatial.options(cost) if isinstance(cost, Lists) else None,
-        "devices": groups.devices,
-    }
+    kind: dict[str, Any] = {**limits.storage_of(side), "devices": groups.devices}
     limits.check_size(problem.shape, **kind)
     hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
     numbers = 10 * points * types + 6 * hessian + 16 * pairs * periods + 8 * pairs * types

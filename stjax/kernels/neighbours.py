@@ -85,7 +85,8 @@ def _sample(
     keys, low = _keys(share, option, options, seed[:, None] * np.uint32(options) + option)
 
     def next_highest(last: Array, _: None) -> tuple[Array, Array]:
-        return (jnp.where(keys < last[:, None], keys, 0).max(axis=1),) * 2
+        highest = jnp.where(keys < last[:, None], keys, 0).max(axis=1)
+        return highest, highest
 
     _, top = jax.lax.scan(next_highest, ~jnp.zeros_like(seed), length=count + 1)
     kept = top[:-1].transpose(1, 0, 2)

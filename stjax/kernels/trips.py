@@ -22,7 +22,7 @@ class Trips(NamedTuple):
     length: Float[Array, "options points"]  # the spatial cost
     cost: Float[Array, "#types options points"]  # what a type pays for it
     stations: Int[Array, "options points"] | None  # None if the options are all stations, in order
-    count: int  # of all stations
+    all_stations: int
 
     @staticmethod
     def of(cost: SpatialCost, travel: Travel, data: Float[Array, "features points"]) -> "Trips":
@@ -45,7 +45,7 @@ class Trips(NamedTuple):
         if self.stations is None:
             return (values.sum(axis=-1) if merge is jnp.add else values.max(axis=-1)).T
         start = jnp.full(
-            (len(values), self.count), 0 if merge is jnp.add else -jnp.inf, values.dtype
+            (len(values), self.all_stations), 0 if merge is jnp.add else -jnp.inf, values.dtype
         )
         places = start.at[:, self.stations]
         return (places.add(values) if merge is jnp.add else places.max(values)).T
@@ -57,7 +57,7 @@ class Trips(NamedTuple):
         if self.stations is None:
             return choice.coupling(chosen, demand)
         products = (demand[:, None] * chosen.share)[:, :, None] * chosen.share[:, None]
-        zero = jnp.zeros((len(demand), self.count, self.count), demand.dtype)
+        zero = jnp.zeros((len(demand), self.all_stations, self.all_stations), demand.dtype)
         return zero.at[:, self.stations[:, None], self.stations[None]].add(products)
 
     def station(self, option: Int[Array, "types some points"]) -> Int[Array, "types some points"]:
@@ -71,7 +71,7 @@ class Trips(NamedTuple):
         if self.stations is None:
             return values
         types, _, points = values.shape
-        zero = jnp.zeros((types, self.count, points), values.dtype)
+        zero = jnp.zeros((types, self.all_stations, points), values.dtype)
         return zero.at[:, self.stations, jnp.arange(points)[None]].add(values)
 
     def scores(self, net_reward: Pairs) -> Terms:

@@ -5,17 +5,21 @@ import socket
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import psutil
 
+from stjax.kernels.bounds import is_analytic
 from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices, default_device
 from stjax.kernels.neighbours import SLOTS
 from stjax.kernels.tiles import STORED_BOUNDS, tile_size
+from stjax.model import spatial
+from stjax.model.demand import DemandSide
 from stjax.model.problem import Shape
-from stjax.model.sparse import NEARLY_FULL
+from stjax.model.sparse import NEARLY_FULL, Lists
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
 MAX_STATIONS = 2**17  # a sampled share keeps its station's number in its lowest bits
@@ -27,18 +31,31 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
 
 
+def storage_of(demand_side: DemandSide) -> dict[str, Any]:
+    """The keywords of `memory_needed` that say how a demand side is stored."""
+    cost = demand_side.spatial_cost
+    return {
+        "itemsize": demand_side.demand.dtype.itemsize,
+        "matrix": isinstance(cost, jax.Array),
+        "analytic": is_analytic(cost),
+        "listed": spatial.options(cost) if isinstance(cost, Lists) else None,
+    }
+
+
 def memory_needed(
     shape: Shape,
     *,
     itemsize: int = 8,
     matrix: bool = False,
+    analytic: bool = True,
     listed: int | None = None,
     devices: Devices | None = None,
 ) -> int:
     """An estimate of a solve's peak memory in bytes, the problem's own arrays included.
 
     `matrix` says that all spatial costs are stored, and `listed` that they are a `SparseCost` whose
-    longest list has that many stations.
+    longest list has that many stations. `analytic` says that a tile's bounds have a formula, so
+    that they need not be stored where they are many.
     """
     points, types, stations, periods = shape
     devices = devices or Devices.of()
@@ -47,7 +64,7 @@ def memory_needed(
     if listed is None:
         bounds = points * stations / tile_size(points, stations)
         costs = 4 * points * (stations if matrix else 2)
-        costs += 6 * (bounds if matrix else min(bounds, STORED_BOUNDS))
+        costs += 6 * bounds if matrix or not analytic or bounds <= STORED_BOUNDS else 0
     else:
         costs = 10 * points * listed
     # The temporaries of one chunk of a pass, and of the bounds that are screened at once.
@@ -68,6 +85,7 @@ def check_size(
     *,
     itemsize: int = 8,
     matrix: bool = False,
+    analytic: bool = True,
     listed: int | None = None,
     devices: Devices | None = None,
 ) -> None:
@@ -76,7 +94,9 @@ def check_size(
     Without `devices`, it is refused only if all the devices of all processes could not hold it.
     """
     points, types, stations, periods = shape
-    needed = memory_needed(shape, itemsize=itemsize, matrix=matrix, listed=listed, devices=devices)
+    needed = memory_needed(
+        shape, itemsize=itemsize, matrix=matrix, analytic=analytic, listed=listed, devices=devices
+    )
     problem = (
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
         f"periods needs about {needed / 2**30:,.1f} GiB"

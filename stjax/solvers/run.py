@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,10 +10,9 @@ from jaxtyping import Array
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
-from stjax.model import spatial, validation
+from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Shape
-from stjax.model.sparse import Lists
 from stjax.model.validation import FINITE, Field
 from stjax.solvers import derivatives, limits, program
 from stjax.solvers.dual import Inputs
@@ -58,13 +56,8 @@ def run(
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
     options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
     (points, types), cost = demand_side.demand.shape, demand_side.spatial_cost
-    limits.check_size(
-        Shape(points, types, cost.shape[1], supply.periods),
-        itemsize=demand_side.demand.dtype.itemsize,
-        matrix=isinstance(cost, jax.Array),
-        listed=spatial.options(cost) if isinstance(cost, Lists) else None,
-        devices=options.devices,
-    )
+    shape = Shape(points, types, cost.shape[1], supply.periods)
+    limits.check_size(shape, **limits.storage_of(demand_side), devices=options.devices)
     inputs = Inputs(demand_side, supply, options.smoothing)
     result = program.find(inputs, options, progress)
     if validation.is_traced(inputs):
@@ -81,7 +74,7 @@ def raise_on_failure(inputs: Inputs, options: Options, result: Result, returned:
     if status == Status.INVALID_INPUT:
         init = Field("init", options.start.eta, FINITE)
         validation.check(*inputs.demand_side.fields(), *inputs.supply.fields(), init)
-        raise ValueError(_bad_cost(inputs.demand_side))
+        raise ValueError(describe_bad_cost(inputs.demand_side))
     if status != Status.CONVERGED:
         raise SolveError(
             f"{status.message} The gap is {float(result.gap):.3g} after {int(result.steps)} "
@@ -90,7 +83,7 @@ def raise_on_failure(inputs: Inputs, options: Options, result: Result, returned:
         )
 
 
-def _bad_cost(demand_side: DemandSide) -> str:
+def describe_bad_cost(demand_side: DemandSide) -> str:
     """Name the first point for which a cost function gives NaN or −inf."""
     types = demand_side.demand.shape[1]
 

@@ -136,7 +136,7 @@ def test_single_precision_stays_single():
         (lambda: build.linear_cost([0], [1, 2], late=[1, 2, 3]), "lengths differ"),
         (lambda: build.linear_cost([0], [1, np.nan]), "sensitivity must be finite"),
         (lambda: build.linear_cost([0], 1, early=-1), "early must be zero or more"),
-        (lambda: build.linear_cost(["noon"], 1), "times must be an array of numbers"),
+        (lambda: build.linear_cost(["noon"], 1), "times must hold real numbers"),
         (lambda: build.time_cost(lambda t, s: t * s, [0], [[1, 2]]), "must return one number"),
         (lambda: build.demand(lambda x, s: x - 1, build.box(0, 1, 2), [1]), "density must be"),
     ],

@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
 
 import stjax
@@ -56,6 +57,7 @@ def test_processes_on_one_host_share_its_memory(monkeypatch):
         Shape(100_000, 2, 2_000, 14),
         pytest.param(Shape(1_000_000, 2, 10_000, 14), marks=pytest.mark.stress),
         pytest.param(Shape(1_000_000, 20, 100, 50), marks=pytest.mark.stress),
+        pytest.param(Shape(2, 50, 40_000, 1), marks=pytest.mark.stress),
     ],
     ids=str,
 )
@@ -73,6 +75,22 @@ def test_the_estimate_is_close_above_what_xla_plans(shape, platform, monkeypatch
     plan = jax.jit(solve).lower(*arguments).compile().memory_analysis()
     planned = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
     assert planned <= limits.memory_needed(shape, devices=devices) - limits.RUNTIME <= 3 * planned
+
+
+def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
+    monkeypatch.setattr(limits, "memory_available", lambda devices: 2 * GIB)
+    points, stations = 500_000, 20_000
+
+    def solve():
+        cost = stjax.PairCost(
+            lambda x, y: abs(x - y).sum(), np.zeros((points, 2)), np.zeros((stations, 2))
+        )
+        problem = stjax.Problem(np.ones((points, 1)), np.ones((stations, 1)), cost, [[0.0]], 1.0)
+        return stjax.solve(problem)
+
+    limits.check_size(Shape(points, 1, stations, 1))
+    with pytest.raises(ValueError, match=r"but there are 2\.0 GiB"):
+        jax.eval_shape(solve)
 
 
 def test_a_problem_past_the_limits_is_refused_at_once():
