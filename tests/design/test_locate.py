@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stjax
 from experiments.benchmarks import siting as benchmark
+from experiments.benchmarks.cities import city
 from experiments.benchmarks.siting import PUBLISHED, Warehouses, highs
 from stjax.design.siting import incumbent, relaxation, selection
 from stjax.design.siting.pricing import Pricer
@@ -310,6 +311,17 @@ def test_listed_costs_in_float32_reach_the_optimum_of_highs():
     single = jax.tree.map(lambda x: x.astype(np.float32), problem)
     for request in requests(1, 13, primal_lp(single).welfare)[3::3]:
         check_against_highs(single, request, 1e-3, slack=1e-6)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_bound_closes_without_branching_where_capacity_only_just_covers_demand(seed):
+    problem, reports = city(100, 2, 12, 10, seed=seed), []
+    profile = problem.capacity / problem.capacity.sum(axis=1, keepdims=True)
+    problem = problem.replace(capacity=profile * 1.04 * problem.demand.sum() / 5, reward=1000.0)
+    siting = stjax.locate(problem, count=5, progress=reports.append)
+    assert siting.converged and reports[-1].nodes == 1
+    assert siting.upper_bound >= highs(problem, 1e-9, count=5)["net_welfare"] * (1 - 1e-9)
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from stjax.design.siting.request import ByStation, Mask, Request
 from stjax.design.siting.selection import Cut
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
-from stjax.solvers.run import _bad_cost
+from stjax.solvers.run import describe_bad_cost
 from stjax.solvers.supply import Timetable
 
 Eta = Float[np.ndarray, "stations types"]
@@ -27,6 +27,7 @@ _MOMENTUM = 0.95
 # Along the path of minimisers, v moves by about the width as that is halved. A stage that moved it
 # by more widths than the first number is catching up, and beyond the second it has far to go.
 _LAGGING, _LOST = 3.0, 30.0
+_TOLL_LAG = 6.0  # widths that count as moved, if tolls add as much to the bound as smoothing does
 _FIT_DECAY = 0.8  # of the width in each step on η alone
 _FIT_WIDTH = 0.01  # at which those steps end, over the cost of a unit
 _FIT_STEPS = 10, 100  # the fewest and the most
@@ -112,7 +113,7 @@ class Relaxation:
         """
         willing, eta = self._idle(0).at.willing, np.zeros(self._cheapest.shape)
         if not np.isfinite(willing).all():  # a cost function is first evaluated here
-            raise ValueError(_bad_cost(self._side))
+            raise ValueError(describe_bad_cost(self._side))
         rounding = self._rounding * abs(np.asarray(willing, float)) * (willing < self._reward)
         idle = Cut(self._surplus(willing - rounding), -self._request.charge, np.zeros(2))
         return [idle, self.cuts([np.zeros(len(eta), bool)], eta, 0.0)[0][0]]
@@ -187,11 +188,16 @@ class Relaxation:
         descent, level, demand = outcome.descent, before.level, self._demand[before.level]
         change = (np.asarray(descent.at.willing, float) - before.descent.at.willing) / before.width
         moved = math.sqrt(np.sum(demand * change**2) / (demand.sum() or 1))
+        degree, mass = np.asarray(outcome.degree, float), np.asarray(outcome.mass, float)
+        # Where capacity only just covers demand, v and the tolls fall together, but so slowly that
+        # it does not show. The tolls that are charged on room left unused do show it.
+        unused = np.asarray(self._stations.limit) - np.asarray(self._stations.use) @ degree
+        excess = float(np.asarray(descent.at.tolls) @ unused.clip(0))
+        moved = max(moved, _TOLL_LAG * excess / (before.width * float(degree @ mass) or np.inf))
         factor = 0.5 if moved < _LAGGING else 1.0 if moved < _LOST else 2.0
         if descent.width <= self._rounding * (abs(self._reward).max() or 1.0):
             factor = max(factor, 1.0)  # a narrower width would be lost in the rounding of v
         state = fine = State(descent._replace(decay=factor ** (1 / _STAGE_STEPS)), level)
-        degree, mass = np.asarray(outcome.degree, float), np.asarray(outcome.mass, float)
         if level:  # only a pass over the demand itself gives a bound
             while fine.level:
                 fine = self._refined(fine)
