@@ -14,6 +14,7 @@ from stjax.io.tables import bulk, dates, numbers
 from tests.io.small_study import DEMAND, STATIONS, load, refusal
 from tests.io.study.test_demand import BANDS, LONG
 from tests.io.study.test_travel import EXPORTS
+from tests.oracles import arrays
 
 TRAVEL = "spatial_cost.table.file=t.csv"
 
@@ -171,7 +172,7 @@ def test_large_files_are_read_as_small_ones_are_even_when_damaged(tmp_path, monk
             study = load(tmp_path, f"spatial_cost.table.file=t{smallest}.csv", **files)
         except InputError:
             return None
-        return np.asarray(study.problem.spatial_cost).astype("float32").tolist()
+        return arrays(study.problem)[2].astype("float32").tolist()
 
     for _ in range(rounds):
         row = rng.randrange(105, 145)
