@@ -60,8 +60,11 @@ def complete(
     # keeps a huge stand-in for inf, and its rounding error, out of the bound.
     highest = timetable.asking(timetable.prices(offered))
     neutral = jnp.minimum(highest, jnp.maximum(best_net_reward, reward))
+    filled = jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered))
+    # A bid that was rounded down would leave demand a surplus at a closed station.
+    raised = filled * (1 + jnp.finfo(eta.dtype).eps * jnp.sign(filled))
     return Duals(
-        eta=jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered)),
+        eta=jnp.where(usable, filled, raised),
         prices=prices,
         net_reward=reward - jnp.where(unique, eta, asking),
     )

@@ -75,7 +75,8 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Resul
     best_net_reward = demand_side.rewards - dual.costs.nearest
     timetable, flow = supply.timetable(plan.service), plan.service.flow
     duals = prices.complete(dense, timetable, eta, dual.live, flow, smoothing, best_net_reward)
-    if smoothing is not None:
+    # A station that a budget has closed may still have drawn demand at the η of the bound.
+    if smoothing is not None or plan.service.scale is not None:
         space_bound = dual.space.value(demand_side.rewards - duals.eta)
 
     welfare, upper_bound = (
