@@ -273,6 +273,8 @@ def _next_resolution(
     if dual.space.always_exact:
         return at.resolution
     level = dual.level(smoothing)
+    # A coarse level may be what led the solve astray, so only a warm start can go back to one.
+    level = jnp.where(steps > 1, jnp.minimum(level, at.resolution.level), level)
     near = (at.resolution.level == 0) & (bias * (smoothing / at.smoothing) ** 1.5 <= 1)
     exact = (at.resolution.exact | near) & (smoothing <= at.smoothing)
     exact |= (smoothing <= _last_smoothing(dual, options)) & (
