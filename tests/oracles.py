@@ -69,8 +69,9 @@ def primal_lp(problem, *, budget=None, unit_cost=1.0, lower=0.0, upper=np.inf):
     if budget is None:
         budget, lower, upper = stations, 1.0, 1.0
     unit_cost, lower, upper = (np.broadcast_to(v, stations) for v in (unit_cost, lower, upper))
+    unit = max(value.max(initial=0) / 1e4, 1)  # HiGHS's tolerances are absolute
     result = linprog(
-        np.r_[-value[x, j, i, t], np.zeros(stations)],
+        np.r_[-value[x, j, i, t] / unit, np.zeros(stations)],
         A_ub=sparse.block_array([[by_demand, None], [by_slot, -profile], [None, unit_cost[None]]]),
         b_ub=np.r_[demand.ravel(), np.zeros(stations * periods), budget],
         bounds=np.c_[np.r_[0 * ones, lower], np.r_[np.inf * ones, upper]],
@@ -79,7 +80,9 @@ def primal_lp(problem, *, budget=None, unit_cost=1.0, lower=0.0, upper=np.inf):
     assert result.status == 0, result.message
     plan = np.zeros(value.shape)
     plan[x, j, i, t] = result.x[: len(x)]
-    return Optimum(-result.fun, plan, plan[x, j, i, t] @ cost[x, j, i, t], result.x[len(x) :])
+    return Optimum(
+        -result.fun * unit, plan, plan[x, j, i, t] @ cost[x, j, i, t], result.x[len(x) :]
+    )
 
 
 def dual_objective(problem, eta, smoothing=None):
