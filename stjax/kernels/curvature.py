@@ -50,11 +50,12 @@ class Edges(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """The Laplacians as a list of edges, plus a diagonal."""
+    """The Laplacians as a list of edges and a few cliques, plus a diagonal."""
 
     edges: Edges
     grounding: Pairs  # the part of the diagonal that no edge accounts for
     diagonal: Pairs
+    cliques: Float[Array, "cliques stations types"] | None = None  # √μ·p of the heaviest points
 
     @staticmethod
     def of(edges: Edges, opt_out: Pairs, exact_diagonal: Pairs) -> "Graph":
@@ -77,11 +78,18 @@ class Graph(NamedTuple):
         at_ends = vector.ravel().at[self.edges.ends].get(mode="promise_in_bounds")
         flow = self.edges.weight * (at_ends[:, 0] - at_ends[:, 1])
         across = _add_at_ends(self.edges, flow, -flow, vector.size)
-        return self.grounding * vector + across.reshape(vector.shape)
+        result = self.grounding * vector + across.reshape(vector.shape)
+        if self.cliques is None:
+            return result
+        size, moment = (
+            x.sum(axis=1, keepdims=True) for x in (self.cliques, self.cliques * vector[None])
+        )
+        return result + jnp.sum(self.cliques * (size * vector[None] - moment), axis=0)
 
     def times(self, factor: Scalar) -> "Graph":
         edges = self.edges._replace(weight=factor * self.edges.weight)
-        return Graph(edges, factor * self.grounding, factor * self.diagonal)
+        cliques = None if self.cliques is None else jnp.sqrt(factor) * self.cliques
+        return Graph(edges, factor * self.grounding, factor * self.diagonal, cliques)
 
     def links(self, pair: UInt32[Array, "stations types"]) -> Links:
         ends, weight = self.edges

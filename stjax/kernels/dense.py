@@ -67,21 +67,29 @@ class Dense(AbstractSpace):
     def sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
-        return SpaceSums.of(self.partial_sums(net_reward, smoothing, probe), self.devices)
+        parts = self.partial_sums(net_reward, smoothing, probe, resolution.samples)
+        return SpaceSums.of(parts, self.devices)
 
-    def partial_sums(self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs) -> PartialSums:
+    def partial_sums(
+        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, samples: Array | int = 1
+    ) -> PartialSums:
         """Each device's part of `sums`, stacked."""
         sparse = self.sparse
 
         def visit(
-            demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar, probe: Pairs
+            demand: Demand,
+            trips: Trips,
+            net_reward: TwoPart,
+            smoothing: Scalar,
+            probe: Pairs,
+            samples: Array,
         ) -> PartialSums:
             chosen, table = trips.choose(net_reward, smoothing), None
             if sparse:
                 seed = jnp.arange(demand.size, dtype=jnp.uint32).reshape(demand.shape)
                 kind = jnp.arange(len(demand), dtype=jnp.uint32)
                 table = Table.empty(net_reward)
-                table = table.add(chosen, demand, kind, trips.station, seed, _RIVALS)
+                table = table.add(chosen, demand, kind, trips.station, seed, _RIVALS, samples)
             return PartialSums(
                 choice.moments(chosen, demand, trips.cost, diagonal=sparse, total=trips.collect),
                 value=jnp.sum(demand * chosen.value),
@@ -97,7 +105,7 @@ class Dense(AbstractSpace):
         def on_shard(*args: PyTree) -> PartialSums:
             return _scan(*self._chunked(visit, *args), merge)
 
-        return self.devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe))
+        return self.devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe, samples))
 
     def value(self, net_reward: Pairs, smoothing: Scalar | None = None) -> Scalar:
         return self.fold(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Float32, UInt32
+from jaxtyping import Array, Float, Float32, Int, UInt32
 
 from stjax.kernels.choice import Choice, TwoPart
 from stjax.kernels.curvature import Edges
@@ -41,17 +41,31 @@ class Table(NamedTuple):
         station_of: Callable[[Array], Array],
         seed: UInt32[Array, "batch points"],
         rivals: int,
+        samples: Int[Array, ""] | int,
     ) -> "Table":
-        """Add the couplings among up to `rivals` options of each point, at both their ends."""
-        (stations, types, _), salt, seed = self.key.shape, self.salt, seed + self.salt
-        option, strength = _sample(chosen, mass, seed, rivals)
-        station = station_of(option)
-        own, other = station[:, :, None], station[:, None]
-        weight = jnp.where(own == other, 0, strength[:, :, None] * strength[:, None])
-        key, _ = _keys(weight, other, stations, _mix(seed)[:, None, None] + other)
-        place = (own * types + kind[:, None, None, None]) * SLOTS + _slot(own, other, salt)
-        total = self.weight.ravel().at[place].add(weight, mode="promise_in_bounds")
-        key = self.key.ravel().at[place].max(key, mode="promise_in_bounds")
+        """Add the couplings among up to `rivals` options of each point, at both their ends.
+
+        Where a point has more options, this is the mean of some independent samples of them.
+        """
+        (stations, types, _), salt = self.key.shape, self.salt
+        samples = samples if chosen.share.shape[1] > rivals else 1
+
+        def add_sample(number: Array | int, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            counter = seed + salt + _mix(jnp.uint32(number))
+            option, strength = _sample(chosen, mass / samples, counter, rivals)
+            station = station_of(option)
+            own, other = station[:, :, None], station[:, None]
+            weight = jnp.where(own == other, 0, strength[:, :, None] * strength[:, None])
+            key, _ = _keys(weight, other, stations, _mix(counter)[:, None, None] + other)
+            place = (own * types + kind[:, None, None, None]) * SLOTS + _slot(own, other, salt)
+            return (
+                sums[0].at[place].add(weight, mode="promise_in_bounds"),
+                sums[1].at[place].max(key, mode="promise_in_bounds"),
+            )
+
+        total, key = jax.lax.fori_loop(
+            0, samples, add_sample, (self.weight.ravel(), self.key.ravel())
+        )
         return Table(total.reshape(self.weight.shape), key.reshape(self.key.shape), salt)
 
     def edges(self, dtype: np.dtype) -> Edges:

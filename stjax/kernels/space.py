@@ -54,6 +54,7 @@ class Resolution(NamedTuple):
 
     level: Int[Array, ""]  # 0 is the demand itself, and each level above has fewer points
     exact: Bool[Array, ""]  # otherwise small shares are dropped; needs level 0
+    samples: Int[Array, ""] | int = 1  # how many are averaged, where the Hessian is sampled
 
 
 class PartialSums(NamedTuple):

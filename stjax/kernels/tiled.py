@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from stjax.kernels import choice, curvature, tiles, worklist
+from stjax.kernels import choice, curvature, heavy, tiles, worklist
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
@@ -159,7 +159,7 @@ class _Shard(NamedTuple):
                     for gain in (chosen.value, choice.best(chunk.probe[..., None] - chunk.cost))
                 )
                 if self.sparse:
-                    coupling = _add_neighbours(coupling, chunk, chosen)
+                    coupling = _add_neighbours(coupling, chunk, chosen, resolution.samples)
                 else:
                     coupling = _add_products(coupling, chunk, chosen, stations)
             lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
@@ -268,7 +268,7 @@ def _add_products(
     return coupling.at[row[:, :, None] * stations + chunk.stations[:, None]].add(products)
 
 
-def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice) -> Table:
+def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice, samples: Array | int) -> Table:
     size = chunk.demand.shape[-1]
     item = chunk.tiles * table.key.shape[1] + chunk.types
     seed = item[:, None] * size + jnp.arange(size, dtype=jnp.uint32)[None]
@@ -277,7 +277,7 @@ def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice) -> Table:
         return jnp.take_along_axis(chunk.stations[..., None], option, axis=1, mode="clip")
 
     rivals = _rivals(len(table.key))
-    return table.add(chosen, chunk.demand, chunk.types, station_of, seed, rivals)
+    return table.add(chosen, chunk.demand, chunk.types, station_of, seed, rivals, samples)
 
 
 def _rivals(stations: int) -> int:
@@ -309,9 +309,24 @@ def prepare(
 
     A trip that costs `ceiling` or more can never pay.
     """
+    if not curvature.is_sparse(*demand_side.spatial_cost.shape):
+        return _prepare(demand_side, ceiling, devices, coarsen, valued, sparse=False)
+    rest, excess, rows = heavy.split(demand_side, devices)
+    space, summary = _prepare(rest, ceiling, devices, coarsen, valued, sparse=True)
+    return heavy.WithHeavy(space, excess, rows), summary
+
+
+def _prepare(
+    demand_side: DemandSide,
+    ceiling: Scalar,
+    devices: Devices,
+    coarsen: bool,
+    valued: bool,
+    *,
+    sparse: bool,
+) -> tuple[AbstractSpace, CostSummary]:
     cost, travel = demand_side.spatial_cost, demand_side.travel
     ceiling, listed = travel.ceiling(ceiling), isinstance(cost, Lists)
-    sparse = curvature.is_sparse(*cost.shape)
     if listed or demand_side.terms <= devices.dense_terms * devices.count:
         dense = Dense(demand_side, devices, sparse)
         return dense, dense.summary(ceiling).paid(travel)

@@ -14,6 +14,7 @@ import psutil
 from stjax.kernels.bounds import is_analytic
 from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices, default_device
+from stjax.kernels.heavy import heavy_points
 from stjax.kernels.neighbours import SLOTS
 from stjax.kernels.tiles import STORED_BOUNDS, tile_size
 from stjax.model import spatial
@@ -71,7 +72,7 @@ def memory_needed(
     terms = points * types * (listed or stations)
     workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
     if is_sparse(points, stations):
-        hessian = 16 * SLOTS * stations * types
+        hessian = (16 * SLOTS + 4 * heavy_points(points, stations)) * stations * types
     else:
         hessian = 8 * types * stations**2
         workspace += 8 * min(terms, 2**22) if stations > 256 else 0

@@ -30,6 +30,7 @@ _FASTEST_SHRINK = 0.03  # after stages that the tangent alone has balanced
 _RETREAT = 10.0  # of ε after a stage that would not balance
 _FAR = 300.0  # a step of this many ε shows that the path was lost at a larger ε
 _STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalance that caused it
+_MORE_SAMPLES, _MOST_SAMPLES = 8, 64  # of a sampled Hessian: their growth at a retreat, and limit
 
 _BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
 _UNDECIDED = 500.0  # times ε over the spread of costs: the most demand that counts as undecided
@@ -101,7 +102,7 @@ def begin(dual: Dual, options: Options) -> State:
     guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
     eta = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
     exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
-    resolution = Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact)
+    resolution = Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact, jnp.int32(1))
     at = Iterate(eta, smoothing, resolution, dual.supply.first_centre(options.smoothing))
 
     infinite = jnp.full_like(smoothing, jnp.inf)
@@ -270,8 +271,11 @@ def _next_resolution(
     dual: Dual, options: Options, at: Iterate, smoothing: Scalar, steps: Array, bias: Scalar
 ) -> Resolution:
     """Passes are coarse and inexact until the end is in sight. The last one is always exact."""
+    # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
+    samples, failed = at.resolution.samples, (smoothing > at.smoothing) & (steps > 1)
+    samples = jnp.where(failed, jnp.minimum(_MORE_SAMPLES * samples, _MOST_SAMPLES), samples)
     if dual.space.always_exact:
-        return at.resolution
+        return at.resolution._replace(samples=samples)
     level = dual.level(smoothing)
     # A coarse level may be what led the solve astray, so only a warm start can go back to one.
     level = jnp.where(steps > 1, jnp.minimum(level, at.resolution.level), level)
@@ -281,4 +285,4 @@ def _next_resolution(
         (level == 0) | (smoothing == at.smoothing)
     )
     exact |= steps + 1 >= options.max_steps
-    return Resolution(jnp.where(exact, 0, level), exact)
+    return Resolution(jnp.where(exact, 0, level), exact, samples)

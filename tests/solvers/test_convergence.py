@@ -90,6 +90,12 @@ def test_awkward_problems_under_rules(rules, tiled, request):
 
 
 @pytest.mark.stress
+def test_a_coarse_level_that_misleads_is_not_tried_again(small_tiles):
+    problem = awkward_problem(3, "heavy_tails", (40, 3, 5, 4))
+    assert_optimal(stjax.solve(with_rules(problem, 3, ["travel_limit"]), max_steps=150))
+
+
+@pytest.mark.stress
 @pytest.mark.parametrize("kind", ["dense", "tiled", "listed"])
 def test_awkward_problems_with_a_list_of_edges(kind, request):
     if kind == "tiled":

@@ -14,6 +14,7 @@ from stjax.kernels.choice import TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.multilevel import Clusters, Links
+from stjax.kernels.space import Resolution
 from stjax.model.problem import demand_side_of
 from stjax.solvers import solution as solutions
 from tests.awkward import RULES, listed, with_rules
@@ -21,6 +22,7 @@ from tests.certificates import assert_certified
 from tests.oracles import primal_lp, random_problem
 
 SHAPE = 320, 2, 40, 3
+EXACT = Resolution(0, True)
 
 
 @pytest.mark.parametrize(("smoothing", "error"), [(1.0, 2.0), (0.1, 2.0), (0.01, 1.01)])
@@ -30,13 +32,37 @@ def test_sampled_edges_have_nearly_the_true_spectrum(smoothing, error):
     @eqx.filter_jit
     def matrix(smoothing, sparse):
         dense = Dense(side, Devices.of(), sparse)
-        curvature = dense.sums(TwoPart.of(net_reward), smoothing, net_reward, None).curvature
+        curvature = dense.sums(TwoPart.of(net_reward), smoothing, net_reward, EXACT).curvature
         return jax.vmap(curvature)(jnp.eye(80).reshape(80, 40, 2)).reshape(80, 80)
 
     exact, sampled = (matrix(jnp.asarray(smoothing), sparse) for sparse in (False, True))
     floor = 1e-3 * np.diag(exact).mean() * np.eye(80)
     ratios = eigvalsh(exact + floor, sampled + floor)
     assert 1 / error < ratios.min() <= ratios.max() < error
+
+
+@pytest.mark.parametrize("kind", ["distance", "listed"])
+def test_heavy_points_keep_their_exact_sums_and_curvature(kind, few_are_many):
+    problem = with_rules(random_problem(0, shape=SHAPE), 0, ["travel_weight"])
+    problem = problem.replace(demand=problem.demand.at[:4].multiply(1e6))
+    side = demand_side_of(listed(problem, 9) if kind == "listed" else problem)
+    net_reward, smoothing = jnp.full((40, 2), 3.0), jnp.asarray(1.0)
+
+    @eqx.filter_jit
+    def results(split):
+        space = (
+            tiled.prepare(side, jnp.inf, Devices.of())[0] if split else Dense(side, Devices.of())
+        )
+        sums = space.sums(TwoPart.of(net_reward), smoothing, net_reward, EXACT)
+        gradient = space.cost_gradient(TwoPart.of(net_reward), smoothing, net_reward)
+        matrix = jax.vmap(sums.curvature.times(2.0))(jnp.eye(80).reshape(80, 40, 2))
+        numbers = sums.moments[:4], sums.value, sums.probed, space.value(net_reward), gradient
+        return jax.tree.leaves(numbers), matrix
+
+    (found, sampled), (expected, exact) = results(True), results(False)
+    for one, other in zip(found, expected, strict=True):
+        assert_allclose(one, other, rtol=1e-9, atol=1e-6)
+    assert_allclose(sampled, exact, atol=1e-3 * exact.max())
 
 
 def test_clusters_precondition_a_chain_of_very_unequal_links():
@@ -68,7 +94,7 @@ def test_welfare_is_the_optimum_of_the_lp(kind, small_tiles, few_are_many):
         assert_certified(solution, 1e-6)
         assert_allclose(solution.welfare, primal_lp(problem).welfare, rtol=1e-6)
     space, _ = eqx.filter_eval_shape(tiled.prepare, demand_side_of(problem), 1.0, Devices.of())
-    assert space.sparse
+    assert space.rest.sparse
 
 
 def test_cells_and_surplus_of_a_large_problem_skip_what_is_decided(request, monkeypatch):
