@@ -19,7 +19,7 @@ Sides = Float[Array, "sides stations types"]
 # Up to this many unknowns, a Cholesky factor is quicker than conjugate gradients.
 _DIRECT_LIMIT = 384
 # Among more stations than this, a preconditioner must move whole clusters of them.
-_WIDE = 128
+_WIDE = 192
 
 
 class Hessian(NamedTuple):
