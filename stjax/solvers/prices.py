@@ -60,14 +60,17 @@ def complete(
     # keeps a huge stand-in for inf, and its rounding error, out of the bound.
     highest = timetable.asking(timetable.prices(offered))
     neutral = jnp.minimum(highest, jnp.maximum(best_net_reward, reward))
-    filled = jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered))
-    # A bid that was rounded down would leave demand a surplus at a closed station.
-    raised = filled * (1 + jnp.finfo(eta.dtype).eps * jnp.sign(filled))
     return Duals(
-        eta=jnp.where(usable, filled, raised),
+        eta=jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered)),
         prices=prices,
         net_reward=reward - jnp.where(unique, eta, asking),
     )
+
+
+def round_up_closed(duals: Duals, usable: Live) -> Duals:
+    """A bid that was rounded down would leave demand a surplus at a station that cannot open."""
+    raised = duals.eta * (1 + jnp.finfo(duals.eta.dtype).eps * jnp.sign(duals.eta))
+    return duals._replace(eta=jnp.where(usable, duals.eta, raised))
 
 
 def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:

@@ -75,9 +75,12 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Resul
     best_net_reward = demand_side.rewards - dual.costs.nearest
     timetable, flow = supply.timetable(plan.service), plan.service.flow
     duals = prices.complete(dense, timetable, eta, dual.live, flow, smoothing, best_net_reward)
-    # A station that a budget has closed may still have drawn demand at the η of the bound.
-    if smoothing is not None or plan.service.scale is not None:
+    duals = prices.round_up_closed(duals, supply.cheapest() < jnp.inf)
+    if smoothing is not None:
         space_bound = dual.space.value(demand_side.rewards - duals.eta)
+    elif plan.service.scale is not None:
+        # A station that the plan leaves closed may still have drawn demand at the η of the bound.
+        space_bound = jnp.minimum(space_bound, dual.space.value(demand_side.rewards - duals.eta))
 
     welfare, upper_bound = (
         certificate.true_welfare(dual, plan),
