@@ -5,7 +5,6 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
-from stjax.model.sparse import SparseCost
 from stjax.solvers.solution import Solution
 
 CHUNK = 2**22  # the most entries of an array over points that are held at once
@@ -28,14 +27,6 @@ def durations(problem: Problem) -> Float[np.ndarray, " types"]:
 def temporal_costs(problem: Problem) -> Float[np.ndarray, "stations types periods"]:
     _, types, stations, periods = problem.shape
     return np.broadcast_to(np.asarray(problem.temporal_cost, float), (stations, types, periods))
-
-
-def longest_list(problem: Problem) -> int | None:
-    """The most stations that a `SparseCost` lists for one point, or None for any other cost."""
-    cost = problem.spatial_cost
-    return (
-        int(np.bincount(cost.points, minlength=1).max()) if isinstance(cost, SparseCost) else None
-    )
 
 
 def payable(cost: ArrayLike) -> Float[np.ndarray, "..."]:

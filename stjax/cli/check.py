@@ -8,7 +8,6 @@ import psutil
 from rich import box
 from rich.table import Table
 
-from stjax.analysis.host import longest_list
 from stjax.cli.options import Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
@@ -21,7 +20,7 @@ from stjax.io.study.study import Study
 from stjax.io.study.uncertainty import memory_of_each
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
-from stjax.solvers.limits import memory_needed
+from stjax.solvers.limits import memory_needed, storage_of
 
 _LISTED = 30  # rows of a table on the terminal
 
@@ -67,12 +66,7 @@ def _facts(study: Study) -> dict[str, str]:
     places = config.units.mass if problem.duration is None else "places"
     cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
     listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
-    memory = memory_needed(
-        problem.shape,
-        itemsize=problem.demand.itemsize,
-        matrix=tabulated and not listed,
-        listed=longest_list(problem),
-    )
+    memory = memory_needed(problem.shape, **storage_of(problem))
     if study.uncertainty is not None:
         memory += len(study.uncertainty.names) * memory_of_each(problem, config.budget is not None)
     facts = {

@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
     tilt: Float[Array, "*tiles dims stations"]
 
 
-def is_analytic(cost: SpatialCost) -> bool:
+def is_analytic(cost: object) -> bool:
     """Whether the cost can be bounded over a tile without evaluating it at the tile's points."""
     return type(cost) is Distance and cost.stations.shape[1] <= MAX_DIMS
 

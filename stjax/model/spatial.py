@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from stjax.model import validation
-from stjax.model.sparse import Lists
+from stjax.model.sparse import Lists, SparseCost
 from stjax.model.validation import FINITE, MASS, POSITIVE, Field
 
 
@@ -213,8 +213,10 @@ def with_point_data(cost: SpatialCost, data: Any) -> SpatialCost:
     return Lists(data, cost.stations) if isinstance(cost, Lists) else data
 
 
-def options(cost: SpatialCost) -> int:
+def options(cost: SpatialCost | SparseCost) -> int:
     """How many stations a pass considers for one point."""
+    if isinstance(cost, SparseCost):
+        return cost._width
     return cost.rows.shape[-1] // 2 if isinstance(cost, Lists) else cost.shape[1]
 
 

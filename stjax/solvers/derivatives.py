@@ -127,13 +127,7 @@ def _describe(inputs: Inputs, found: Result, devices: Devices) -> tuple:
     cost = spatial_cost + service.cost.sum()
     welfare = jnp.sum(demand_side.rewards * service.flow) - cost
     duals = prices.complete(
-        space,
-        supply.timetable(service),
-        eta,
-        found.live,
-        service.flow,
-        smoothing,
-        found.best_net_reward,
+        space, supply, service, eta, found.live, smoothing, found.best_net_reward
     )
     upper_bound = space.value(demand_side.rewards - duals.eta) + supply.bound(duals.eta)
     base = jnp.minimum(welfare, abs(cost))

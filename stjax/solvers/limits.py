@@ -19,8 +19,8 @@ from stjax.kernels.neighbours import SLOTS
 from stjax.kernels.tiles import STORED_BOUNDS, tile_size
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
-from stjax.model.problem import Shape
-from stjax.model.sparse import NEARLY_FULL, Lists
+from stjax.model.problem import Problem, Shape
+from stjax.model.sparse import NEARLY_FULL, Lists, SparseCost
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
 MAX_STATIONS = 2**17  # a sampled share keeps its station's number in its lowest bits
@@ -32,14 +32,14 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
 
 
-def storage_of(demand_side: DemandSide) -> dict[str, Any]:
-    """The keywords of `memory_needed` that say how a demand side is stored."""
-    cost = demand_side.spatial_cost
+def storage_of(problem: Problem | DemandSide) -> dict[str, Any]:
+    """The keywords of `memory_needed` that say how a problem's demand and costs are stored."""
+    cost = problem.spatial_cost
     return {
-        "itemsize": demand_side.demand.dtype.itemsize,
+        "itemsize": problem.demand.dtype.itemsize,
         "matrix": isinstance(cost, jax.Array),
         "analytic": is_analytic(cost),
-        "listed": spatial.options(cost) if isinstance(cost, Lists) else None,
+        "listed": spatial.options(cost) if isinstance(cost, Lists | SparseCost) else None,
     }
 
 

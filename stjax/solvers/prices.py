@@ -15,7 +15,7 @@ from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Demand, Dense
 from stjax.kernels.trips import Trips
-from stjax.solvers.supply import Live, Slots, Timetable, shut
+from stjax.solvers.supply import AbstractSupply, Live, Service, Slots, Timetable, shut
 
 _FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
 _LOG_ZERO = -1e30  # finite, so that derivatives stay finite
@@ -31,22 +31,22 @@ class Duals(NamedTuple):
 
 def complete(
     space: Dense,
-    timetable: Timetable | None,
+    supply: AbstractSupply,
+    service: Service,
     eta: Pairs,
     live: Live,
-    flow: Pairs,
     smoothing: Scalar | None,
     best_net_reward: Pairs,
 ) -> Duals:
     """Fill in η, and read the prices off it. From `best_net_reward` up, η draws no demand."""
-    reward = space.demand_side.rewards
+    reward, timetable = space.demand_side.rewards, supply.timetable(service)
     if timetable is None:
         return Duals(eta, None, reward - eta)
     is_open = timetable.capacity > 0
     usable = timetable.cheapest() < jnp.inf
     live &= usable
     if smoothing is not None:
-        eta = _balance(space, timetable, eta, live, flow, smoothing)
+        eta = _balance(space, timetable, eta, live, service.flow, smoothing)
 
     # With smoothing, a live pair has a unique minimiser and keeps it.
     unique = live & (smoothing is not None)
@@ -60,17 +60,14 @@ def complete(
     # keeps a huge stand-in for inf, and its rounding error, out of the bound.
     highest = timetable.asking(timetable.prices(offered))
     neutral = jnp.minimum(highest, jnp.maximum(best_net_reward, reward))
+    filled = jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered))
+    # A bid that was rounded down would leave demand a surplus at a station that cannot open.
+    raised = filled * (1 + jnp.finfo(eta.dtype).eps * jnp.sign(filled))
     return Duals(
-        eta=jnp.where(live & (offered > -jnp.inf), offered, jnp.maximum(neutral, offered)),
+        eta=jnp.where(supply.cheapest() < jnp.inf, filled, raised),
         prices=prices,
         net_reward=reward - jnp.where(unique, eta, asking),
     )
-
-
-def round_up_closed(duals: Duals, usable: Live) -> Duals:
-    """A bid that was rounded down would leave demand a surplus at a station that cannot open."""
-    raised = duals.eta * (1 + jnp.finfo(duals.eta.dtype).eps * jnp.sign(duals.eta))
-    return duals._replace(eta=jnp.where(usable, duals.eta, raised))
 
 
 def _bids(space: Dense, eta: Pairs, live: Live) -> Pairs:

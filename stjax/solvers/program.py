@@ -73,9 +73,7 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Resul
     plan, dense = state.plan, Dense(demand_side, options.devices)
     eta, space_bound = _true_bound(dual, dense, state) if smoothing is None else (plan.eta.total, 0)
     best_net_reward = demand_side.rewards - dual.costs.nearest
-    timetable, flow = supply.timetable(plan.service), plan.service.flow
-    duals = prices.complete(dense, timetable, eta, dual.live, flow, smoothing, best_net_reward)
-    duals = prices.round_up_closed(duals, supply.cheapest() < jnp.inf)
+    duals = prices.complete(dense, supply, plan.service, eta, dual.live, smoothing, best_net_reward)
     if smoothing is not None:
         space_bound = dual.space.value(demand_side.rewards - duals.eta)
     elif plan.service.scale is not None:

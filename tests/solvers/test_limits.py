@@ -8,8 +8,10 @@ import pytest
 
 import stjax
 from stjax.kernels.devices import Devices
-from stjax.model.problem import Shape
+from stjax.model.problem import Shape, demand_side_of
 from stjax.solvers import limits
+from tests.awkward import listed
+from tests.oracles import random_problem
 
 GIB = 2**30
 
@@ -96,3 +98,13 @@ def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
 def test_a_problem_past_the_limits_is_refused_at_once():
     with pytest.raises(ValueError, match="past the limits"):
         limits.check_size(Shape(10, 1, limits.MAX_STATIONS + 1, 1))
+
+
+def test_a_problem_and_its_demand_side_have_one_estimate():
+    problem = random_problem(0, shape=(30, 1, 20, 2))
+    places = np.zeros((30, 2)), np.zeros((20, 2))
+    function = problem.replace(spatial_cost=stjax.PairCost(lambda x, y: abs(x - y).sum(), *places))
+    for each in (problem, function, listed(problem, 3)):
+        assert limits.storage_of(each) == limits.storage_of(demand_side_of(each))
+    assert not limits.storage_of(function)["analytic"]
+    assert limits.storage_of(listed(problem, 3))["listed"] == 3

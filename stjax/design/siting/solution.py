@@ -13,7 +13,7 @@ from stjax.model.problem import Problem
 from stjax.solvers import compiling, prices
 from stjax.solvers.prices import Duals
 from stjax.solvers.solution import Solution
-from stjax.solvers.supply import Live, Timetable
+from stjax.solvers.supply import Live, Service, Timetable
 
 
 def among_all(problem: Problem, side: DemandSide, timetable: Timetable, best: Priced) -> Solution:
@@ -31,7 +31,8 @@ def among_all(problem: Problem, side: DemandSide, timetable: Timetable, best: Pr
     capacity = jax.device_put(np.asarray(timetable.capacity) * is_open)
     chosen = Timetable(capacity, timetable.temporal_cost)
     eta, live, service = jax.tree.map(spread, (result.duals.eta, result.live, result.service))
-    duals, best_net_reward = jax.device_get(_completed(side, chosen, eta, live, service.flow))
+    totals = Service(service.flow, service.cost)
+    duals, best_net_reward = jax.device_get(_completed(side, chosen, totals, eta, live))
     net_reward, primal_scale, plan_eta = jax.tree.map(
         spread,
         (result.net_reward, result.primal_scale, result.plan_eta),
@@ -52,14 +53,14 @@ def among_all(problem: Problem, side: DemandSide, timetable: Timetable, best: Pr
 def warm_up(side: DemandSide, timetable: Timetable) -> None:
     """Compile what `among_all` needs."""
     zero = np.zeros((len(timetable.capacity), side.demand.shape[1]), side.demand.dtype)
-    _completed(side, timetable, zero, zero > 0, zero)  # pyright: ignore[reportArgumentType]
+    _completed(side, timetable, Service(zero, zero), zero, zero > 0)  # pyright: ignore[reportArgumentType]
 
 
 @compiling.jit
 def _completed(
-    side: DemandSide, timetable: Timetable, eta: Pairs, live: Live, flow: Pairs
+    side: DemandSide, timetable: Timetable, service: Service, eta: Pairs, live: Live
 ) -> tuple[Duals, Pairs]:
     dense = Dense(side, Devices.of())
     best_net_reward = side.rewards - dense.summary(np.inf).paid(side.travel).nearest
-    duals = prices.complete(dense, timetable, eta, live, flow, None, best_net_reward)
+    duals = prices.complete(dense, timetable, service, eta, live, None, best_net_reward)
     return duals, best_net_reward
