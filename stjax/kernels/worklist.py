@@ -8,6 +8,7 @@ ones.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -27,7 +28,7 @@ from stjax.model.travel import Travel
 T = TypeVar("T")
 
 # Each width of bucket is compiled separately, so passes that run rarely take few.
-MANY_WIDTHS = tuple(2**power for power in range(12))
+MANY_WIDTHS = tuple(2**power for power in range(13))
 _FEW_WIDTHS = (1, 4, 32, 256)
 _NEARLY_ALL = 0.6  # of the stations: a bucket this wide may as well take them all
 _PRODUCTS = 8  # a chunk's pairs of candidates may be this many times its terms
@@ -87,12 +88,14 @@ def fold(
     stations, types = net_reward.hi.shape
     widths = (1, *(width for width in widths[1:] if width < _NEARLY_ALL * stations), stations)
     slab = even_size(tiles.starts[1], devices.slab_terms // (max(stations, bitset.WORD) * types))
-    rows = min(devices.chunk_terms // tiles.demand.shape[-1], slab * types * stations)
-    rows, most = max(rows, stations), _PRODUCTS * devices.chunk_terms
+    rows = min(max(devices.chunk_terms // tiles.demand.shape[-1], 1), slab * types * stations)
+    most = _PRODUCTS * devices.chunk_terms
     counts = [
         max(min(rows // width, most // width**2 if products else rows), 1) for width in widths
     ]
-    rows = max(count * width for count, width in zip(counts, widths, strict=True))
+    # Buckets share one loop, and one size of chunk. One that would enlarge it gets its own.
+    narrow = sum(width <= rows for width in widths)
+    loops = [range(narrow), *(range(k, k + 1) for k in range(narrow, len(widths)))]
     first, last = (_pick(tiles.starts, level + end) for end in (0, 1))
     # A last row for padding lets one gather fetch all that a candidate needs.
     table = jnp.stack([*net_reward, net_reward.hi if probe is None else probe], axis=-1)
@@ -105,16 +108,14 @@ def fold(
         wanted = (ids < last)[:, None] & (_at(tiles.occupied, ids) | (not skip_empty))
         queue = _screen(tiles.bounds_of(cost, ids), travel, wanted, net_reward.hi, margin, widths)
 
-        def consume_chunk(state: tuple[Array, T]) -> tuple[Array, T]:
+        def consume_chunk(buckets: range, state: tuple[Array, T]) -> tuple[Array, T]:
             start, total = state
             bucket = jnp.sum(queue.ends[1:] <= start, dtype=jnp.uint32)
             end = jnp.minimum(start + _pick(counts, bucket), _at(queue.ends, bucket + 1))
 
             # Up to the costs, all buckets share one piece of code, with a row for each candidate.
-            row, width = (
-                jnp.arange(rows, dtype=jnp.uint32),
-                _pick(widths, bucket),
-            )
+            row = jnp.arange(max(counts[k] * widths[k] for k in buckets), dtype=jnp.uint32)
+            width = _pick(widths, bucket)
             place, rank = jax.lax.div(row, width), jax.lax.rem(row, width)
             item = _at(queue.items, jnp.minimum(start + place, end - 1))
             listed = bitset.nth(queue.candidates, queue.tallies, item, rank)
@@ -124,16 +125,22 @@ def fold(
             costs = spatial.evaluate_listed(cost, tiles.data, tile, station)
             flat = tile, kind, start + place < end, station, costs, _at(table, listed, kind)
 
-            for index, shape in enumerate(zip(counts, widths, strict=True)):
+            def take(k: int, total: T) -> T:
+                return visit(total, _regroup(flat, tiles, travel, counts[k], widths[k]), k == 0)
 
-                def take(total: T, index: int = index, shape: tuple = shape) -> T:
-                    return visit(total, _regroup(flat, tiles, travel, *shape), index == 0)
-
-                total = _when(bucket == index, take, total)
+            for k in buckets:
+                total = _when(bucket == k, partial(take, k), total)
             return end, total
 
-        start = queue.ends[0], total
-        return jax.lax.while_loop(lambda state: state[0] < slab * types, consume_chunk, start)[1]
+        def unfinished(buckets: range, state: tuple[Array, T]) -> Array:
+            return state[0] < queue.ends[buckets.stop]
+
+        state = queue.ends[0], total
+        for buckets in loops:
+            state = jax.lax.while_loop(
+                partial(unfinished, buckets), partial(consume_chunk, buckets), state
+            )
+        return state[1]
 
     slabs = jax.lax.div(last - first + slab - 1, np.uint32(slab))
     return jax.lax.fori_loop(jnp.uint32(0), slabs, consume_slab, total)
