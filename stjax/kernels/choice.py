@@ -73,6 +73,10 @@ class Choice(NamedTuple):
         """ε·log(1 + Σ exp(score/ε))."""
         return self.peak + self.premium
 
+    def along(self, tangent: Float[Array, "*batch options #items"]) -> "Choice":
+        """The same choice, whose `moments` take the slope in ε with −d(score)/dε = `tangent`."""
+        return self._replace(exponent=self.exponent + tangent)
+
 
 def choose(
     hi: Float[Array, "*batch options items"],

@@ -23,6 +23,7 @@ from stjax.kernels.space import (
     PartialSums,
     Resolution,
     SpaceSums,
+    tangent_of,
 )
 from stjax.kernels.trips import Trips
 from stjax.model import spatial
@@ -68,7 +69,7 @@ class Dense(AbstractSpace):
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         parts = self.partial_sums(net_reward, smoothing, probe, resolution.samples)
-        return SpaceSums.of(parts, self.devices)
+        return SpaceSums.of(parts, self.devices, tangent_of(net_reward, probe, smoothing))
 
     def partial_sums(
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, samples: Array | int = 1
@@ -90,10 +91,9 @@ class Dense(AbstractSpace):
                 kind = jnp.arange(len(demand), dtype=jnp.uint32)
                 table = Table.empty(net_reward)
                 table = table.add(chosen, demand, kind, trips.station, seed, _RIVALS, samples)
+                chosen = chosen.along(trips.spread(tangent_of(net_reward, probe, smoothing)))
             return PartialSums(
-                choice.moments(chosen, demand, trips.cost, diagonal=sparse, total=trips.collect),
-                value=jnp.sum(demand * chosen.value),
-                probed=jnp.sum(demand * choice.best(trips.scores(probe))),
+                *trips.sums(chosen, demand, probe, diagonal=sparse),
                 coupling=None if sparse else trips.coupling(chosen, demand),
                 table=table,
             )

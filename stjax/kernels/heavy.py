@@ -40,7 +40,7 @@ def split(side: DemandSide, devices: Devices) -> tuple[DemandSide, Dense, Int[Ar
         demand=jnp.maximum(side.demand[rows] - ceiling, 0),
         spatial_cost=spatial.with_point_data(cost, spatial.point_data(cost)[rows]),
     )
-    return rest, Dense(excess, dataclasses.replace(devices, mesh=None), sparse=True), rows
+    return rest, Dense(excess, dataclasses.replace(devices, mesh=None)), rows
 
 
 class WithHeavy(AbstractSpace):
@@ -62,18 +62,18 @@ class WithHeavy(AbstractSpace):
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         *rest, graph = self.rest.sums(net_reward, smoothing, probe, resolution)
-        *excess, _ = own = self.excess.sums(net_reward, smoothing, probe, resolution)
-        assert isinstance(graph, Graph) and own.moments.diagonal is not None
-
+        assert isinstance(graph, Graph)
         side = self.excess.demand_side
         trips = Trips.of(side.spatial_cost, side.travel, spatial.point_data(side.spatial_cost).T)
-        roots = jnp.sqrt(side.demand.T)[:, None] * trips.choose(net_reward, smoothing).share
+        demand, chosen = side.demand.T, trips.choose(net_reward, smoothing)
+        own, *_ = excess = trips.sums(chosen, demand, probe, diagonal=True)
+        assert own.diagonal is not None
         graph = graph._replace(
-            grounding=graph.grounding + own.moments.opt_out_curvature,
-            diagonal=graph.diagonal + own.moments.diagonal,
-            cliques=trips.by_station(roots).T,
+            grounding=graph.grounding + own.opt_out_curvature,
+            diagonal=graph.diagonal + own.diagonal,
+            cliques=trips.by_station(jnp.sqrt(demand)[:, None] * chosen.share).T,
         )
-        moments, value, probed = jax.tree.map(jnp.add, rest, excess)
+        moments, value, probed = jax.tree.map(jnp.add, tuple(rest), excess)
         return SpaceSums(moments, value, probed, graph)
 
     def value(self, net_reward: Pairs) -> Scalar:

@@ -76,8 +76,13 @@ class SpaceSums(NamedTuple):
     curvature: Curvature
 
     @staticmethod
-    def of(parts: PartialSums, devices: Devices) -> "SpaceSums":
-        """Combine the devices' parts, which are stacked along the leading axis."""
+    def of(parts: PartialSums, devices: Devices, tangent: Pairs) -> "SpaceSums":
+        """Combine the devices' parts, which are stacked along the leading axis.
+
+        A pass that samples its Hessian takes the flow's slope along the last `tangent`, exactly.
+        The sample then turns that into the slope at a fixed η. So its error cancels along that
+        tangent, and a step suffers only from the error along the tangent's change.
+        """
         moments, value, probed, coupling = devices.merge(parts[:4])
         if parts.table is None:
             blocks = choice.curvature(coupling, moments.opt_out_curvature.T)
@@ -86,7 +91,15 @@ class SpaceSums(NamedTuple):
         highest = devices.merge((key, salt), jnp.maximum)
         edges = Table(devices.merge(weight), *highest).edges(value.dtype)
         graph = Graph.of(edges, moments.opt_out_curvature, moments.diagonal)
+        moments = moments._replace(flow_slope=moments.flow_slope + graph(tangent))
         return SpaceSums(moments, value, probed, graph)
+
+
+def tangent_of(
+    net_reward: TwoPart, probe: Float[Array, "*pairs"], smoothing: Scalar
+) -> Float[Array, "*pairs"]:
+    """The dη/dε that leads to the probe at ε = 0. It is zero at pairs that are shut."""
+    return jnp.where(probe > -jnp.inf, (probe - net_reward.hi - net_reward.lo) / smoothing, 0)
 
 
 class AbstractSpace(eqx.Module):

@@ -24,6 +24,7 @@ from stjax.kernels.space import (
     PartialSums,
     Resolution,
     SpaceSums,
+    tangent_of,
 )
 from stjax.kernels.tiles import Tiles
 from stjax.kernels.worklist import MANY_WIDTHS, Chunk
@@ -37,7 +38,7 @@ T = TypeVar("T")
 
 _INEXACT_MARGIN = 7.0  # such a pass drops stations that trail by this many ε: shares under 0.1%
 _MANY_STATIONS = 256
-_DRAWS_PER_STATION = 16  # on the coarsest level, so that a sampled Hessian connects them all
+_COUPLINGS_PER_STATION = 100  # on the coarsest level, so that a sampled Hessian connects them all
 _TYPICAL_CANDIDATES = 2  # for each point and type, in the passes that take the time
 
 
@@ -65,7 +66,7 @@ class Tiled(AbstractSpace):
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         parts = self._each(_Shard.sums, net_reward, smoothing, probe, resolution)
-        return SpaceSums.of(parts, self.devices)
+        return SpaceSums.of(parts, self.devices, tangent_of(net_reward, probe, smoothing))
 
     def value(self, net_reward: Pairs) -> Scalar:
         return self.devices.merge(self._each(_Shard.value, net_reward))
@@ -152,6 +153,9 @@ class _Shard(NamedTuple):
                 value, probed = (flow * net - cost for net in (chunk.hi + chunk.lo, chunk.probe))
             else:
                 chosen = chunk.choose(smoothing)
+                if self.sparse:
+                    tangent = tangent_of(TwoPart(chunk.hi, chunk.lo), chunk.probe, smoothing)
+                    chosen = chosen.along(tangent[..., None])
                 found = choice.moments(chosen, chunk.demand, chunk.cost, diagonal=self.sparse)
                 first = (np.arange(chunk.hi.shape[1]) == 0)[None]  # takes all of an item's gain
                 value, probed = (
@@ -284,9 +288,10 @@ def _rivals(stations: int) -> int:
     """How many of a point's stations enter a sampled Hessian.
 
     All the stations on a line from a point are nearly tied. With too few of them in the sample,
-    Newton's steps overshoot: among 2,500 stations, 4 fail and 6 suffice.
+    Newton's steps overshoot: among 2,500 stations, 4 fail and 6 suffice, and among 10,000, 8 barely
+    do. Their cost grows with their square.
     """
-    return min(max(math.isqrt(stations) // 8, 6), 12)
+    return min(max(math.isqrt(stations) // 16 + 3, 6), 12)
 
 
 def _margin(smoothing: Scalar) -> Scalar:
@@ -331,7 +336,7 @@ def _prepare(
         dense = Dense(demand_side, devices, sparse)
         return dense, dense.summary(ceiling).paid(travel)
 
-    fewest = _DRAWS_PER_STATION / _rivals(cost.shape[1]) if sparse else 0.5
+    fewest = _COUPLINGS_PER_STATION / _rivals(cost.shape[1]) ** 2 if sparse else 0.5
 
     def build(shard: tuple[Array, Array], cost: SpatialCost, ceiling: Scalar) -> tuple:
         return tiles.build(cost, *shard, ceiling, devices, fewest=fewest if coarsen else math.inf)

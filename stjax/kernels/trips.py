@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from stjax.kernels import choice
-from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
 from stjax.model import spatial
 from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
@@ -79,3 +79,13 @@ class Trips(NamedTuple):
 
     def choose(self, net_reward: TwoPart, smoothing: Scalar) -> Choice:
         return choice.choose(self.scores(net_reward.hi), self.spread(net_reward.lo), smoothing)
+
+    def sums(
+        self, chosen: Choice, demand: Float[Array, "types points"], probe: Pairs, *, diagonal: bool
+    ) -> tuple[Moments, Scalar, Scalar]:
+        """The moments of a choice, its value, and the unsmoothed value at a second net reward."""
+        return (
+            choice.moments(chosen, demand, self.cost, diagonal=diagonal, total=self.collect),
+            jnp.sum(demand * chosen.value),
+            jnp.sum(demand * choice.best(self.scores(probe))),
+        )

@@ -271,14 +271,15 @@ def _next_resolution(
     dual: Dual, options: Options, at: Iterate, smoothing: Scalar, steps: Array, bias: Scalar
 ) -> Resolution:
     """Passes are coarse and inexact until the end is in sight. The last one is always exact."""
+    begun = steps > 1  # the first turn of a warm start only looks for the ε to begin at
     # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
-    samples, failed = at.resolution.samples, (smoothing > at.smoothing) & (steps > 1)
+    samples, failed = at.resolution.samples, (smoothing > at.smoothing) & begun
     samples = jnp.where(failed, jnp.minimum(_MORE_SAMPLES * samples, _MOST_SAMPLES), samples)
     if dual.space.always_exact:
         return at.resolution._replace(samples=samples)
     level = dual.level(smoothing)
     # A coarse level may be what led the solve astray, so only a warm start can go back to one.
-    level = jnp.where(steps > 1, jnp.minimum(level, at.resolution.level), level)
+    level = jnp.where(begun, jnp.minimum(level, at.resolution.level), level)
     near = (at.resolution.level == 0) & (bias * (smoothing / at.smoothing) ** 1.5 <= 1)
     exact = (at.resolution.exact | near) & (smoothing <= at.smoothing)
     exact |= (smoothing <= _last_smoothing(dual, options)) & (

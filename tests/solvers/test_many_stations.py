@@ -41,6 +41,40 @@ def test_sampled_edges_have_nearly_the_true_spectrum(smoothing, error):
     assert 1 / error < ratios.min() <= ratios.max() < error
 
 
+def test_more_samples_come_closer_to_the_true_curvature():
+    side, net_reward = demand_side_of(random_problem(0, shape=SHAPE)), jnp.full((40, 2), 3.0)
+    vector = jax.random.normal(jax.random.key(0), (40, 2))
+
+    @eqx.filter_jit
+    def product(samples, sparse):
+        dense, resolution = Dense(side, Devices.of(), sparse), Resolution(0, True, samples)
+        return dense.sums(TwoPart.of(net_reward), 1.0, net_reward, resolution).curvature(vector)
+
+    exact = product(jnp.int32(1), False)
+    one, many = (abs(product(jnp.int32(count), True) - exact).sum() for count in (1, 64))
+    assert many < 0.7 * one
+
+
+@pytest.mark.parametrize("kind", ["tiled", "listed"])
+def test_a_sample_predicts_flows_exactly_along_the_last_tangent(kind, small_tiles, few_are_many):
+    problem = random_problem(0, shape=SHAPE)
+    side = demand_side_of(listed(problem, 20) if kind == "listed" else problem)
+    tangent, other = jax.random.normal(jax.random.key(0), (2, 40, 2))
+    net_reward, smoothing = jnp.full((40, 2), 3.0).at[0].set(-jnp.inf), jnp.asarray(0.5)
+
+    @jax.jit
+    def slopes(direction):
+        """ε·d(flow)/dε with η moving in a direction: as the sample has it, and by autodiff."""
+        space, probe = tiled.prepare(side, jnp.inf, Devices.of())[0], net_reward + 0.5 * tangent
+        sums = space.sums(TwoPart.of(net_reward), smoothing, probe, EXACT)
+        primals, change = (net_reward, smoothing), (-smoothing * direction, smoothing)
+        _, (exact, _) = jax.jvp(Dense(side, Devices.of()).flows, primals, change)
+        return sums.moments.flow_slope - sums.curvature(direction.at[0].set(0)), exact
+
+    assert_allclose(*slopes(tangent), rtol=1e-7, atol=1e-7)
+    assert not np.allclose(*slopes(other), rtol=1e-3)
+
+
 @pytest.mark.parametrize("kind", ["distance", "listed"])
 def test_heavy_points_keep_their_exact_sums_and_curvature(kind, few_are_many):
     problem = with_rules(random_problem(0, shape=SHAPE), 0, ["travel_weight"])
