@@ -36,9 +36,9 @@ from stjax.model.travel import Travel
 
 T = TypeVar("T")
 
-_INEXACT_MARGIN = 7.0  # such a pass drops stations that trail by this many ε: shares under 0.1%
 _MANY_STATIONS = 256
 _COUPLINGS_PER_STATION = 100  # on the coarsest level, so that a sampled Hessian connects them all
+_COARSE_SAMPLES = 2  # times as many on a coarse level, whose few points average out less noise
 _TYPICAL_CANDIDATES = 2  # for each point and type, in the passes that take the time
 
 
@@ -143,6 +143,7 @@ class _Shard(NamedTuple):
         stations, types = probe.shape
         # Long runs of additions lose digits, so sums are spread over lanes and added up at the end.
         lanes = min(max(2**14 // (stations * types), 1), 256)
+        samples = resolution.samples * jnp.where(resolution.level > 0, _COARSE_SAMPLES, 1)
 
         def visit(total: tuple[Array, PyTree], chunk: Chunk, decided: bool) -> tuple[Array, PyTree]:
             sums, coupling = total
@@ -163,7 +164,7 @@ class _Shard(NamedTuple):
                     for gain in (chosen.value, choice.best(chunk.probe[..., None] - chunk.cost))
                 )
                 if self.sparse:
-                    coupling = _add_neighbours(coupling, chunk, chosen, resolution.samples)
+                    coupling = _add_neighbours(coupling, chunk, chosen, samples)
                 else:
                     coupling = _add_products(coupling, chunk, chosen, stations)
             lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
@@ -176,7 +177,8 @@ class _Shard(NamedTuple):
             coupling = Table.empty(net_reward)
         else:
             coupling = jnp.zeros(types * stations**2, probe.dtype)
-        margin = jnp.where(resolution.exact, _margin(smoothing), _INEXACT_MARGIN * smoothing)
+        inexact = _inexact_margin(stations) * smoothing
+        margin = jnp.where(resolution.exact, _margin(smoothing), inexact)
         options = {"probe": probe, "widths": MANY_WIDTHS, "level": resolution.level}
         options["products"] = not self.sparse
         sums, coupling = self.fold(visit, (sums, coupling), net_reward, margin=margin, **options)
@@ -300,6 +302,15 @@ def _margin(smoothing: Scalar) -> Scalar:
     That is 1e-11 in float64 and 2e-6 in float32, with two more ε to allow for the low part of η.
     """
     return (2 + math.log(1e11 if smoothing.dtype == jnp.float64 else 5e5)) * smoothing
+
+
+def _inexact_margin(stations: int) -> float:
+    """An inexact pass drops the stations that trail by this many ε.
+
+    Each has a share under 0.1%, and all of them together under 5%. The total counts where thousands
+    trail opting out by about as much: flows would jump as they are dropped, and mislead the steps.
+    """
+    return max(7.0, math.log(stations) + 3)
 
 
 def prepare(

@@ -63,6 +63,22 @@ def test_tiled_pass_gives_the_dense_sums(smoothing):
         assert_allclose(plain[1], np.sum(demand * scores.max(-1)), rtol=1e-13)
 
 
+def test_an_inexact_pass_keeps_thousands_of_stations_that_all_trail_opting_out():
+    """Each has a share under 0.1%, but together they serve most of the demand."""
+    problem = random_problem(0, shape=(64, 1, 3000, 1))
+    side, smoothing = demand_side_of(problem), jnp.asarray(1e4)  # so that costs hardly count
+    net_reward = jnp.full((3000, 1), -7.5 * smoothing)
+
+    @jax.jit
+    def served(exact):
+        space, resolution = tiled.prepare(side, jnp.inf, SMALL)[0], Resolution(0, exact)
+        return space.sums(TwoPart.of(net_reward), smoothing, net_reward, resolution).moments.flow
+
+    share = 1 - 1 / (1 + 3000 * np.exp(-7.5))
+    for exact in (True, False):
+        assert_allclose(served(exact).sum(), share * problem.demand.sum(), rtol=1e-2)
+
+
 def test_the_exponential_is_numpys_and_vanishes_exactly():
     x = np.linspace(-40, 3, 10001)
     assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-14)
