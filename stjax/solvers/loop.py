@@ -30,7 +30,9 @@ _FASTEST_SHRINK = 0.03  # after stages that the tangent alone has balanced
 _RETREAT = 10.0  # of ε after a stage that would not balance
 _FAR = 300.0  # a step of this many ε shows that the path was lost at a larger ε
 _STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalance that caused it
+
 _MORE_SAMPLES, _MOST_SAMPLES = 8, 64  # of a sampled Hessian: their growth at a retreat, and limit
+_SHORT_STEP = 5.0  # in units of ε; with an exact Hessian, such a step would halve the imbalance
 
 _BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
 _UNDECIDED = 500.0  # times ε over the spread of costs: the most demand that counts as undecided
@@ -55,11 +57,13 @@ class Stage(NamedTuple):
     lowest: Scalar  # imbalance so far
     futile: Int[Array, ""]  # tiny steps in a row that did not lower it
     limit: Scalar  # on the imbalance that this stage or any later one may leave
+    samples: Int[Array, ""]  # of a sampled Hessian, with which this stage begins
 
     @staticmethod
     def first(like: Scalar) -> "Stage":
         none, infinite = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        return Stage(none, none, jnp.full_like(like, _SHRINK), infinite, none, infinite)
+        shrink = jnp.full_like(like, _SHRINK)
+        return Stage(none, none, shrink, infinite, none, infinite, jnp.int32(1))
 
 
 class State(NamedTuple):
@@ -147,6 +151,8 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     resolution = _next_resolution(dual, options, at, smoothing, steps, bias)
     restart = (smoothing != at.smoothing) | (resolution.exact != at.resolution.exact)
     restart |= stage.steps >= solver.patience
+    samples = jnp.where(restart, following.samples, _next_samples(state, imbalance))
+    resolution = resolution._replace(samples=samples)
     # The tangent is of no use on the way back to a larger ε.
     step = solver.step(dual, at, local, state.solver, jnp.minimum(smoothing, at.smoothing), restart)
 
@@ -258,11 +264,16 @@ def _next_stage(
     # An imbalance that a larger ε excused once must not be excused again, or the solve cycles.
     retreats = ~falls & (higher > smoothing) & (state.steps > 0)
     limit = jnp.where(retreats, _STRICTER * jnp.minimum(stage.lowest, stage.limit), stage.limit)
+    # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
+    samples = jnp.minimum(jnp.where(retreats, _MORE_SAMPLES, 1) * stage.samples, _MOST_SAMPLES)
 
     bottom = (smoothing <= last) & resolution.exact
     stalled = bottom & (stuck | (tired & (balanced | (smoothing <= dual.least_smoothing))))
     following = Stage.first(smoothing)._replace(
-        number=stage.number + 1, shrink=jnp.where(falls, shrink, _SHRINK), limit=limit
+        number=stage.number + 1,
+        shrink=jnp.where(falls, shrink, _SHRINK),
+        limit=limit,
+        samples=samples,
     )
     return jnp.where(falls, lower, higher), following, stalled
 
@@ -271,19 +282,22 @@ def _next_resolution(
     dual: Dual, options: Options, at: Iterate, smoothing: Scalar, steps: Array, bias: Scalar
 ) -> Resolution:
     """Passes are coarse and inexact until the end is in sight. The last one is always exact."""
-    begun = steps > 1  # the first turn of a warm start only looks for the ε to begin at
-    # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
-    samples, failed = at.resolution.samples, (smoothing > at.smoothing) & begun
-    samples = jnp.where(failed, jnp.minimum(_MORE_SAMPLES * samples, _MOST_SAMPLES), samples)
     if dual.space.always_exact:
-        return at.resolution._replace(samples=samples)
+        return at.resolution
     level = dual.level(smoothing)
     # A coarse level may be what led the solve astray, so only a warm start can go back to one.
-    level = jnp.where(begun, jnp.minimum(level, at.resolution.level), level)
+    level = jnp.where(steps > 1, jnp.minimum(level, at.resolution.level), level)
     near = (at.resolution.level == 0) & (bias * (smoothing / at.smoothing) ** 1.5 <= 1)
     exact = (at.resolution.exact | near) & (smoothing <= at.smoothing)
     exact |= (smoothing <= _last_smoothing(dual, options)) & (
         (level == 0) | (smoothing == at.smoothing)
     )
     exact |= steps + 1 >= options.max_steps
-    return Resolution(jnp.where(exact, 0, level), exact, samples)
+    return at.resolution._replace(level=jnp.where(exact, 0, level), exact=exact)
+
+
+def _next_samples(state: State, imbalance: Scalar) -> Int[Array, ""]:
+    """Within a stage, a sampled Hessian gets twice the samples whenever its noise stalls a step."""
+    samples = state.at.resolution.samples
+    noisy = (state.moved < _SHORT_STEP) & (imbalance > state.stage.lowest / 2)
+    return jnp.where(noisy & (samples < _MORE_SAMPLES), 2 * samples, samples)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import eigvalsh
 
 import stjax
+from experiments.benchmarks.cities import city
 from stjax.kernels import tiled
 from stjax.kernels.choice import TwoPart
 from stjax.kernels.dense import Dense
@@ -166,3 +167,11 @@ def test_thousands_of_stations(kind, optimised):
     assert_certified(solution, 1e-6)
     assert_allclose(solution.welfare, primal_lp(problem).welfare, rtol=1e-6)
     assert_certified(stjax.solve(random_problem(0, kind, shape=(12000, 1, 2500, 2))), 1e-6)
+
+
+@pytest.mark.stress
+def test_a_noisy_sample_does_not_stall_the_last_stage(optimised):
+    """With one sample in every pass, this city is still short of its gap after 120 steps."""
+    solution = stjax.solve(city(100_000, 2, 2500, 14, kind="scarce"), max_steps=100)
+    # `assert_certified` would build several copies of an assignment of 4 GB.
+    assert solution.converged and solution.gap <= 1e-6
