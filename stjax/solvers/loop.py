@@ -31,7 +31,8 @@ _RETREAT = 10.0  # of ε after a stage that would not balance
 _FAR = 300.0  # a step of this many ε shows that the path was lost at a larger ε
 _STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalance that caused it
 
-_MORE_SAMPLES, _MOST_SAMPLES = 8, 64  # of a sampled Hessian: their growth at a retreat, and limit
+_MORE_SAMPLES = 8  # of a sampled Hessian: their growth at a retreat, and where doubling ends
+_MOST_SAMPLES = 64  # after any number of retreats
 _SHORT_STEP = 5.0  # in units of ε; with an exact Hessian, such a step would halve the imbalance
 
 _BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
