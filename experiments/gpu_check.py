@@ -15,7 +15,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import stjax
 from experiments.benchmarks.cities import city
 from stjax.kernels.devices import Devices
-from stjax.solvers import limits
 
 CITY, COUNTRY, SMALL = (1_000_000, 20, 100, 50), (200_000, 2, 5_000, 14), (100, 3, 5, 12)
 ROWS, LISTED = 1_024, 20
@@ -94,7 +93,7 @@ def main(dump: Path) -> None:
             print(f"| {name} | {dtype.__name__} | {kernels} | {size / 2**30:.2f} |", flush=True)
             options = {"itemsize": dtype().itemsize, "devices": Devices.of(mesh)}
             options["listed"] = LISTED if name.endswith("listed") else None
-            if program.__name__ == "solve" and size > limits.memory_needed(
+            if program.__name__ == "solve" and size > memory.memory_needed(
                 example.shape, **options
             ):
                 sys.exit(f"XLA plans more memory for the {name} than the size check allows for.")

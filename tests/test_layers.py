@@ -11,7 +11,7 @@ import pytest
 import stjax
 
 LAYERS = [
-    *("model", "kernels", "solvers", "design", "theory", "analysis", "sweeps", "plot"),
+    *("model", "kernels", "runtime", "solvers", "design", "theory", "analysis", "sweeps", "plot"),
     *("io", "report", "cli"),
 ]
 

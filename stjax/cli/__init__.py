@@ -53,7 +53,7 @@ def _run(arguments: Sequence[str]) -> int:
         return _fail(f"{place}{error.strerror or error}", 3)
     except Exception as error:
         if "jax" in sys.modules:  # a command that needs no JAX does not load it to fail
-            from stjax.solvers.out_of_memory import ran_out_of_memory
+            from stjax.runtime.memory import ran_out_of_memory
 
             if ran_out_of_memory(error):
                 return _fail(_OUT_OF_MEMORY, 3)

@@ -20,7 +20,7 @@ from stjax.io.study.study import Study
 from stjax.io.study.uncertainty import memory_of_each
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
-from stjax.solvers.limits import memory_needed, storage_of
+from stjax.runtime.memory import memory_needed, storage_of
 
 _LISTED = 30  # rows of a table on the terminal
 

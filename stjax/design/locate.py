@@ -17,7 +17,7 @@ from stjax.design.siting.search import Search
 from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.model.validation import MASS, Numbers
-from stjax.solvers import compiling
+from stjax.runtime import compiling
 from stjax.solvers.solve import timetable_of
 
 __all__ = ["Siting", "locate"]

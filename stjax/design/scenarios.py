@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.model.validation import MASS, Field
-from stjax.solvers import limits
+from stjax.runtime import memory
 
 T = TypeVar("T")
 
@@ -139,7 +139,7 @@ def _masses(name: str, value: Any, dtype: np.dtype) -> Array | None:
     array = validation.as_array(name, value)
     validation.check_axes(name, array, "scenarios", *_AXES[name])
     # A view, or an array in a file, may be far larger than memory.
-    needed, available = array.size * dtype.itemsize, limits.memory_available(None)
+    needed, available = array.size * dtype.itemsize, memory.memory_available(None)
     if needed > available:
         raise ValueError(
             f"The {name} of {len(array):,} scenarios takes {needed / 2**30:,.1f} GiB, but there "

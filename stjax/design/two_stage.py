@@ -27,7 +27,8 @@ from stjax.model import spatial, validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import times_duration
 from stjax.model.problem import Problem, demand_side_of
-from stjax.solvers import batching, certificate, compiling, derivatives, limits, program, refusal
+from stjax.runtime import compiling, memory
+from stjax.solvers import batching, certificate, derivatives, program, refusal
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.run import raise_on_failure
@@ -136,13 +137,13 @@ def _check_size(problem: Problem, side: DemandSide, scenarios: int, groups: Grou
     """Refuse more scenarios than memory holds, before any work is done on them."""
     (points, types, stations, periods), cost = problem.shape, side.spatial_cost
     itemsize, pairs = side.demand.dtype.itemsize, stations * types
-    kind: dict[str, Any] = {**limits.storage_of(side), "devices": groups.devices}
-    limits.check_size(problem.shape, **kind)
+    kind: dict[str, Any] = {**memory.storage_of(side), "devices": groups.devices}
+    memory.check_size(problem.shape, **kind)
     hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
     numbers = 10 * points * types + 6 * hessian + 16 * pairs * periods + 8 * pairs * types
     numbers += 256 * types * spatial.options(cost)  # the shortest chunk of a pass over all types
-    one, each = limits.memory_needed(problem.shape, **kind), itemsize * numbers
-    needed, available = one + groups.places * each, limits.memory_available(groups.devices)
+    one, each = memory.memory_needed(problem.shape, **kind), itemsize * numbers
+    needed, available = one + groups.places * each, memory.memory_available(groups.devices)
     if needed > available:
         raise ValueError(
             f"{scenarios:,} scenarios of this problem need about {needed / 2**30:,.1f} GiB, but "

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Dense
-from stjax.solvers import batching, certificate, compiling, loop, padding, prices, rewards
+from stjax.runtime import compiling
+from stjax.solvers import batching, certificate, loop, padding, prices, rewards
 from stjax.solvers.dual import Dual, Inputs
 from stjax.solvers.loop import State
 from stjax.solvers.options import Options, Progress

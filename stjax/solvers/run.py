@@ -14,7 +14,8 @@ from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Shape
 from stjax.model.validation import FINITE, Field
-from stjax.solvers import derivatives, limits, program
+from stjax.runtime import memory
+from stjax.solvers import derivatives, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.solution import Result
@@ -57,7 +58,7 @@ def run(
     options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
     (points, types), cost = demand_side.demand.shape, demand_side.spatial_cost
     shape = Shape(points, types, cost.shape[1], supply.periods)
-    limits.check_size(shape, **limits.storage_of(demand_side), devices=options.devices)
+    memory.check_size(shape, **memory.storage_of(demand_side), devices=options.devices)
     inputs = Inputs(demand_side, supply, options.smoothing)
     result = program.find(inputs, options, progress)
     if validation.is_traced(inputs):

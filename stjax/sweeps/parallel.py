@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from stjax.model.problem import Problem
-from stjax.solvers.limits import memory_needed, storage_of
+from stjax.runtime.memory import memory_needed, storage_of
 from stjax.sweeps.cases import BATCH, Case
 from stjax.sweeps.points import Mode, Point, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes

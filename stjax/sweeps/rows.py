@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stjax.model.problem import Problem
-from stjax.solvers.out_of_memory import ran_out_of_memory
+from stjax.runtime.memory import ran_out_of_memory
 from stjax.sweeps.cases import BATCH, Case, Gradient, solve_batch, solve_case
 from stjax.sweeps.decisions import solve_scenarios, solve_siting
 from stjax.sweeps.points import Point

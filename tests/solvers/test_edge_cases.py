@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stjax
 from stjax import Status
-from stjax.solvers import limits
+from stjax.runtime import memory
 from tests.certificates import assert_bounds, assert_certified
 from tests.oracles import arrays, primal_lp, random_problem
 
@@ -284,7 +284,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_a_problem_past_the_limits_is_refused_with_its_memory(monkeypatch):
-    monkeypatch.setattr(limits, "memory_available", lambda devices: 8 * 2**30)
+    monkeypatch.setattr(memory, "memory_available", lambda devices: 8 * 2**30)
     cost = stjax.Distance(np.zeros(2), np.zeros(40_000))
     problem = stjax.Problem(np.ones((2, 50)), np.ones((40_000, 1)), cost, np.ones((50, 1)), 5)
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GiB, but there are 8\.0 GiB"):

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax
-from stjax.solvers import compiling, loop, program
+from stjax.runtime import compiling
+from stjax.solvers import loop, program
 from stjax.solvers.padding import ladder_size
 from tests.certificates import assert_certified
 from tests.oracles import primal_lp, random_problem

@@ -9,7 +9,7 @@ import pytest
 import stjax
 from stjax.kernels.devices import Devices
 from stjax.model.problem import Shape, demand_side_of
-from stjax.solvers import limits
+from stjax.runtime import memory
 from tests.awkward import listed
 from tests.oracles import random_problem
 
@@ -25,31 +25,31 @@ def test_a_containers_limit_is_seen(own, file, tmp_path, monkeypatch):
     (tmp_path / file).write_text(f"{GIB}\n")
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text(f"{own}\n")
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_CGROUP", tmp_path / "own")
-    monkeypatch.setattr(limits, "_host_memory", limits._host_memory.__wrapped__)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_CGROUP", tmp_path / "own")
+    monkeypatch.setattr(memory, "_host_memory", memory._host_memory.__wrapped__)
     with pytest.raises(ValueError, match=r"but there are 1\.0 GiB"):
-        limits.check_size(Shape(10**7, 10, 5, 5))
+        memory.check_size(Shape(10**7, 10, 5, 5))
 
 
 def test_the_chosen_device_counts_and_not_the_default_backends(monkeypatch):
     gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 7 * GIB})
     cpu, devices = jax.devices("cpu")[0], Devices.for_platform("cpu")
-    monkeypatch.setattr(limits, "_host_memory", lambda: 64 * GIB)
+    monkeypatch.setattr(memory, "_host_memory", lambda: 64 * GIB)
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: [gpu])
     with jax.default_device(None):
-        assert limits.memory_available(devices) == 7 * GIB
+        assert memory.memory_available(devices) == 7 * GIB
     with jax.default_device(cpu):
-        assert limits.memory_available(devices) == 64 * GIB
+        assert memory.memory_available(devices) == 64 * GIB
 
 
 def test_processes_on_one_host_share_its_memory(monkeypatch):
     cpus = [SimpleNamespace(platform="cpu", process_index=index) for index in range(4)]
     mesh = SimpleNamespace(devices=SimpleNamespace(flat=cpus))
     monkeypatch.setattr(jax, "process_count", lambda: 4)
-    monkeypatch.setattr(limits, "_host_memory", lambda: 8 * GIB)
-    monkeypatch.setattr(limits, "_hosts", lambda: 2)
-    assert limits.memory_available(Devices.for_platform("cpu", mesh)) == 16 * GIB
+    monkeypatch.setattr(memory, "_host_memory", lambda: 8 * GIB)
+    monkeypatch.setattr(memory, "_hosts", lambda: 2)
+    assert memory.memory_available(Devices.for_platform("cpu", mesh)) == 16 * GIB
 
 
 @pytest.mark.parametrize("platform", [pytest.param("cpu", marks=pytest.mark.stress), "gpu"])
@@ -76,11 +76,11 @@ def test_the_estimate_is_close_above_what_xla_plans(shape, platform, monkeypatch
     arguments = (jax.ShapeDtypeStruct(each, float) for each in shapes)
     plan = jax.jit(solve).lower(*arguments).compile().memory_analysis()
     planned = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
-    assert planned <= limits.memory_needed(shape, devices=devices) - limits.RUNTIME <= 3 * planned
+    assert planned <= memory.memory_needed(shape, devices=devices) - memory.RUNTIME <= 3 * planned
 
 
 def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
-    monkeypatch.setattr(limits, "memory_available", lambda devices: 2 * GIB)
+    monkeypatch.setattr(memory, "memory_available", lambda devices: 2 * GIB)
     points, stations = 500_000, 20_000
 
     def solve():
@@ -90,14 +90,14 @@ def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
         problem = stjax.Problem(np.ones((points, 1)), np.ones((stations, 1)), cost, [[0.0]], 1.0)
         return stjax.solve(problem)
 
-    limits.check_size(Shape(points, 1, stations, 1))
+    memory.check_size(Shape(points, 1, stations, 1))
     with pytest.raises(ValueError, match=r"but there are 2\.0 GiB"):
         jax.eval_shape(solve)
 
 
 def test_a_problem_past_the_limits_is_refused_at_once():
     with pytest.raises(ValueError, match="past the limits"):
-        limits.check_size(Shape(10, 1, limits.MAX_STATIONS + 1, 1))
+        memory.check_size(Shape(10, 1, memory.MAX_STATIONS + 1, 1))
 
 
 def test_a_problem_and_its_demand_side_have_one_estimate():
@@ -105,6 +105,6 @@ def test_a_problem_and_its_demand_side_have_one_estimate():
     places = np.zeros((30, 2)), np.zeros((20, 2))
     function = problem.replace(spatial_cost=stjax.PairCost(lambda x, y: abs(x - y).sum(), *places))
     for each in (problem, function, listed(problem, 3)):
-        assert limits.storage_of(each) == limits.storage_of(demand_side_of(each))
-    assert not limits.storage_of(function)["analytic"]
-    assert limits.storage_of(listed(problem, 3))["listed"] == 3
+        assert memory.storage_of(each) == memory.storage_of(demand_side_of(each))
+    assert not memory.storage_of(function)["analytic"]
+    assert memory.storage_of(listed(problem, 3))["listed"] == 3

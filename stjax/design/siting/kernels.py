@@ -22,7 +22,7 @@ from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.linear import solve_positive_definite
 from stjax.kernels.trips import Trips
-from stjax.solvers import compiling
+from stjax.runtime import compiling
 from stjax.solvers.supply import Timetable
 
 ByStation = Float[Array, " stations"]

@@ -16,7 +16,7 @@ from stjax.model.demand import DemandSide
 from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
-from stjax.solvers import compiling
+from stjax.runtime import compiling
 
 T = TypeVar("T")
 ByPoint = Float[Array | np.ndarray, "chunks types size"]

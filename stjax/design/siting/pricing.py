@@ -18,7 +18,8 @@ from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem, demand_side_of
 from stjax.model.sparse import NEARLY_FULL, Lists
 from stjax.model.spatial import AbstractPairCost, SpatialCost
-from stjax.solvers import compiling, program
+from stjax.runtime import compiling
+from stjax.solvers import program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options
 from stjax.solvers.run import SolveError

@@ -10,7 +10,8 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem
-from stjax.solvers import compiling, prices
+from stjax.runtime import compiling
+from stjax.solvers import prices
 from stjax.solvers.prices import Duals
 from stjax.solvers.solution import Solution
 from stjax.solvers.supply import Live, Service, Timetable

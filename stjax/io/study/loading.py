@@ -28,7 +28,7 @@ from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.timeline import Timeline
 from stjax.model.problem import Problem, Shape
-from stjax.solvers.limits import check_size
+from stjax.runtime.memory import check_size
 
 _T = TypeVar("_T")
 

@@ -10,7 +10,7 @@ from stjax.io.errors import InputError
 from stjax.io.study.factors import Factors
 from stjax.io.study.turnout import Turnout
 from stjax.model.problem import Problem
-from stjax.solvers.limits import memory_available
+from stjax.runtime.memory import memory_available
 
 # The copies of each scenario's demand that are held at once, and of its schedule or flows.
 _COPIES_TO_ALLOCATE, _COPIES_TO_TEST = 10, 4

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stjax
-from stjax.solvers.limits import storage_of
+from stjax.runtime.memory import storage_of
 from tests.io.small_study import load, refusal
 
 INF = np.inf

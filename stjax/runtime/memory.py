@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
+from jax.errors import JaxRuntimeError
 
 from stjax.kernels.bounds import is_analytic
 from stjax.kernels.curvature import is_sparse
@@ -156,3 +157,17 @@ def _hosts() -> int:
     name = np.uint32(zlib.crc32(socket.gethostname().encode()))
     with ThreadPoolExecutor(1) as pool:  # a new thread is outside any transform that is tracing
         return len(np.unique(pool.submit(multihost_utils.process_allgather, name).result()))
+
+
+def ran_out_of_memory(error: BaseException | None) -> bool:
+    """Whether `error`, or what caused it, is a failed allocation on the host or a device."""
+    if error is None:
+        return False
+    # XLA's status reaches Python as text, and from some of JAX's paths in a plain ValueError.
+    from_xla = isinstance(error, JaxRuntimeError) or type(error) is ValueError
+    text = str(error)
+    return (
+        isinstance(error, MemoryError)
+        or (from_xla and ("RESOURCE_EXHAUSTED" in text or "Out of memory" in text))
+        or ran_out_of_memory(error.__cause__)
+    )

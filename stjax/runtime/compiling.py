@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from stjax.kernels.devices import default_device
 from stjax.model import validation
-from stjax.solvers import stored
+from stjax.runtime import stored
 
 P = ParamSpec("P")
 T = TypeVar("T")
