@@ -11,16 +11,16 @@ from rich.table import Table
 from stjax.cli.options import Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
-from stjax.io.config import load_config
 from stjax.io.errors import InputError, listing
-from stjax.io.study.loading import load_study
-from stjax.io.study.rules import by_type, given_rules
-from stjax.io.study.siting import request_of
-from stjax.io.study.study import Study
-from stjax.io.study.uncertainty import memory_of_each
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
 from stjax.runtime.memory import memory_needed, storage_of
+from stjax.study.config_file import load_config
+from stjax.study.inputs.rules import by_type, given_rules
+from stjax.study.loading import load_study
+from stjax.study.siting import request_of
+from stjax.study.study import Study
+from stjax.study.uncertainty import memory_of_each
 
 _LISTED = 30  # rows of a table on the terminal
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from stjax.cli.terminal import console, printable
 from stjax.io.atomic import staged_folder
 from stjax.io.errors import InputError
-from stjax.io.results.comparison import Comparison, compare
-from stjax.io.results.folder import check_destination, files_in, load_result
-from stjax.io.results.spreadsheets import write_csv
 from stjax.report import words
 from stjax.report.comparison import write_page
+from stjax.study.results.comparison import Comparison, compare
+from stjax.study.results.folder import check_destination, files_in, load_result
+from stjax.study.results.spreadsheets import write_csv
 
 _FORMAT = "stjax-comparison"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from stjax.cli.terminal import console, printable
 from stjax.io.errors import InputError
-from stjax.io.study.starter import starter_files, write_new_files
+from stjax.study.inputs.starter import starter_files, write_new_files
 
 
 def init_study(folder: Path | None, sources: list[Path] | None) -> None:
@@ -15,7 +15,7 @@ def init_study(folder: Path | None, sources: list[Path] | None) -> None:
             raise InputError("Name a folder for the starter study, or your own files with --from.")
         files, remark = starter_files(), "The tables are synthetic."
     else:
-        from stjax.io.study.draft import draft_config
+        from stjax.study.inputs.draft import draft_config
 
         if len(sources) not in (2, 3):
             raise InputError("--from takes two or three files: DEMAND STATIONS [TRAVEL].")

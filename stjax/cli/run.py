@@ -18,20 +18,20 @@ from stjax.cli.siting import choose_stations, describe_choice
 from stjax.cli.terminal import console, printable
 from stjax.io import load_study
 from stjax.io.atomic import check_writable, staged_folder
-from stjax.io.config import load_config
 from stjax.io.errors import InputError
-from stjax.io.results.choice import Choice
-from stjax.io.results.files import summarise, write_data, write_summary
-from stjax.io.results.folder import check_destination
-from stjax.io.results.risk import Risk
-from stjax.io.results.solved import SolvedStudy, analyse
-from stjax.io.results.tables import result_tables
-from stjax.io.study.study import Study
 from stjax.report import words
 from stjax.report.html import render_report
 from stjax.report.scene import Scene
 from stjax.report.unserved import explain, find_reasons
 from stjax.report.worker import Worker, drawing
+from stjax.study.config_file import load_config
+from stjax.study.results.choice import Choice
+from stjax.study.results.files import summarise, write_data, write_summary
+from stjax.study.results.folder import check_destination
+from stjax.study.results.risk import Risk
+from stjax.study.results.solved import SolvedStudy, analyse
+from stjax.study.results.tables import result_tables
+from stjax.study.study import Study
 
 
 def run_study(config: Path, options: Options, worker: Worker | None) -> int:

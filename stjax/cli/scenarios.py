@@ -12,12 +12,12 @@ from jaxtyping import Float
 from stjax.cli.progress import Display
 from stjax.cli.runtime import Runtime
 from stjax.design.allocate import allocate
-from stjax.io.results.risk import Purchase, Risk
-from stjax.io.study.study import Study
-from stjax.io.study.uncertainty import Uncertainty
 from stjax.model.problem import Problem
 from stjax.report import words
 from stjax.solvers.status import Status
+from stjax.study.results.risk import Purchase, Risk
+from stjax.study.study import Study
+from stjax.study.uncertainty import Uncertainty
 from stjax.sweeps.outcomes import Outcomes, Unsolved, solve_each
 
 

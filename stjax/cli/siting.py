@@ -5,9 +5,9 @@ from typing import Any
 
 from stjax.cli.progress import Display
 from stjax.design.locate import Siting, locate
-from stjax.io.results.choice import Choice
-from stjax.io.study.study import Study
 from stjax.report import words
+from stjax.study.results.choice import Choice
+from stjax.study.study import Study
 
 # Up to this many candidates have at most 225 swaps, so each one's best is worth finding exactly.
 _FEW_CANDIDATES = 30

@@ -13,10 +13,10 @@ from stjax.cli.progress import display
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, printable
 from stjax.io import InputError, Study, load_config, load_study
-from stjax.io.results.checkpoint import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
-from stjax.io.study.sweep import build_case, check_keys
 from stjax.plot.style import house_style
 from stjax.report.sweeps import derivatives_figure, sweep_figure
+from stjax.study.results.checkpoint import FIGURES, TABLE, Checkpoint, fingerprint, open_checkpoint
+from stjax.study.sweep import build_case, check_keys
 from stjax.sweeps.parallel import solve_points
 from stjax.sweeps.points import Point, list_points
 from stjax.sweeps.processes import ProcessFailed, gather

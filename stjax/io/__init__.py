@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 from stjax.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from stjax.io.config import Config, load_config, with_values
     from stjax.io.errors import InputError
-    from stjax.io.results.folder import Result, load_result
-    from stjax.io.study.loading import load_study
-    from stjax.io.study.study import Study
+    from stjax.study.config import Config
+    from stjax.study.config_file import load_config, with_values
+    from stjax.study.loading import load_study
+    from stjax.study.results.folder import Result, load_result
+    from stjax.study.study import Study
 
 __all__ = [
     "Config",
@@ -27,11 +28,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    **dict.fromkeys(("Config", "load_config", "with_values"), "stjax.io.config"),
-    **dict.fromkeys(("Result", "load_result"), "stjax.io.results.folder"),
+    "Config": "stjax.study.config",
+    **dict.fromkeys(("load_config", "with_values"), "stjax.study.config_file"),
+    **dict.fromkeys(("Result", "load_result"), "stjax.study.results.folder"),
     "InputError": "stjax.io.errors",
-    "Study": "stjax.io.study.study",
-    "load_study": "stjax.io.study.loading",
+    "Study": "stjax.study.study",
+    "load_study": "stjax.study.loading",
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name

@@ -13,12 +13,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from stjax.io.results.comparison import MEASURES, VERDICTS, Comparison, has_standing
-from stjax.io.results.map import StoredMap, read_map
 from stjax.plot import maps
 from stjax.plot.style import INK, UNSERVED, house_style, plain
 from stjax.report import words
 from stjax.report.pages import embedded, templates
+from stjax.study.results.comparison import MEASURES, VERDICTS, Comparison, has_standing
+from stjax.study.results.map import StoredMap, read_map
 
 _MOST_ROWS = 40  # of stations or of settings; the CSV files have the rest
 _MOST_AREAS = 10

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.io.config import Config
-from stjax.io.results.risk import FULL
-from stjax.io.study.rules import by_type, given_rules
 from stjax.report import words
 from stjax.report.pages import embedded, templates
 from stjax.report.scene import CROWDED, Picture
+from stjax.study.config import Config
+from stjax.study.inputs.rules import by_type, given_rules
+from stjax.study.results.risk import FULL
 
 # Past these the page gets slow to open, and it points to the files instead.
 _MOST_PICTURES = 120

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int, Shaped
 from stjax.report.words import POLICY_NAMES, travel_unit
 
 if TYPE_CHECKING:
-    from stjax.io.results.risk import Risk
-    from stjax.io.results.solved import SolvedStudy
+    from stjax.study.results.risk import Risk
+    from stjax.study.results.solved import SolvedStudy
 
 # The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
 # also pays for the raster that all maps share.
@@ -107,7 +107,7 @@ class Scene:
         `by_area` is the `Access.table` of its areas, with waiting in the study's unit of time. It
         adds the figures of the kinds "travel" and "waiting".
         """
-        from stjax.io.results.map import basemap_of  # it loads pandas, which the worker must not
+        from stjax.study.results.map import basemap_of  # it loads pandas, which the worker must not
 
         study, config, policies = plan.study, plan.study.config, plan.policies
         dates, duration = study.period_dates, plan.solution.problem.duration

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from stjax.io.config.schema import Config
 from stjax.plot.style import INK, UNSERVED, plain, type_colours
+from stjax.study.config import Config
 from stjax.sweeps.table import ANSWERED, CONVERGED, derivative_column
 
 # Up to this many values of a second key are drawn as lines; more make a heat map.

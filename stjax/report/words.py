@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stjax.io.config import Config
+    from stjax.study.config import Config
 
 POLICY_NAMES = {
     "spatiotemporal": "This plan",

@@ -13,9 +13,9 @@ import shapely
 
 from stjax.cli import main
 from stjax.io import load_result
-from stjax.io.results.folder import TEXT_COLUMNS
-from stjax.io.results.map import read_map, write_map
-from stjax.io.results.spreadsheets import read_csv, write_csv
+from stjax.study.results.folder import TEXT_COLUMNS
+from stjax.study.results.map import read_map, write_map
+from stjax.study.results.spreadsheets import read_csv, write_csv
 from tests.release import STORED
 
 AREAS = ("01", "02", "03", "04")

@@ -19,8 +19,8 @@ import pytest
 
 from stjax.cli import main
 from stjax.io import load_config, load_study, with_values
-from stjax.io.results import checkpoint as sweep_files
-from stjax.io.results.checkpoint import Checkpoint
+from stjax.study.results import checkpoint as sweep_files
+from stjax.study.results.checkpoint import Checkpoint
 from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
 from tests.release import STORED

@@ -6,8 +6,8 @@ import hashlib
 import os
 from pathlib import Path
 
-from stjax.io.config.schema import Dataset
 from stjax.io.datasets import city, store, toronto
+from stjax.io.sections import DatasetSection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Prepared:
     """SHA-256 of each file that the tables were made from."""
 
 
-def prepare(dataset: Dataset) -> Prepared:
+def prepare(dataset: DatasetSection) -> Prepared:
     """Write the data set's tables to the user's cache, once for each process."""
     arguments = (
         dataset.name,

@@ -11,10 +11,9 @@ import pyproj.exceptions
 import shapely
 from jaxtyping import Bool, Float, Shaped
 
-from stjax.io.config import schema
-from stjax.io.config.schema import PLANE
 from stjax.io.errors import InputError, gather
 from stjax.io.notes import cached, note
+from stjax.io.sections import PLANE, PlacesSection
 from stjax.io.tables.cells import (
     LATITUDES,
     LONGITUDES,
@@ -70,7 +69,7 @@ class Location(NamedTuple):
         return _absent(table.geometry) if self.features else None
 
 
-def find_location(table: Table, spec: schema.Places) -> Location:
+def find_location(table: Table, spec: PlacesSection) -> Location:
     """The columns that the config names, else the table's shapes, else the usual columns."""
     section = table.section
     if spec.geometry is not None:

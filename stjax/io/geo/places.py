@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stjax.io.config import schema
 from stjax.io.errors import InputError, gather
 from stjax.io.geo.coordinates import Location, find_location
 from stjax.io.notes import cached, note
+from stjax.io.sections import PlacesSection
 from stjax.io.tables.cells import WKT_NAMES, X_NAMES, Y_NAMES, as_text
 from stjax.io.tables.column import first_rows
 from stjax.io.tables.ids import Index
@@ -41,7 +41,7 @@ def id_names(noun: str) -> tuple[str, ...]:
     return ("id", *(f"{n}_id" for n in nouns), "geoid", "code", *nouns)
 
 
-def expected_columns(spec: schema.Places, noun: str) -> list[str | None]:
+def expected_columns(spec: PlacesSection, noun: str) -> list[str | None]:
     """The headings that a table of places is likely to have."""
     named = (spec.id, spec.name, spec.x, spec.y, spec.geometry)
     return [*named, "name", *id_names(noun), *X_NAMES, *Y_NAMES, *WKT_NAMES]
@@ -57,7 +57,7 @@ def find_places(
 ) -> Places:
     """The places in a table. Each needs a value in the columns `amounts` and `texts`."""
     spec = table.options
-    assert isinstance(spec, schema.Places)
+    assert isinstance(spec, PlacesSection)
     id_column, name_column, location = gather(
         lambda: find_id(table, spec.id, noun),
         lambda: table.choose(spec.name, ("name", f"{noun}_name"), f"{table.section}.name"),

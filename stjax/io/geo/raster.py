@@ -12,7 +12,6 @@ import pyproj
 import shapely
 from jaxtyping import Float, Int
 
-from stjax.io.config.schema import Demand
 from stjax.io.errors import InputError, listing
 from stjax.io.geo import ground
 from stjax.io.geo.coordinates import DEGREES, Geometry, coordinate_system
@@ -20,6 +19,7 @@ from stjax.io.geo.geography import Geography
 from stjax.io.geo.gridding import MAX_POINTS
 from stjax.io.geo.ground import Pairs
 from stjax.io.notes import cached, note
+from stjax.io.sections import DemandSection
 from stjax.io.tables.cells import fold
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import is_raster
@@ -128,7 +128,7 @@ def read_blocks(rasters: tuple[Raster, ...], spacing: float | None) -> Blocks:
     table = Table(
         label=label,
         section="demand",
-        options=Demand(),
+        options=DemandSection(),
         header=[],
         columns=[],
         rows=rows + 1,

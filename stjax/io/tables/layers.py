@@ -10,8 +10,8 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from stjax.io.config.schema import Source
 from stjax.io.errors import InputError, listing
+from stjax.io.sections import Source
 from stjax.io.tables.column import Cells
 from stjax.io.tables.layout import require_cells_within_limit
 from stjax.io.tables.records import record_cell

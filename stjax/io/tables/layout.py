@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.io.config.schema import Source
 from stjax.io.errors import LISTED_FAULTS, InputError
 from stjax.io.notes import note
+from stjax.io.sections import Source
 from stjax.io.tables import dates, numbers
 from stjax.io.tables.cells import MISSING, as_text, fold, is_suppressed, trim, without_unit
 from stjax.io.tables.column import Cells

@@ -6,10 +6,9 @@ import hashlib
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 
-from stjax.io.config import DATASET_PREFIX
-from stjax.io.config.schema import Places, Profile, Source
 from stjax.io.errors import InputError
 from stjax.io.notes import cached
+from stjax.io.sections import DATASET_PREFIX, PlacesSection, ProfileSection, Source
 from stjax.io.tables import bulk, layers
 from stjax.io.tables.cells import fold
 from stjax.io.tables.delimited import delimited_rows, find_delimiter
@@ -78,7 +77,11 @@ def _selected(
 ) -> Table:
     table = _parse(contents, source, section, names)
     # A table of pairs loses its totals later, when the ids that it may hold are known.
-    if isinstance(source, Places | Profile) and table.row_word == "row" and source.file:
+    if (
+        isinstance(source, PlacesSection | ProfileSection)
+        and table.row_word == "row"
+        and source.file
+    ):
         table = without_totals(table)
     return filtered(table)
 

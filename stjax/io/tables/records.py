@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stjax.io.config.schema import PLANE, Source
 from stjax.io.errors import InputError
 from stjax.io.notes import note
+from stjax.io.sections import PLANE, Source
 from stjax.io.tables.column import Cells
 from stjax.io.tables.layout import require_cells_within_limit
 from stjax.io.tables.table import Table

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from stjax.io.config.schema import Source
 from stjax.io.errors import LISTED_FAULTS, InputError, listing, suggestion
 from stjax.io.notes import note
+from stjax.io.sections import Source
 from stjax.io.tables import numbers
 from stjax.io.tables.cells import LATITUDES, LONGITUDES, as_text, fold, is_suppressed, without_unit
 from stjax.io.tables.column import Column, Rows, rows_where

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from stjax.io.config.schema import Time
 from stjax.io.errors import LISTED_FAULTS, InputError
 from stjax.io.notes import note
+from stjax.io.sections import TimeSection
 from stjax.io.tables import dates
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.table import Table
@@ -28,7 +28,7 @@ Where = Callable[[int], str]
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    time: Time
+    time: TimeSection
 
     def __post_init__(self) -> None:
         if self.time.periods > MAX_PERIODS:

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from stjax.io.geo import gridding
-from stjax.io.study.costs import Arc
+from stjax.study.inputs.costs import Arc
 from tests.io.small_study import (
     AREA_LONLAT,
     DEMAND,

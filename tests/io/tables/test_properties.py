@@ -12,9 +12,9 @@ import pytest
 from stjax.io import InputError
 from stjax.io.tables import bulk, dates, numbers
 from tests.io.small_study import DEMAND, STATIONS, load, refusal
-from tests.io.study.test_demand import BANDS, LONG
-from tests.io.study.test_travel import EXPORTS
 from tests.oracles import arrays
+from tests.study.inputs.test_demand import BANDS, LONG
+from tests.study.inputs.test_travel import EXPORTS
 
 TRAVEL = "spatial_cost.table.file=t.csv"
 

@@ -1,1 +1,0 @@
-"""From a config and its tables to a `Study`, which holds the problem to solve."""

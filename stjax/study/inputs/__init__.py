@@ -1,0 +1,1 @@
+"""The tables and maps that every study has, read into the arrays of a problem."""

@@ -1,0 +1,243 @@
+"""Capacity by station and period, and what a budget may buy."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from stjax.io.errors import InputError, gather, listing
+from stjax.io.geo.places import (
+    Places,
+    expected_columns,
+    find_places,
+    id_names,
+    read_index,
+    sound_index,
+)
+from stjax.io.notes import cached, note
+from stjax.io.tables.cells import fold
+from stjax.io.tables.ids import Index
+from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
+from stjax.io.tables.reading import Reader
+from stjax.io.tables.rows import complete
+from stjax.io.tables.table import Table
+from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
+from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
+from stjax.study.config import BudgetSection, Config
+from stjax.study.inputs.closures import open_shares
+from stjax.study.sections import CapacitySection
+
+USUAL_COLUMNS = ("capacity", "daily_capacity", "capacity_per_day", "capacity_per_period")
+_PLACES = Quantity(words=(("closed", 0.0),))
+"""A number of places, which a closed station has none of."""
+
+_VALUES = ("capacity", "value", "factor")
+
+Schedule = Float[np.ndarray, "stations periods"]
+
+
+def read_capacity(
+    spec: CapacitySection,
+    stations: Callable[[], Places],
+    timeline: Timeline,
+    reader: Reader,
+) -> Schedule:
+    """The base amounts, times the profile, less closed days, then shares, total and scale.
+
+    `stations` is called only where it is needed, so that its faults do not hide the profile's.
+    """
+
+    def base() -> np.ndarray:
+        if spec.table is None:
+            return _per_period(spec, stations().table)[:, None]
+        named = (spec.table.station, spec.table.period, spec.table.value)
+        expected = (*named, *id_names("station"), *PERIOD_NAMES, *_VALUES)
+        table = reader.read(spec.table, "capacity.table", expected)
+        return _tabulated(table, sound_index(stations()), timeline, *named)
+
+    def factors() -> np.ndarray | float:
+        if (profile := spec.profile) is None:
+            return 1.0
+        expected = (profile.period, profile.value, *PERIOD_NAMES, *_VALUES)
+        table = reader.read(profile, "capacity.profile", expected)
+        periods, values = _profile(table, timeline, profile.period, profile.value)
+        return _smoothed(periods, values, timeline, profile.smoothing)
+
+    parts = gather(
+        base,
+        factors,
+        lambda: open_shares(spec, stations().table, timeline),
+        lambda: read_index(stations()),
+    )
+    capacity = parts[0] * parts[1] * parts[2]
+    if spec.share_by is not None and spec.shares is not None:
+        capacity = _shared(capacity, stations().table, spec.share_by, spec.shares)
+    return rescaled(capacity, spec.total, "capacity") * spec.scale
+
+
+def read_stations(config: Config, reader: Reader) -> Places:
+    """The stations table. An incomplete row is one that lacks a value that any section needs."""
+    spec, budget = config.capacity, config.budget
+    named = [name for name in (spec.per_period, spec.share_by) if isinstance(name, str)]
+    expected = [*expected_columns(config.stations, "station"), *USUAL_COLUMNS, *named]
+    table = reader.read(config.stations, "stations", expected)
+
+    def column(given: float | str | None, usual: tuple[str, ...] = ()) -> tuple[int, ...]:
+        with contextlib.suppress(InputError):  # a missing column is reported when it is read
+            if (
+                not isinstance(given, int | float)
+                and (k := table.choose(given, usual, "")) is not None
+            ):
+                return (k,)
+        return ()
+
+    amounts = column(spec.per_period, () if spec.table else USUAL_COLUMNS)
+    amounts += column(budget.unit_cost) if budget else ()
+    return find_places(table, "station", amounts, column(spec.share_by), _PLACES)
+
+
+def rescaled(mass: np.ndarray, total: float | None, section: str) -> np.ndarray:
+    if total is None or total == mass.sum():
+        return mass
+    if not mass.any():
+        raise InputError(f"{section}.total cannot be reached: all {section} is zero.")
+    return mass * (total / mass.sum())
+
+
+def _per_period(spec: CapacitySection, table: Table) -> Float[np.ndarray, " stations"]:
+    key = "capacity.per_period"
+    if isinstance(spec.per_period, int | float):
+        return np.full(len(table), spec.per_period)
+    column = table.choose(spec.per_period, USUAL_COLUMNS, key)
+    if column is not None:
+        if spec.per_period is None and fold(heading := table.header[column]) != "capacity":
+            note(f"{table.label}: column {heading!r} is taken as the capacity of one period.")
+        return read_numbers(table, column, _PLACES)
+    if spec.total is None:
+        raise table.missing("capacity", key)
+    note(f"{table.label} has no column 'capacity', so its stations are taken as equal.")
+    return np.ones(len(table))
+
+
+@cached(2)
+def _tabulated(
+    table: Table,
+    stations: Index,
+    timeline: Timeline,
+    station: str | None,
+    period: str | None,
+    value: str | None,
+) -> Schedule:
+    advice = "List it with a capacity of 0 if it is closed"
+    axes = (
+        Axis("station", station, (*id_names("station"), "name"), stations, advice),
+        Axis("period", period, PERIOD_NAMES, timeline),
+    )
+    who, when, values = read_entries(table, axes, value, _VALUES, _PLACES)
+    periods = containing(when)
+    inside = (periods >= 0) & (periods < len(timeline))
+    horizon = f"{timeline.labels[0]} to {timeline.labels[-1]}"
+    if not inside.any():
+        raise InputError(f"{table.label} has no entry within the periods, {horizon}.")
+    if not inside.all():
+        note(f"{table.label}: left out {(~inside).sum():,} entries outside {horizon}.")
+    shape = (len(stations), len(timeline))
+    capacity, listed = np.zeros(shape), np.zeros(shape, bool)
+    np.add.at(capacity, (who[inside], periods[inside]), values[inside])
+    listed[who[inside], periods[inside]] = True
+    if not listed.all():
+        i, t = np.argwhere(~listed)[0]
+        note(
+            f"{table.label} does not list {(~listed).sum():,} of {listed.size:,} pairs of station "
+            f"and period, such as {stations.ids[i]!r} in {timeline.labels[t]}. They are closed."
+        )
+    return capacity
+
+
+@cached(2)
+def _profile(
+    table: Table, timeline: Timeline, period: str | None, value: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The periods that the table lists, within the horizon or not, and the sum in each."""
+    axis = Axis("period", period, PERIOD_NAMES, timeline)
+    column = axis.find(table)
+    if column is None:
+        raise table.missing("date" if timeline.start else "period", f"{table.section}.period")
+    amounts = value_column(table, value, _VALUES, taken=(column,))
+    table = complete(table, texts=[column], amounts=[amounts], quantity=_PLACES)
+    when, values = gather(
+        lambda: axis.column_positions(table, column), lambda: read_numbers(table, amounts, _PLACES)
+    )
+    refuse_repeats(table, [column], [when])
+    periods, codes = np.unique(containing(when), return_inverse=True)
+    if (absent := np.setdiff1d(np.arange(len(timeline)), periods)).size:
+        labels = listing((timeline.labels[t] for t in absent), 3)
+        raise InputError(f"{table.label} has no row for {labels}. For a closed period, write 0.")
+    return periods, np.bincount(codes, values)
+
+
+def _smoothed(
+    periods: np.ndarray, values: np.ndarray, timeline: Timeline, smoothing: float
+) -> Float[np.ndarray, " periods"]:
+    """A Gaussian mean of the listed periods, which reaches past the horizon where they do."""
+    if smoothing == 0:
+        return values[(periods >= 0) & (periods < len(timeline))]
+    deviation = smoothing / timeline.time.step
+    means = np.empty(len(timeline))
+    for t in range(len(timeline)):
+        near = slice(*np.searchsorted(periods, [t - 6 * deviation - 0.5, t + 6 * deviation + 0.5]))
+        weights = np.exp(-0.5 * ((periods[near] - t) / deviation) ** 2)
+        means[t] = np.average(values[near], weights=weights)
+    return means
+
+
+def _shared(capacity: Schedule, table: Table, share_by: str, shares: dict[str, float]) -> Schedule:
+    """The same total, divided among the groups of stations in proportion to `shares`."""
+    column = table.require(share_by, "capacity.share_by")
+    groups = Index("group in capacity.shares", list(shares))
+    member = Axis("share_by", share_by, (), groups).column_positions(table, column)
+    held = np.bincount(member, capacity.sum(axis=1), minlength=len(shares))
+    wanted = np.array(list(shares.values())) / sum(shares.values()) * capacity.sum()
+    empty: Bool[np.ndarray, " groups"] = (held == 0) & (wanted > 0)
+    if empty.any():
+        raise InputError(
+            f"capacity.shares gives a share to {groups.ids[int(empty.argmax())]!r}, but no station "
+            f"with capacity has that in column {share_by!r} of {table.label}."
+        )
+    return capacity * (wanted / np.where(held > 0, held, 1))[member, None]
+
+
+def read_allocation(
+    budget: BudgetSection, table: Table, capacity: Callable[[], Schedule]
+) -> dict[str, Any]:
+    """The keyword arguments of `stjax.allocate`."""
+
+    def per_station(key: str, quantity: Quantity = AMOUNT) -> np.ndarray | None:
+        value = getattr(budget, key)
+        if isinstance(value, str):
+            return read_numbers(table, table.require(value, f"budget.{key}"), quantity)
+        return None if value is None else np.full(len(table), value)
+
+    unit_cost, lower, upper = gather(
+        lambda: per_station("unit_cost"),
+        lambda: per_station("lower", Quantity(words=(("", 0.0),))),
+        lambda: per_station("upper", Quantity(words=(("", np.inf),), infinite=True)),
+    )
+    column = table.find(str(budget.unit_cost))
+    table.refuse(unit_cost == 0, column, lambda _: "a unit cost must be above zero.")
+    if lower is not None:
+        if upper is not None and (crossed := lower > upper).any():
+            row = int(crossed.argmax())
+            fault = f"budget.lower, {lower[row]:g}, is above budget.upper, {upper[row]:g}."
+            raise table.error(row, table.find(str(budget.lower), str(budget.upper)), fault)
+        if (needed := unit_cost @ lower) > budget.total * (1 + 1e-12):
+            raise InputError(
+                f"budget.total is {budget.total:g}, but budget.lower costs {needed:g}."
+            )
+    if budget.basis == "capacity":
+        size = np.where(capacity().any(axis=1), capacity().sum(axis=1), 1.0)
+        unit_cost = unit_cost * size
+        lower, upper = (None if limit is None else limit / size for limit in (lower, upper))
+    return {"budget": budget.total, "unit_cost": unit_cost, "lower": lower, "upper": upper}

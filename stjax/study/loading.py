@@ -1,0 +1,375 @@
+"""From a config to a study."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from stjax.io import datasets
+from stjax.io.errors import InputError, gather
+from stjax.io.geo import raster
+from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, read_geometry
+from stjax.io.geo.geography import Geography, locate, name_far_places
+from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
+from stjax.io.notes import collect_notes
+from stjax.io.sections import as_tuple
+from stjax.io.tables.ids import Index
+from stjax.io.tables.reading import Reader
+from stjax.io.tables.timeline import Timeline
+from stjax.model.problem import Problem, Shape
+from stjax.runtime.memory import check_size
+from stjax.study import booked, factors, siting, standing
+from stjax.study.config import Config
+from stjax.study.inputs import capacity as capacities
+from stjax.study.inputs import costs, demand, rules, travel
+from stjax.study.study import Study
+from stjax.study.turnout import Turnout
+from stjax.study.uncertainty import Uncertainty, build_uncertainty
+
+_T = TypeVar("_T")
+
+
+def load_study(config: Config) -> Study:
+    """Read the files that a config names, and build its problem.
+
+    Files are parsed and gridded once, so loading again with other numbers is cheap. The arrays
+    are float32 if `solver.precision` says so, or if JAX's 64-bit mode is off.
+
+    Args:
+        config: A config from `load_config` or `with_values`.
+
+    Returns:
+        The problem, with the names and places behind its axes and the notes on how it was read.
+
+    Raises:
+        InputError: With every fault that could be found in the files.
+
+    Examples:
+        >>> from stjax.io import Config, load_study
+        >>> config = Config(
+        ...     time={"periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> load_study(config).problem.capacity.tolist()
+        [[20.0, 20.0]]
+    """
+    dataset = None if config.dataset is None else datasets.prepare(config.dataset)
+    parts = _Parts(config, Reader(dataset and dataset.folder))
+    with collect_notes() as notes:
+        gather(
+            *(parts.area_index, parts.station_index, parts.geography, parts.demand),
+            *(parts.capacity, parts.trips, parts.temporal_cost, parts.allocation),
+            *(parts.siting, parts.scenario_source, parts.bookings, parts.area_groups),
+        )
+        problem, bookings = parts.around_bookings()
+        uncertainty, allocation = parts.uncertainty(), parts.allocation()
+    if allocation is not None and uncertainty is not None:
+        allocation = allocation | {"scenarios": uncertainty.scenarios}
+    geography, timeline = parts.geography(), parts.timeline()
+    located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
+    del located["share"]
+    return Study(
+        config=config,
+        problem=problem,
+        allocation=allocation,
+        uncertainty=uncertainty,
+        siting=parts.siting(),
+        standing=bookings,
+        type_ids=parts.type_index().ids,
+        type_names=parts.type_index().names,
+        station_ids=parts.station_index().ids,
+        station_names=parts.station_index().names,
+        area_ids=parts.area_index().ids,
+        area_names=parts.area_names(),
+        area_groups=parts.area_groups(),
+        period_labels=timeline.labels,
+        period_edges=timeline.edges,
+        period_dates=timeline.dates,
+        synthetic=config.synthetic or (dataset is not None and dataset.synthetic),
+        credits=(*config.credits, *(dataset.credits if dataset else ())),
+        inputs=(dataset.sources if dataset else {}) | parts.reader.inputs,
+        notes=tuple(notes),
+        **located,
+    )
+
+
+def _step(method: Callable[["_Parts"], _T]) -> Callable[["_Parts"], _T]:
+    """Run a method once, and give every later caller the same result or the same error."""
+
+    @functools.wraps(method)
+    def once(parts: "_Parts") -> _T:
+        if method not in parts.outcomes:
+            try:
+                with np.errstate(over="raise"):
+                    parts.outcomes[method] = method(parts)
+            except FloatingPointError:
+                fault = f"A mass or cost is too large for {parts.dtype}. Use larger units."
+                parts.outcomes[method] = InputError(fault)
+            except InputError as error:
+                parts.outcomes[method] = error
+        if isinstance(outcome := parts.outcomes[method], InputError):
+            raise outcome
+        return outcome
+
+    return once
+
+
+class _Parts:
+    """The steps of one load. Each asks only for the steps that it needs, so that a fault in one
+    file or column leaves the rest to be checked."""
+
+    def __init__(self, config: Config, reader: Reader) -> None:
+        self.config, self.reader = config, reader
+        self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(config.solver.precision))
+        self.outcomes: dict[Callable[..., Any], Any] = {}
+
+    @_step
+    def timeline(self) -> Timeline:
+        return Timeline(self.config.time)
+
+    @_step
+    def type_index(self) -> Index:
+        types = self.config.types
+        return Index("type", list(types), [kind.name or key for key, kind in types.items()])
+
+    @_step
+    def stations(self) -> Places:
+        return capacities.read_stations(self.config, self.reader)
+
+    @_step
+    def station_index(self) -> Index:
+        return read_index(self.stations())
+
+    @_step
+    def demand_table(self) -> demand.DemandTable:
+        return demand.read_demand_table(self.config.demand, self.config.types, self.reader)
+
+    @_step
+    def outlines(self) -> Places | None:
+        if (spec := self.config.demand.shapes) is None:
+            return None
+        table = self.reader.read(spec, "demand.shapes", expected_columns(spec, "area"))
+        return find_places(table, "area")
+
+    @_step
+    def rasters(self) -> tuple[raster.Raster, ...]:
+        spec = self.config.demand
+        options = (spec.crs, not spec.has_table, as_tuple(spec.zero))
+
+        def read(key: str, name: str) -> raster.Raster:
+            bands = as_tuple(self.config.types[key].column) or None
+            return raster.Raster(
+                Path(name).name, *self.reader.content(Path(name)), key, bands, *options
+            )
+
+        files = [(key, f) for key, kind in self.config.types.items() for f in as_tuple(kind.raster)]
+        return tuple(gather(*(functools.partial(read, *file) for file in files)))
+
+    @_step
+    def blocks(self) -> raster.Blocks:
+        return raster.read_blocks(self.rasters(), self.config.demand.spacing)
+
+    @_step
+    def area_index(self) -> Index:
+        if not self.config.demand.has_table:
+            return self.blocks().areas
+        return read_index(self.demand_table().areas)
+
+    def area_names(self) -> tuple[str, ...]:
+        """The names in the demand table, or else those in the table of shapes."""
+        areas, outlines = self.area_index(), self.outlines()
+        if outlines is None or areas.names != areas.ids:
+            return areas.names
+        names, geometry = read_index(outlines).names, self.area_geometry()
+        assert geometry is not None
+        return tuple(names[row] for row in geometry.rows)
+
+    @_step
+    def area_groups(self) -> tuple[str, ...] | None:
+        """From the demand table, or else from the table of shapes."""
+        if (name := self.config.access.group) is None:
+            return None
+        table = self.demand_table().areas.table
+        rows = range(len(table))
+        outlines = self.outlines()
+        if outlines and table.find(name) is None and outlines.table.find(name) is not None:
+            geometry = self.area_geometry()
+            assert geometry is not None
+            table, rows = outlines.table, geometry.rows
+        texts = table.texts(table.require(name, "access.group"), required=False)
+        return tuple(texts[row] or "(none)" for row in rows)
+
+    @_step
+    def area_geometry(self) -> Geometry | None:
+        if not self.config.demand.has_table:
+            return self.blocks().geometry
+        if (outlines := self.outlines()) is None:
+            return self._geometry(self.demand_table().areas)
+        areas, index, whole = gather(
+            self.area_index,
+            lambda: read_index(outlines),
+            lambda: read_geometry(outlines.table, outlines.location),
+        )
+        if whole is None:
+            raise no_coordinates(outlines.table)
+        return joined_shapes(self.demand_table().areas.table, areas, index, whole)
+
+    def _geometry(self, places: Places) -> Geometry | None:
+        geometry = read_geometry(places.table, places.location)
+        if geometry is None and self.config.spatial_cost.table is None:
+            raise no_coordinates(places.table)
+        return geometry
+
+    @_step
+    def geography(self) -> Geography:
+        spec, by_area = self.config.demand, self.config.spatial_cost.table is not None
+        areas, stations = gather(self.area_geometry, lambda: self._geometry(self.stations()))
+        if areas is None or stations is None:
+            count = len(self.area_index())
+            return Geography(area_of_point=np.arange(count), share=np.ones(count))
+        geography = locate(areas, stations, spec.spacing if spec.has_table else None, by_area)
+        with contextlib.suppress(InputError):  # faulty ids are reported by their own steps
+            name_far_places(geography, areas, self.area_index(), stations, self.station_index())
+        return geography
+
+    @_step
+    def require_room(self) -> None:
+        """Refuse a study that is too large before its arrays are made."""
+        points = stations = 1
+        with contextlib.suppress(InputError):
+            stations = len(self.stations().table)
+            points = len(self.geography().share)
+        shape = Shape(points, len(self.config.types), stations, self.config.time.periods)
+        matrix, listed = False, None
+        with contextlib.suppress(InputError):
+            if (trips := self.trips()) is not None:
+                matrix, listed = trips.listed is None, trips.listed
+        try:
+            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix, listed=listed)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    @_step
+    def demand(self) -> Float[np.ndarray, "points types"]:
+        spec, types = self.config.demand, list(self.config.types)
+        counts, rasters, geography, _ = gather(
+            lambda: demand.read_counts(self.demand_table()) if spec.has_table else {},
+            self.rasters,
+            self.geography,
+            self.require_room,
+        )
+        mass = np.zeros((len(geography.share), len(types)))
+        for kind, by_area in counts.items():
+            mass[:, types.index(kind)] = by_area[geography.area_of_point] * geography.share
+        for k, file in enumerate(rasters):
+            mass[:, types.index(file.kind)] += (
+                raster.counts_at_points(file, geography)
+                if spec.has_table
+                else self.blocks().counts[:, k]
+            )
+        return capacities.rescaled(mass, spec.total, "demand") * spec.scale
+
+    @_step
+    def capacity(self) -> capacities.Schedule:
+        timeline, _ = self.timeline(), self.require_room()
+        return capacities.read_capacity(self.config.capacity, self.stations, timeline, self.reader)
+
+    @_step
+    def allocation(self) -> dict[str, Any] | None:
+        if self.config.budget is None:
+            return None
+        return capacities.read_allocation(self.config.budget, self.stations().table, self.capacity)
+
+    @_step
+    def siting(self) -> dict[str, Any] | None:
+        if (spec := self.config.siting) is None:
+            return None
+        return siting.read_siting(spec, self.stations().table, self.station_index())
+
+    @_step
+    def scenario_source(self) -> factors.Factors | Turnout | None:
+        if (spec := self.config.scenarios) is None:
+            return None
+        if not spec.has_table:
+            return Turnout.of(spec, self.type_index(), self.geography())
+        table = factors.read_factor_table(spec, self.reader, self.type_index())
+        return factors.read_factors(table, self.area_index(), self.type_index())
+
+    @_step
+    def uncertainty(self) -> Uncertainty | None:
+        if (source := self.scenario_source()) is None:
+            return None
+        return build_uncertainty(
+            source,
+            self.problem(),
+            self.geography().area_of_point,
+            areas=len(self.area_index()),
+            allocates=self.config.budget is not None,
+        )
+
+    @_step
+    def trips(self) -> travel.Trips | None:
+        if (spec := self.config.spatial_cost.table) is None:
+            return None
+        table = travel.read_travel_table(spec, self.reader)
+        areas, stations = sound_index(self.demand_table().areas), sound_index(self.stations())
+        return travel.read_trips(table, areas, stations)
+
+    @_step
+    def temporal_cost(self) -> Float[np.ndarray, "*stations types periods"]:
+        timeline, _ = self.timeline(), self.require_room()
+        return costs.temporal_cost(self.config, timeline, self.reader, self.stations)
+
+    @_step
+    def bookings(self) -> booked.Booked | None:
+        if (spec := self.config.booked) is None:
+            return None
+        if (table := booked.read_booked_table(spec, self.reader)) is None:
+            return None
+        indexes = self.area_index(), self.type_index(), self.station_index()
+        return booked.read_booked(table, *indexes, self.timeline())
+
+    @_step
+    def around_bookings(self) -> tuple[Problem, standing.Standing | None]:
+        if (spec := self.config.booked) is None or (bookings := self.bookings()) is None:
+            return self.problem(), None
+        areas = self.geography().area_of_point
+        problem, kept = standing.plan_around(self.problem(), bookings, areas, replan=spec.replan)
+        if (request := self.siting()) is not None:
+            siting.require_booked_kept(request, kept, self.station_index())
+        return problem, kept
+
+    @_step
+    def problem(self) -> Problem:
+        def array(values: object) -> jax.Array:
+            return jax.device_put(np.asarray(values, self.dtype))
+
+        config, mass, capacity = self.config, self.demand(), self.capacity()
+        costs.note_limits(config)
+        given = {rule: array(values) for rule, values in rules.given_rules(config).items()}
+        own, common = [kind.reward for kind in config.types.values()], config.reward
+        try:
+            if (trips := self.trips()) is None:
+                spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
+            else:
+                shape = len(mass), len(capacity)
+                spatial = costs.travel_cost(config.spatial_cost, trips, shape, self.dtype)
+            temporal = array(self.temporal_cost())
+            problem = Problem(array(mass), array(capacity), spatial, temporal, array(0.0), **given)
+            if common == "serve_all" and None in own:
+                common = float(np.max(problem.full_service_reward()))
+                if (request := self.siting()) is not None:
+                    # Serving one more unit must also be worth opening a station for.
+                    common += float(siting.request_of(request).charge.max())
+            rewards = [common if reward is None else reward for reward in own]
+            return problem.replace(reward=array(common if set(own) == {None} else rewards))
+        except ValueError as error:  # the model's own checks of its values
+            raise InputError(str(error)) from error

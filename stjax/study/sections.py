@@ -1,0 +1,192 @@
+"""The sections of a config that state the problem and how to solve it.
+
+The config reference is generated from the docstrings of the sections and their keys.
+"""
+
+import datetime as dt
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from stjax.io.sections import (
+    Amount,
+    CellValues,
+    Count,
+    Moment,
+    Number,
+    Positive,
+    ProfileSection,
+    Section,
+    Source,
+    Text,
+    Texts,
+    Unbounded,
+)
+
+
+class UnitsSection(Section):
+    """Labels only: nothing is converted. Distances are always km."""
+
+    mass: Text = "people"
+    """What demand and capacity count."""
+    cost: Text = "cost units"
+    """The unit of rewards, costs and prices."""
+    travel: Text | None = None
+    """The unit of a travel table, such as `"minutes"`."""
+
+
+class TypeSection(Section):
+    """One section for each type of demand, in the order that results list them. `NAME` is its id.
+
+    With durations, capacity and its prices count places, while demand and bookings count people.
+    Under `"serve_all"` short appointments then come first where capacity is short, since that
+    serves the most.
+    """
+
+    name: Text | None = None
+    """The name shown, if it is not `NAME`."""
+    column: Texts | None = None
+    """Its column in the demand table, if that is not `NAME`. In long form it is a value of
+    `demand.type`, and with `raster` it is a band. A list is summed."""
+    raster: Texts | None = None
+    """A GeoTIFF of counts, or a list of them, which is summed."""
+    sensitivity: Amount = 1.0
+    """Multiplies its temporal cost."""
+    preferred: Moment | None = None
+    """Its best time, if that is not `time.start`: a date (meaning its first instant), or a number
+    on the time axis. With a dated start, that axis counts from 0."""
+    reward: Number | None = None
+    """Its own reward, in place of the top-level one."""
+    travel_weight: Amount | None = None
+    """Multiplies its spatial cost."""
+    travel_limit: Unbounded | None = None
+    """A trip whose spatial cost, before the weight, exceeds this is forbidden. With the default
+    `scale` and `power` that is km, or the unit of the travel table. Otherwise a note says what
+    length it allows."""
+    duration: Positive | None = None
+    """The places of capacity that one appointment takes, if not 1."""
+    stations: Text | None = None
+    """A column of the stations table that says which stations serve it: yes or no, true or false,
+    1 or 0. A column of `x` and empty cells works too."""
+
+
+class CapacityTableSection(Source):
+    """Instead of `per_period`, a long or wide table with a value for each station and period. The
+    keys name the columns of a long one."""
+
+    station: Text | None = None
+    """The column of station ids or names."""
+    period: Text | None = None
+    """The column of dates, or of period numbers from 1."""
+    value: Text | None = None
+    """The column of capacities."""
+
+
+class CapacitySection(Section):
+    """Capacity is built in the order of these keys.
+
+    A closed day takes its part of a longer period: closing on Sundays leaves a week 6/7 of its
+    capacity. A date with a time, such as `"2027-03-01 12:00"`, closes only the period that it falls
+    in. It is refused where that would close a whole day or more, unless a daily period starts at
+    just that time.
+    """
+
+    per_period: Amount | str | None = None
+    """What a station can serve in one period: a number for all, or a column of the stations table,
+    by default `capacity`. With `total` and no such column, stations are equal."""
+    table: CapacityTableSection | None = None
+    profile: ProfileSection | None = None
+    closed: list[int | dt.date | dt.datetime | str] = []
+    """A list of weekdays, dates, times and period numbers at which all stations close."""
+    closed_column: Text | None = None
+    """A column of the stations table with each one's own closed days, separated by `;` or `,`."""
+    share_by: Text | None = None
+    """A column of the stations table that puts them in groups."""
+    shares: dict[str, Amount] | None = None
+    """Each group's share of all capacity, as in `{ city = 1, hospital = 1 }`. Within a group,
+    proportions stay."""
+    total: Amount | None = None
+    """Rescale to this total over all stations and periods."""
+    scale: Amount = 1.0
+    """Then multiply by this."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.per_period is not None and self.table is not None:
+            raise ValueError("Give either 'per_period' or 'table', not both")
+        if (self.share_by is None) != (self.shares is None):
+            raise ValueError("'share_by' and 'shares' go together")
+        if self.shares is not None and not any(self.shares.values()):
+            raise ValueError("At least one of 'shares' must be above zero")
+        return self
+
+
+class TravelTableSection(Source):
+    """Travel times or costs, long or wide. A missing pair is forbidden, so a long table need list
+    only nearby pairs. Each area is then one point, and coordinates are needed only for maps."""
+
+    area: Text | None = None
+    """The column of area ids or names."""
+    station: Text | None = None
+    """The column of station ids or names."""
+    value: Text | None = None
+    """The column of times or costs."""
+    no_route: CellValues | None = None
+    """Further numbers or words that mean no route, as in `[9999, -1]`."""
+
+
+class SpatialCostSection(Section):
+    """The cost is `scale · d^power`, where d is the distance on the ground in km, or the value in
+    `table`."""
+
+    table: TravelTableSection | None = None
+    power: Positive = 1.0
+    """Above 1, long trips weigh more."""
+    scale: Amount = 1.0
+    """The cost of one km, or of one unit of the table."""
+
+
+class TemporalTableSection(Source):
+    """A cost for every type and period, long or wide, in place of `slope · |t − preferred|^power`.
+    A cell of `inf` or `forbidden` forbids its pair."""
+
+    station: Text | None = None
+    """For costs that differ by station, the column of station ids or names. The table must then be
+    long, with a row for every station, type and period."""
+    type: Text | None = None
+    """The column of type ids or names."""
+    period: Text | None = None
+    """The column of dates or period numbers."""
+    value: Text | None = None
+    """The column of costs."""
+
+
+class TemporalCostSection(Section):
+    """A type served in a period whose middle is t costs
+    `scale · sensitivity · slope · |t − preferred|^power`, where the slope is `early` before its
+    preferred time and `late` after it."""
+
+    table: TemporalTableSection | None = None
+    early: Unbounded = 1.0
+    """`inf` forbids service before the preferred time."""
+    late: Unbounded = 1.0
+    """`inf` forbids service after it."""
+    power: Annotated[Number, Field(ge=1)] = 1.0
+    """1 is the two-piece linear cost; above 1 it is strictly convex."""
+    scale: Amount = 1.0
+    """Multiplies the cost of every type."""
+    station_factor: Text | None = None
+    """A column of the stations table that multiplies the cost at each station."""
+
+
+class SolverSection(Section):
+    """How the plan is computed. The defaults are those of `stjax.solve`."""
+
+    tolerance: Positive | None = None
+    """The certified gap to reach."""
+    smoothing: Positive | None = None
+    """Solve the smoothed problem at this ε, in cost units."""
+    max_steps: Count | None = None
+    """Give up after this many steps."""
+    precision: Literal["float64", "float32"] = "float64"
+    """Or `"float32"`, which is faster on most GPUs and certifies less."""
