@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import stjax
 from experiments.benchmarks.cities import city
 from stjax.kernels.devices import Devices
+from stjax.runtime.memory import Workload, memory_needed
 
 CITY, COUNTRY, SMALL = (1_000_000, 20, 100, 50), (200_000, 2, 5_000, 14), (100, 3, 5, 12)
 ROWS, LISTED = 1_024, 20
@@ -91,11 +92,9 @@ def main(dump: Path) -> None:
                 getattr(memory, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")
             )
             print(f"| {name} | {dtype.__name__} | {kernels} | {size / 2**30:.2f} |", flush=True)
-            options = {"itemsize": dtype().itemsize, "devices": Devices.of(mesh)}
-            options["listed"] = LISTED if name.endswith("listed") else None
-            if program.__name__ == "solve" and size > memory.memory_needed(
-                example.shape, **options
-            ):
+            listed = LISTED if name.endswith("listed") else None
+            work = Workload(example.shape, dtype().itemsize, listed=listed)
+            if program.__name__ == "solve" and size > memory_needed(work, Devices.of(mesh)):
                 sys.exit(f"XLA plans more memory for the {name} than the size check allows for.")
 
 

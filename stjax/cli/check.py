@@ -14,13 +14,12 @@ from stjax.cli.terminal import console, printable
 from stjax.io.errors import InputError, listing
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
-from stjax.runtime.memory import memory_needed, storage_of
+from stjax.runtime.memory import Workload, memory_needed
 from stjax.study.config_file import load_config
 from stjax.study.inputs.rules import by_type, given_rules
 from stjax.study.loading import load_study
 from stjax.study.siting import request_of
 from stjax.study.study import Study
-from stjax.study.uncertainty import memory_of_each
 
 _LISTED = 30  # rows of a table on the terminal
 
@@ -66,9 +65,12 @@ def _facts(study: Study) -> dict[str, str]:
     places = config.units.mass if problem.duration is None else "places"
     cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
     listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
-    memory = memory_needed(problem.shape, **storage_of(problem))
-    if study.uncertainty is not None:
-        memory += len(study.uncertainty.names) * memory_of_each(problem, config.budget is not None)
+    work = Workload.of(problem)._replace(
+        scenarios=0 if study.uncertainty is None else len(study.uncertainty.names),
+        budget=config.budget is not None,
+        siting=None if study.siting is None else request_of(study.siting).count,
+    )
+    memory = memory_needed(work)
     facts = {
         "Files": ", ".join(study.inputs) or "none",
         "Demand": f"{_amount(demand)} {config.units.mass}; types: {types:,}; "

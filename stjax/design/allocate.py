@@ -15,6 +15,7 @@ from stjax.design.scenarios import Scenarios
 from stjax.kernels.choice import Scalar
 from stjax.model import validation
 from stjax.model.problem import Problem, demand_side_of
+from stjax.solvers import certificate
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
 from stjax.solvers.solution import Result, Solution
@@ -174,11 +175,13 @@ def _at_chosen_capacity(supply: Budget, joint: Result) -> tuple[Array, Result, S
     timetable = supply.timetable(joint.service)
     assert joint.duals.prices is not None
     slack = supply.bound(joint.duals.eta) - timetable.bound(joint.duals.eta)
-    difference = joint.upper_bound - joint.welfare
-    resolved = difference > 8 * jnp.finfo(slack.dtype).eps * abs(joint.upper_bound)
-    share = jnp.where(resolved, 1 - slack / jnp.where(resolved, difference, 1), 1)
-    if not smoothed:
-        slack, share = jax.lax.stop_gradient((slack, jnp.clip(share, 0, 1)))
-    own = joint._replace(upper_bound=joint.upper_bound - slack, gap=joint.gap * share)
+    upper_bound = joint.upper_bound - (slack if smoothed else jax.lax.stop_gradient(slack))
+    # Where rounding blurs the difference of the bounds, the joint gap is the better one.
+    difference = upper_bound - joint.welfare + certificate.rounding(slack) * abs(upper_bound)
+    cost = joint.spatial_cost + joint.service.cost.sum()
+    gap = jnp.minimum(certificate.relative_gap(difference, joint.welfare, cost), joint.gap)
+    own = joint._replace(
+        upper_bound=upper_bound, gap=gap if smoothed else jax.lax.stop_gradient(gap)
+    )
     value = supply.budget_value(joint.service, joint.duals.prices, smoothed=smoothed)
     return timetable.capacity, own, value

@@ -12,16 +12,18 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
 from stjax.design.budget import Budget
-from stjax.design.groups import GroupedSpace, Groups
+from stjax.design.groups import GroupedSpace
 from stjax.design.woodbury import ScenarioHessian
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
+from stjax.runtime.batching import Groups
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import Pace, Service, Slots, TimeSums, Timetable
 
@@ -44,8 +46,12 @@ class Timetables(Timetable):
         """`method(timetable, own, *shared)` of every scenario, side by side."""
 
         def split(leaf: Array) -> Array:
-            shape = len(leaf), self.groups.places, -1, *leaf.shape[2:]
-            return self.groups.spread(leaf.reshape(shape))
+            leaf = leaf.reshape(len(leaf), self.groups.places, -1, *leaf.shape[2:])
+            if (mesh := self.groups.devices.mesh) is None:
+                return leaf
+            # Each device keeps only its own scenarios' part, and so the work that follows.
+            sharding = NamedSharding(mesh, PartitionSpec(None, *mesh.axis_names))
+            return jax.lax.with_sharding_constraint(leaf, sharding)
 
         def join(leaf: Array) -> Array:
             return leaf.reshape(len(leaf), -1, *leaf.shape[3:]) if leaf.ndim > 1 else leaf.sum()

@@ -14,10 +14,11 @@ from stjax.design.siting.relaxation import Relaxation
 from stjax.design.siting.request import Request, number
 from stjax.design.siting.result import Findings, Siting, SitingProgress, deadline_of
 from stjax.design.siting.search import Search
+from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.model.validation import MASS, Numbers
-from stjax.runtime import compiling
+from stjax.runtime import compiling, memory
 from stjax.solvers.solve import timetable_of
 
 __all__ = ["Siting", "locate"]
@@ -71,6 +72,7 @@ def locate(
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be callable, not {type(progress).__name__}.")
     request = Request.of(problem.shape.stations, count, opening_cost, budget, keep)
+    memory.check_size(memory.Workload.of(problem)._replace(siting=request.count), Devices.of())
 
     pricer = Pricer(problem, request, tolerance)
     side, timetable = pricer.side, pricer.timetable

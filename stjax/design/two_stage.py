@@ -8,7 +8,7 @@ a scenario of no weight a plan with a certificate of its own.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,17 +18,16 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.design import expectation
 from stjax.design.budget import Budget
-from stjax.design.groups import Groups
 from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of
 from stjax.kernels.choice import Scalar
-from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices
 from stjax.model import spatial, validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import times_duration
 from stjax.model.problem import Problem, demand_side_of
 from stjax.runtime import compiling, memory
-from stjax.solvers import batching, certificate, derivatives, program, refusal
+from stjax.runtime.batching import Groups, group_size
+from stjax.solvers import certificate, derivatives, program, refusal
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.run import raise_on_failure
@@ -96,7 +95,8 @@ def run(
     side = demand_side_of(problem)
     options = Options.of(settings, side, problem.duration, len(scenarios))
     groups = _groups(side, len(scenarios), options.devices)
-    _check_size(problem, side, len(scenarios), groups)
+    work = memory.Workload.of(problem)._replace(scenarios=len(scenarios), budget=True)
+    memory.check_size(work, options.devices)
 
     masses = arrays_of(scenarios, problem)
     each, whole, weights, first = _pose(masses, problem.duration, side, budget, options, groups)
@@ -131,26 +131,6 @@ def _groups(side: DemandSide, scenarios: int, devices: Devices) -> Groups:
     numbers = spatial.point_data(side.spatial_cost).shape[1]
     limit = max(devices.dense_terms // (stations * types) ** 2, -(-numbers // types))
     return Groups.of(scenarios, limit, devices)
-
-
-def _check_size(problem: Problem, side: DemandSide, scenarios: int, groups: Groups) -> None:
-    """Refuse more scenarios than memory holds, before any work is done on them."""
-    (points, types, stations, periods), cost = problem.shape, side.spatial_cost
-    itemsize, pairs = side.demand.dtype.itemsize, stations * types
-    kind: dict[str, Any] = {**memory.storage_of(side), "devices": groups.devices}
-    memory.check_size(problem.shape, **kind)
-    hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
-    numbers = 10 * points * types + 6 * hessian + 16 * pairs * periods + 8 * pairs * types
-    numbers += 256 * types * spatial.options(cost)  # the shortest chunk of a pass over all types
-    one, each = memory.memory_needed(problem.shape, **kind), itemsize * numbers
-    needed, available = one + groups.places * each, memory.memory_available(groups.devices)
-    if needed > available:
-        raise ValueError(
-            f"{scenarios:,} scenarios of this problem need about {needed / 2**30:,.1f} GiB, but "
-            f"there are {available / 2**30:,.1f} GiB, which hold about "
-            f"{int((available - one) // each):,}. Use fewer scenarios, fewer points or types, "
-            "float32, or more devices."
-        )
 
 
 def _constant(tree: T) -> T:
@@ -208,8 +188,7 @@ def _at_scale(
 
     rows = side.demand, joint.service.scale[None, :, None] * profile.capacity, own
     common = side.spatial_cost, side.reward, side.travel, profile.temporal_cost, smoothing
-    first = each._replace(demand_side=dataclasses.replace(side, demand=side.demand[0]))
-    size = batching.group_size(first, dataclasses.replace(devices, mesh=None))
+    size = group_size(each.workload, devices)
     return devices.replicate(
         Groups.of(len(side.demand), size, devices).map(one, rows, common, *shared)
     )
@@ -226,7 +205,7 @@ def _plan_each(
     )
     start = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf))
     known = start, bound if options.smoothing is None else None
-    options = dataclasses.replace(options, start=None, devices=groups.one_device)
+    options = dataclasses.replace(options, start=None, devices=groups.devices.alone)
 
     def solve(inputs: Inputs, known: tuple, options: Options) -> Result:
         return program.find(inputs, dataclasses.replace(options, start=known[0], bound=known[1]))
@@ -307,7 +286,7 @@ def _attach(
 
     @jax.checkpoint  # or reverse mode would keep the terms of a pass for every scenario
     def attach(inputs: Inputs, plan: Result) -> Result:
-        return derivatives.attach(inputs, plan, groups.one_device, False)._replace(hessian=None)
+        return derivatives.attach(inputs, plan, groups.devices.alone, False)._replace(hessian=None)
 
     plans = _at_scale(attach, each, joint, plans, devices)
     return joint, plans, _totals(whole, joint, plans, weights)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
-from stjax.design.groups import Groups
 from stjax.kernels.choice import Pairs, identity
 from stjax.kernels.curvature import Blocks, Curvature
 from stjax.kernels.linear import solve_positive_definite
+from stjax.runtime.batching import Groups
 from stjax.solvers.hessian import Hessian, Sides
 from stjax.solvers.supply import Spending
 

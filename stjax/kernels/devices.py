@@ -47,6 +47,11 @@ class Devices:
     def count(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def alone(self) -> "Devices":
+        """The hardware as one device of the mesh sees it."""
+        return dataclasses.replace(self, mesh=None)
+
     def shard(self, rows: Array, mode: str) -> Array:
         """Split the leading axis into one equal shard per device: (devices, rows, ...)."""
         return blocks(rows, -(-len(rows) // self.count), mode, count=self.count)

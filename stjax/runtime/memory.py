@@ -5,7 +5,7 @@ import socket
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -28,92 +28,113 @@ MAX_STATIONS = 2**17  # a sampled share keeps its station's number in its lowest
 MAX_COUPLINGS = 2**31  # entries of the Hessian's blocks or of its sample, also numbered in 32 bits
 
 RUNTIME = 600 * 2**20  # bytes for JAX itself and one compilation
+_SITING_COPIES = 64  # of the demand's size, for the nodes of a search that are in work at once
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
 
 
-def storage_of(problem: Problem | DemandSide) -> dict[str, Any]:
-    """The keywords of `memory_needed` that say how a problem's demand and costs are stored."""
-    cost = problem.spatial_cost
-    return {
-        "itemsize": problem.demand.dtype.itemsize,
-        "matrix": isinstance(cost, jax.Array),
-        "analytic": is_analytic(cost),
-        "listed": spatial.options(cost) if isinstance(cost, Lists | SparseCost) else None,
-    }
+class Workload(NamedTuple):
+    """All that decides the size of a job. It can be stated before any array exists."""
+
+    shape: Shape
+    itemsize: int = 8
+    matrix: bool = False  # whether all spatial costs are stored
+    analytic: bool = True  # whether a tile's bounds have a formula, so that they need not be stored
+    listed: int | None = None  # the longest list of a `SparseCost`
+    scenarios: int = 0
+    budget: bool = False  # with it, scenarios are solved as one problem; without it, one by one
+    siting: int | None = None  # the most stations that `locate` may open
+
+    @staticmethod
+    def of(problem: Problem | DemandSide, periods: int = 1) -> "Workload":
+        """A plain solve of a problem, or of a demand side over that many `periods`."""
+        cost, (points, types) = problem.spatial_cost, problem.demand.shape[-2:]
+        periods = problem.shape.periods if isinstance(problem, Problem) else periods
+        return Workload(
+            Shape(points, types, cost.shape[1], periods),
+            problem.demand.dtype.itemsize,
+            matrix=isinstance(cost, jax.Array),
+            analytic=is_analytic(cost),
+            listed=spatial.options(cost) if isinstance(cost, Lists | SparseCost) else None,
+        )
+
+    @property
+    def solved(self) -> Shape:
+        """The size of one solve. Those of `locate` hold the open stations, and room for as many."""
+        stations = self.shape.stations
+        return self.shape._replace(stations=min(2 * (self.siting or stations), stations))
 
 
-def memory_needed(
-    shape: Shape,
-    *,
-    itemsize: int = 8,
-    matrix: bool = False,
-    analytic: bool = True,
-    listed: int | None = None,
-    devices: Devices | None = None,
-) -> int:
-    """An estimate of a solve's peak memory in bytes, the problem's own arrays included.
-
-    `matrix` says that all spatial costs are stored, and `listed` that they are a `SparseCost` whose
-    longest list has that many stations. `analytic` says that a tile's bounds have a formula, so
-    that they need not be stored where they are many.
-    """
-    points, types, stations, periods = shape
-    devices = devices or Devices.of()
+def memory_needed(work: Workload, devices: Devices | None = None) -> int:
+    """An estimate of the peak memory in bytes, the problem's own arrays included."""
+    points, types, stations, periods = work.shape
+    devices, matrix, listed = devices or Devices.of(), work.matrix, work.listed
     if listed is not None and stations <= NEARLY_FULL * listed:
         matrix, listed = True, None
     if listed is None:
         bounds = points * stations / tile_size(points, stations)
         costs = 4 * points * (stations if matrix else 2)
-        costs += 6 * bounds if matrix or not analytic or bounds <= STORED_BOUNDS else 0
+        costs += 6 * bounds if matrix or not work.analytic or bounds <= STORED_BOUNDS else 0
     else:
         costs = 10 * points * listed
     # The temporaries of one chunk of a pass, and of the bounds that are screened at once.
     terms = points * types * (listed or stations)
     workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
-    if is_sparse(points, stations):
-        hessian = (16 * SLOTS + 4 * heavy_points(points, stations)) * stations * types
+    solved = work.solved.stations
+    if is_sparse(points, solved):
+        hessian = (16 * SLOTS + 4 * heavy_points(points, solved)) * solved * types
     else:
-        hessian = 8 * types * stations**2
-        workspace += 8 * min(terms, 2**22) if stations > 256 else 0
+        hessian = 8 * types * solved**2
+        workspace += 8 * min(terms, 2**22) if solved > 256 else 0
     in_time = 8 * stations * types**2 + 10 * stations * types * periods
     numbers = 4 * points * types + costs + hessian + in_time + workspace
-    return int(RUNTIME + itemsize * numbers + 24 * points)
+    if work.siting is not None:  # the multipliers of the search's nodes
+        numbers += _SITING_COPIES * (points + stations) * types
+    scenarios = work.scenarios * _bytes_of_a_scenario(work)
+    return int(RUNTIME + work.itemsize * numbers + 24 * points + scenarios)
 
 
-def check_size(
-    shape: Shape,
-    *,
-    itemsize: int = 8,
-    matrix: bool = False,
-    analytic: bool = True,
-    listed: int | None = None,
-    devices: Devices | None = None,
-) -> None:
-    """Refuse a problem that cannot fit, before any work is done on it.
+def _bytes_of_a_scenario(work: Workload) -> int:
+    points, types, stations, periods = work.shape
+    pairs = stations * types
+    if not work.budget:  # only its demand and its flows are kept, in float64
+        return 4 * 8 * (points * types + pairs)
+    hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
+    chunk = 256 * types * (work.listed or stations)  # the shortest one of a pass over all types
+    in_time = 16 * pairs * periods + 8 * pairs * types
+    return work.itemsize * (10 * points * types + 6 * hessian + in_time + chunk)
+
+
+def check_size(work: Workload, devices: Devices | None = None) -> None:
+    """Refuse a job that cannot fit, before any work is done on it.
 
     Without `devices`, it is refused only if all the devices of all processes could not hold it.
     """
-    points, types, stations, periods = shape
-    needed = memory_needed(
-        shape, itemsize=itemsize, matrix=matrix, analytic=analytic, listed=listed, devices=devices
-    )
+    (points, types, stations, periods), solved = work.shape, work.solved.stations
+    needed, one = (memory_needed(each, devices) for each in (work, work._replace(scenarios=0)))
     problem = (
         f"A problem of {points:,} points, {types:,} types, {stations:,} stations and {periods:,} "
-        f"periods needs about {needed / 2**30:,.1f} GiB"
+        f"periods needs about {one / 2**30:,.1f} GiB"
     )
-    couplings = types * (SLOTS * stations if is_sparse(points, stations) else stations**2)
+    couplings = types * solved * (SLOTS if is_sparse(points, solved) else solved)
     if points > MAX_POINTS or stations > MAX_STATIONS or couplings > MAX_COUPLINGS:
         raise ValueError(
             f"{problem} and is past the limits of {MAX_POINTS:,} points, {MAX_STATIONS:,} stations "
             f"and {MAX_COUPLINGS:,} entries of the Hessian, of which it has {couplings:,}."
         )
     available = memory_available(devices)
-    if needed > available:
+    if one > available:
         raise ValueError(
             f"{problem}, but there are {available / 2**30:,.1f} GiB. Use fewer points or types, "
             "float32, coordinates in place of a cost matrix, or more devices."
+        )
+    if needed > available:
+        raise ValueError(
+            f"{work.scenarios:,} scenarios need about {needed / 2**30:,.1f} GiB, but there are "
+            f"{available / 2**30:,.1f} GiB, which hold about "
+            f"{int((available - one) // _bytes_of_a_scenario(work)):,}. Use fewer scenarios, "
+            "fewer points or types, float32, or more devices."
         )
 
 

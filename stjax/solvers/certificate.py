@@ -1,12 +1,17 @@
 """Two bounds on the best welfare: a feasible plan below it, and F(η) above it."""
 
+from types import ModuleType
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.supply import Service, scale_down, shut
+
+Real = Scalar | float
 
 _ROUNDING = 8  # units in the last place by which a sum over all the mass may be off
 
@@ -70,13 +75,27 @@ def relative_to(
 ) -> Scalar:
     """The same from a plan's totals. `gain` is the most that serving one unit can gain."""
     unit = rounding(gain)
-    # A plan whose cost is lost in the rounding of its rewards cannot be made any cheaper, so only
-    # its welfare is left to judge.
-    free = abs(cost) <= unit * gain * served
-    base = jnp.where(free, welfare, jnp.minimum(welfare, abs(cost)))
-    nothing = unit**2 * gain * demand
-    gap = jnp.where(difference <= nothing, 0, difference / jnp.maximum(base, nothing))
-    return jnp.maximum(gap, unit)
+    gap = relative_gap(difference, welfare, cost, unit * gain * served, unit**2 * gain * demand)
+    return _library(gap).maximum(gap, unit)
+
+
+def relative_gap(
+    difference: Real, welfare: Real, cost: Real, noise: Real = 0, nothing: Real = 0
+) -> Scalar:
+    """Every gap: the `difference` of two bounds, over the smaller of a plan's welfare and cost.
+
+    A cost within the `noise` of rounding cannot be made any smaller, so only the welfare is left to
+    judge. A difference of at most `nothing` is none. Numbers on the host stay there.
+    """
+    xp = _library(difference, welfare, cost)
+    base = xp.where(abs(cost) <= noise, welfare, xp.minimum(welfare, abs(cost)))
+    base = xp.maximum(base, nothing)
+    ratio = xp.where(base > 0, difference / xp.where(base > 0, base, 1), xp.inf)
+    return xp.where(difference <= nothing, 0, ratio)
+
+
+def _library(*values: Real) -> ModuleType:
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def gap(dual: Dual, plan: Plan, bound: Scalar, true_difference: Scalar) -> Scalar:

@@ -21,7 +21,8 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
 from stjax.model.travel import Travel
-from stjax.solvers import batching, prices
+from stjax.runtime import batching
+from stjax.solvers import certificate, prices
 from stjax.solvers.dual import Inputs
 from stjax.solvers.refusal import needs_smoothing
 from stjax.solvers.solution import Result
@@ -130,8 +131,7 @@ def _describe(inputs: Inputs, found: Result, devices: Devices) -> tuple:
         space, supply, service, eta, found.live, smoothing, found.best_net_reward
     )
     upper_bound = space.value(demand_side.rewards - duals.eta) + supply.bound(duals.eta)
-    base = jnp.minimum(welfare, abs(cost))
-    gap = (upper_bound - welfare) / jnp.where(base > 0, base, 1)
+    gap = certificate.relative_gap(upper_bound - welfare, welfare, cost)
     return (
         welfare,
         upper_bound,
@@ -180,7 +180,7 @@ def _demand_marginals(
     wants_demand = change.demand is not None
     wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 
-    def fast(demand_side: DemandSide, result: Result) -> tuple:
+    def fast(devices: Devices, demand_side: DemandSide, result: Result) -> tuple:
         space, _ = supply.passes(demand_side, demand_side.rewards.max(), devices, coarsen=False)
         plan = result.net_reward, result.plan_smoothing, -result.primal_scale
         return (
@@ -200,7 +200,7 @@ def _demand_marginals(
 
     surplus, by_cost = None, None
     if wants_demand or wants_cost:
-        batched = batching.in_groups(fast, batching.group_size(inputs, devices))
+        batched = batching.in_groups(fast, inputs.workload, devices)
         passes = batched(*jax.lax.stop_gradient((demand_side, result)))
         if smoothing is not None:
             passes = _with_derivatives_of(passes, demand_side, result, function=plain)

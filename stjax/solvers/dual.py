@@ -14,6 +14,7 @@ from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary, Resolut
 from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.ranges import dearest_and_step
+from stjax.runtime.memory import Workload
 from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.rewards import Narrowing
@@ -31,6 +32,10 @@ class Inputs(NamedTuple):
     demand_side: DemandSide
     supply: AbstractSupply
     smoothing: Scalar | None
+
+    @property
+    def workload(self) -> Workload:
+        return Workload.of(self.demand_side, self.supply.periods)
 
 
 class Iterate(NamedTuple):

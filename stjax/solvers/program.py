@@ -1,5 +1,6 @@
 """The compiled solve: from inputs and options to a `Result`, with no derivatives."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Dense
-from stjax.runtime import compiling
-from stjax.solvers import batching, certificate, loop, padding, prices, rewards
+from stjax.kernels.devices import Devices
+from stjax.runtime import batching, compiling
+from stjax.solvers import certificate, loop, prices, rewards
 from stjax.solvers.dual import Dual, Inputs
 from stjax.solvers.loop import State
 from stjax.solvers.options import Options, Progress
@@ -21,26 +23,25 @@ def find(
     inputs: Inputs, options: Options, progress: Callable[[Progress], object] | None = None
 ) -> Result:
     """Solve in one call of one program. Under `vmap`, small problems advance side by side."""
-    if progress is not None:
-        return find_with_progress(inputs, options, progress)
-    if not compiling.is_tracing(inputs, options):
-        return _solve(padding.to_ladder(inputs, options.devices), options)
-    size = batching.group_size(inputs, options.devices)
-    return batching.in_groups(_solve, size)(*jax.lax.stop_gradient((inputs, options)))
-
-
-def find_with_progress(
-    inputs: Inputs, options: Options, report: Callable[[Progress], object]
-) -> Result:
-    """`find`, returning to the host after each stage. A callback could not be cached."""
     if compiling.is_tracing(inputs, options):
-        raise ValueError("progress runs on the host, so it cannot be used under a transform.")
-    inputs = padding.to_ladder(inputs, options.devices)
+        if progress is not None:
+            raise ValueError("progress runs on the host, so it cannot be used under a transform.")
+
+        def solve_on(devices: Devices, inputs: Inputs, options: Options) -> Result:
+            return _solve(inputs, dataclasses.replace(options, devices=devices))
+
+        grouped = batching.in_groups(solve_on, inputs.workload, options.devices)
+        return grouped(*jax.lax.stop_gradient((inputs, options)))
+
+    inputs = inputs._replace(demand_side=batching.padded(inputs.demand_side, options.devices))
+    if progress is None:
+        return _solve(inputs, options)
+    # Return to the host after each stage, since a program with a callback could not be cached.
     dual, state = _begin(inputs, options)
     while int(state.status) == RUNNING:
         smoothing = float(state.at.smoothing)
         state = _stage(dual, options, state)
-        report(Progress(int(state.steps), smoothing, float(state.gap)))
+        progress(Progress(int(state.steps), smoothing, float(state.gap)))
     return _finish(inputs, dual, options, state)
 
 

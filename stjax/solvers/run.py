@@ -12,7 +12,6 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
 from stjax.model import validation
 from stjax.model.demand import DemandSide
-from stjax.model.problem import Shape
 from stjax.model.validation import FINITE, Field
 from stjax.runtime import memory
 from stjax.solvers import derivatives, program
@@ -56,10 +55,8 @@ def run(
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
     options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
-    (points, types), cost = demand_side.demand.shape, demand_side.spatial_cost
-    shape = Shape(points, types, cost.shape[1], supply.periods)
-    memory.check_size(shape, **memory.storage_of(demand_side), devices=options.devices)
     inputs = Inputs(demand_side, supply, options.smoothing)
+    memory.check_size(inputs.workload, options.devices)
     result = program.find(inputs, options, progress)
     if validation.is_traced(inputs):
         result = derivatives.attach(inputs, result, options.devices, only_value)

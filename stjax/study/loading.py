@@ -23,7 +23,7 @@ from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.timeline import Timeline
 from stjax.model.problem import Problem, Shape
-from stjax.runtime.memory import check_size
+from stjax.runtime.memory import Workload, check_size
 from stjax.study import booked, factors, siting, standing
 from stjax.study.config import Config
 from stjax.study.inputs import capacity as capacities
@@ -253,7 +253,7 @@ class _Parts:
             if (trips := self.trips()) is not None:
                 matrix, listed = trips.listed is None, trips.listed
         try:
-            check_size(shape, itemsize=self.dtype.itemsize, matrix=matrix, listed=listed)
+            check_size(Workload(shape, self.dtype.itemsize, matrix=matrix, listed=listed))
         except ValueError as error:
             raise InputError(str(error)) from None
 

@@ -8,12 +8,10 @@ from jaxtyping import Float, Int
 from stjax.design.scenarios import Scenarios
 from stjax.io.errors import InputError
 from stjax.model.problem import Problem
-from stjax.runtime.memory import memory_available
+from stjax.runtime.memory import Workload, check_size
 from stjax.study.factors import Factors
 from stjax.study.turnout import Turnout
 
-# The copies of each scenario's demand that are held at once, and of its schedule or flows.
-_COPIES_TO_ALLOCATE, _COPIES_TO_TEST = 10, 4
 _LEAST_FRESH = 30  # draws by default, since with fewer the interval leans on a normal distribution
 
 
@@ -57,19 +55,8 @@ def build_uncertainty(
     return Uncertainty(tuple(str(k + 1) for k in range(count)), Scenarios(demands), source)
 
 
-def memory_of_each(problem: Problem, allocates: bool) -> int:
-    """About the bytes that one more scenario takes."""
-    points, types, stations, periods = problem.shape
-    if allocates:
-        return _COPIES_TO_ALLOCATE * (points + stations * periods) * types * problem.demand.itemsize
-    return _COPIES_TO_TEST * (points + stations) * types * 8
-
-
 def _require_room(count: int, problem: Problem, allocates: bool) -> None:
-    each, available = memory_of_each(problem, allocates), memory_available(None)
-    if count * each > available:
-        raise InputError(
-            f"[scenarios]: {count:,} scenarios need about {count * each / 2**30:,.1f} GiB, but "
-            f"there are {available / 2**30:,.1f} GiB. Use fewer scenarios, or a wider "
-            "demand.spacing."
-        )
+    try:
+        check_size(Workload.of(problem)._replace(scenarios=count, budget=allocates))
+    except ValueError as error:
+        raise InputError(f"[scenarios]: {error}") from None

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stjax.design.allocate import Allocation, allocate
 from stjax.model.problem import Problem
+from stjax.runtime.batching import in_batches
 from stjax.solvers.solution import Solution, Start
 from stjax.solvers.solve import solve
 from stjax.sweeps.slopes import same_shape
@@ -76,10 +76,9 @@ def solve_batch(
     arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
     if not all(same_shape(each, arrays[0]) for each in arrays) or not eqx.tree_equal(*rests):
         raise ValueError("The problems of a batch must have one shape and one cost function.")
-    padded = arrays + arrays[-1:] * (BATCH - len(cases))
-    stacked = jax.tree.map(lambda *rows: np.stack(rows), *padded)
-    results = jax.device_get(_solve_stacked(eqx.combine(stacked, rests[0]), moving, measure))
-    return [jax.tree.map(lambda x, row=row: x[row], results) for row in range(len(cases))]
+    return in_batches(
+        lambda batch: _solve_stacked(eqx.combine(batch, rests[0]), moving, measure), arrays, BATCH
+    )
 
 
 @eqx.filter_jit

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from stjax.model.problem import Problem
-from stjax.runtime.memory import memory_needed, storage_of
+from stjax.runtime.memory import Workload, memory_needed
 from stjax.sweeps.cases import BATCH, Case
 from stjax.sweeps.points import Mode, Point, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes
@@ -93,7 +93,7 @@ def _threads_for(problem: Problem | None) -> int:
     if problem is None or any(device.platform != "cpu" for device in problem.demand.devices()):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    each = memory_needed(problem.shape, **storage_of(problem))
+    each = memory_needed(Workload.of(problem))
     return min(cores or 1, psutil.virtual_memory().available // (2 * each), _MOST_THREADS)
 
 

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import stjax
 from experiments.benchmarks import scenarios as benchmark
 from experiments.benchmarks.cities import city
-from stjax.design.groups import Groups
 from stjax.kernels.devices import Devices
+from stjax.runtime.batching import Groups
 from tests.awkward import FAMILIES, RULES, awkward_problem, with_rules
 from tests.certificates import assert_certified
 from tests.design import spread
@@ -29,9 +29,6 @@ def test_groups_hold_every_scenario_once_and_in_order(count, limit):
     groups, rows = Groups.of(count, limit, Devices.of()), np.arange(2.0 * count).reshape(count, 2)
     assert groups.size <= limit and count <= groups.places < count + groups.count
     assert_allclose(groups.map(lambda row, k: k * row[::-1], rows, 3.0), 3 * rows[:, ::-1])
-    by_type = np.arange(6.0 * groups.places).reshape(2, -1)
-    assert_allclose(groups.split(by_type)[0, -1], by_type[:, -3 * groups.size :])
-    assert_allclose(groups.join(groups.split(by_type)), by_type)
 
 
 def launch(*arguments):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import stjax
 from stjax.runtime import compiling
+from stjax.runtime.batching import ladder_size
 from stjax.solvers import loop, program
-from stjax.solvers.padding import ladder_size
 from tests.certificates import assert_certified
 from tests.oracles import primal_lp, random_problem
 

@@ -10,6 +10,7 @@ import stjax
 from stjax.kernels.devices import Devices
 from stjax.model.problem import Shape, demand_side_of
 from stjax.runtime import memory
+from stjax.runtime.memory import Workload
 from tests.awkward import listed
 from tests.oracles import random_problem
 
@@ -29,7 +30,7 @@ def test_a_containers_limit_is_seen(own, file, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "_OWN_CGROUP", tmp_path / "own")
     monkeypatch.setattr(memory, "_host_memory", memory._host_memory.__wrapped__)
     with pytest.raises(ValueError, match=r"but there are 1\.0 GiB"):
-        memory.check_size(Shape(10**7, 10, 5, 5))
+        memory.check_size(Workload(Shape(10**7, 10, 5, 5)))
 
 
 def test_the_chosen_device_counts_and_not_the_default_backends(monkeypatch):
@@ -76,7 +77,7 @@ def test_the_estimate_is_close_above_what_xla_plans(shape, platform, monkeypatch
     arguments = (jax.ShapeDtypeStruct(each, float) for each in shapes)
     plan = jax.jit(solve).lower(*arguments).compile().memory_analysis()
     planned = plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
-    assert planned <= memory.memory_needed(shape, devices=devices) - memory.RUNTIME <= 3 * planned
+    assert planned <= memory.memory_needed(Workload(shape), devices) - memory.RUNTIME <= 3 * planned
 
 
 def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
@@ -90,14 +91,14 @@ def test_the_stored_bounds_of_a_cost_function_are_counted(monkeypatch):
         problem = stjax.Problem(np.ones((points, 1)), np.ones((stations, 1)), cost, [[0.0]], 1.0)
         return stjax.solve(problem)
 
-    memory.check_size(Shape(points, 1, stations, 1))
+    memory.check_size(Workload(Shape(points, 1, stations, 1)))
     with pytest.raises(ValueError, match=r"but there are 2\.0 GiB"):
         jax.eval_shape(solve)
 
 
 def test_a_problem_past_the_limits_is_refused_at_once():
     with pytest.raises(ValueError, match="past the limits"):
-        memory.check_size(Shape(10, 1, memory.MAX_STATIONS + 1, 1))
+        memory.check_size(Workload(Shape(10, 1, memory.MAX_STATIONS + 1, 1)))
 
 
 def test_a_problem_and_its_demand_side_have_one_estimate():
@@ -105,6 +106,19 @@ def test_a_problem_and_its_demand_side_have_one_estimate():
     places = np.zeros((30, 2)), np.zeros((20, 2))
     function = problem.replace(spatial_cost=stjax.PairCost(lambda x, y: abs(x - y).sum(), *places))
     for each in (problem, function, listed(problem, 3)):
-        assert memory.storage_of(each) == memory.storage_of(demand_side_of(each))
-    assert not memory.storage_of(function)["analytic"]
-    assert memory.storage_of(listed(problem, 3))["listed"] == 3
+        assert Workload.of(each) == Workload.of(demand_side_of(each), periods=2)
+    assert not Workload.of(function).analytic
+    assert Workload.of(listed(problem, 3)).listed == 3
+
+
+def test_scenarios_and_locate_are_refused_by_the_estimate_from_sizes_alone(monkeypatch):
+    problem = random_problem(0, shape=(30, 2, 1000, 2))
+    futures = stjax.Scenarios(np.ones((500, 30, 2)))
+    needed = memory.memory_needed(Workload(problem.shape, scenarios=500, budget=True))
+    assert needed > 500 * 2 * 1000**2 * 8  # the blocks of the Hessian alone
+    monkeypatch.setattr(memory, "memory_available", lambda devices: 2 * GIB)
+    with pytest.raises(ValueError, match=f"500 scenarios need about {needed / GIB:.1f} GiB"):
+        stjax.allocate(problem, budget=1.0, scenarios=futures)
+    monkeypatch.setattr(memory, "memory_available", lambda devices: memory.RUNTIME)
+    with pytest.raises(ValueError, match="1,000 stations and 2 periods needs about"):
+        stjax.locate(problem, count=3)

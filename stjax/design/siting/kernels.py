@@ -16,13 +16,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from stjax.design.siting.batches import over_rows
 from stjax.design.siting.levels import ByPoint, Level
 from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.linear import solve_positive_definite
 from stjax.kernels.trips import Trips
 from stjax.runtime import compiling
+from stjax.runtime.batching import over_rows
 from stjax.solvers.supply import Timetable
 
 ByStation = Float[Array, " stations"]

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from stjax.design.siting.batches import batch_size, in_batches, over_rows
 from stjax.design.siting.kernels import ULPS
-from stjax.design.siting.relaxation import Eta
+from stjax.design.siting.relaxation import Eta, batch_size
 from stjax.design.siting.request import Mask, Request
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
@@ -19,7 +18,8 @@ from stjax.model.problem import Problem, demand_side_of
 from stjax.model.sparse import NEARLY_FULL, Lists
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 from stjax.runtime import compiling
-from stjax.solvers import program
+from stjax.runtime.batching import in_batches, over_rows
+from stjax.solvers import certificate, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options
 from stjax.solvers.run import SolveError
@@ -55,8 +55,8 @@ class Priced(NamedTuple):
         return welfare if cost <= self.rounding else min(cost, welfare)
 
     def gap(self, upper_bound: float) -> float:
-        difference = max(upper_bound - self.net_welfare, 0.0)
-        return difference / self.scale if self.scale else np.inf if difference else 0.0
+        totals = abs(self.net_welfare), self.total_cost, self.rounding
+        return float(certificate.relative_gap(upper_bound - self.net_welfare, *totals))
 
 
 class _Row(NamedTuple):

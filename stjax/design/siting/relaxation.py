@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from stjax.design.siting import kernels
-from stjax.design.siting.batches import batch_size, in_batches
 from stjax.design.siting.kernels import Descent, Multipliers, Outcome, Schedule, Stations
 from stjax.design.siting.levels import ByPoint, levels_of
 from stjax.design.siting.request import ByStation, Mask, Request
 from stjax.design.siting.selection import Cut
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
+from stjax.runtime.batching import in_batches
 from stjax.solvers.run import describe_bad_cost
 from stjax.solvers.supply import Timetable
 
@@ -35,6 +35,13 @@ _SUM_ERROR = {
     4: 1e-5,
     8: 1e-11,
 }  # relative, of a station's sum over the points, by the float's size
+
+_BATCH = 4  # a search seldom has more nodes or choices at once that are all worth the work
+
+
+def batch_size(terms: int, stations: int) -> int:
+    """How many rows of this size to run side by side. A shorter batch would not repay compiling."""
+    return _BATCH if stations > _BATCH and _BATCH * terms <= Devices.of().batch_terms else 1
 
 
 class State(NamedTuple):

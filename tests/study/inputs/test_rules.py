@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stjax
-from stjax.runtime.memory import storage_of
+from stjax.runtime.memory import Workload
 from tests.io.small_study import load, refusal
 
 INF = np.inf
@@ -35,8 +35,8 @@ def test_a_row_for_every_pair_with_few_routes_is_no_matrix_and_is_sized_as_lists
     monkeypatch.setattr("stjax.study.loading.check_size", check_size)
     study = load(tmp_path, "spatial_cost.table.file=t.csv", t_csv=table, stations_csv=sites)
     assert study.problem.spatial_cost.costs.tolist() == [1, 9, 2, 9, 3, 9]
-    assert check_size.call_args.kwargs["listed"] == storage_of(study.problem)["listed"] == 2
-    assert not check_size.call_args.kwargs["matrix"]
+    assert check_size.call_args.args[0].listed == Workload.of(study.problem).listed == 2
+    assert not check_size.call_args.args[0].matrix
 
 
 def test_a_rule_of_one_type_leaves_the_others_at_the_default(tmp_path):
