@@ -16,7 +16,7 @@ from stjax.io.tables.layout import NoRows
 from stjax.io.tables.matrix import Axis
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete, without_totals
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import read_numbers
 from stjax.io.text import unguard
@@ -50,7 +50,7 @@ class Booked(NamedTuple):
         return Booked(*(column[people > 0] for column in self._replace(people=people)))
 
 
-def read_booked_table(spec: BookedSection, reader: Reader) -> Table | None:
+def read_booked_table(spec: BookedSection, reader: Reader) -> InputTable | None:
     """The table, or None if it is a list in which nobody is booked yet."""
     named = (spec.area, spec.type, spec.station, spec.period, spec.count)
     usual = (*AREA_NAMES, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *_COUNTS)
@@ -62,7 +62,7 @@ def read_booked_table(spec: BookedSection, reader: Reader) -> Table | None:
 
 
 def read_booked(
-    table: Table, areas: Index, types: Index, stations: Index, timeline: Timeline
+    table: InputTable, areas: Index, types: Index, stations: Index, timeline: Timeline
 ) -> Booked:
     """The bookings of the study's areas. Rows may repeat, as in a list with one for each person."""
     spec = table.options
@@ -97,7 +97,7 @@ def read_booked(
     return booked.part(np.where(elsewhere, 0, people))
 
 
-def _positions(table: Table, column: int | None, index: Index, advice: str = "") -> np.ndarray:
+def _positions(table: InputTable, column: int | None, index: Index, advice: str = "") -> np.ndarray:
     """Each row's place in `index`. An unknown id is a fault, since it would lose a booking."""
     if column is None:
         return np.zeros(len(table), np.int64)
@@ -117,7 +117,7 @@ def _positions(table: Table, column: int | None, index: Index, advice: str = "")
     return found.astype(np.int64)
 
 
-def _texts(table: Table, column: int) -> Shaped[np.ndarray, " bookings"]:
+def _texts(table: InputTable, column: int) -> Shaped[np.ndarray, " bookings"]:
     cells, codes = table.columns[column].encoded()
     return np.array([unguard(as_text(cell)) for cell in cells], object)[codes]
 
@@ -133,7 +133,7 @@ def _dated(texts: np.ndarray, times: np.ndarray, timeline: Timeline) -> np.ndarr
     return texts
 
 
-def _people(table: Table, column: int | None) -> Int[np.ndarray, " bookings"]:
+def _people(table: InputTable, column: int | None) -> Int[np.ndarray, " bookings"]:
     if column is None:
         note(f"{table.label} has no column 'count', so each row books one. See booked.count.")
         return np.ones(len(table), np.int64)

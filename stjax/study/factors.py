@@ -10,12 +10,11 @@ from jaxtyping import Float, Int
 from stjax.io.errors import InputError, gather, listing
 from stjax.io.notes import cached, note
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.column import Cells, Rows, first_rows, rows_where
 from stjax.io.tables.ids import OUTSIDE, Index
 from stjax.io.tables.matrix import Axis, refuse_repeats
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete, filter_columns, without_totals
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import Cells, InputTable, Rows, first_rows, rows_where
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.study.booked import AREA_NAMES
 from stjax.study.config import ScenariosSection
@@ -52,14 +51,14 @@ class Factors(NamedTuple):
         return table[..., :-1] * table[..., -1:]
 
 
-def read_factor_table(spec: ScenariosSection, reader: Reader, types: Index) -> Table:
+def read_factor_table(spec: ScenariosSection, reader: Reader, types: Index) -> InputTable:
     named = (spec.scenario, spec.type, spec.area, spec.value, spec.weight)
     usual = (*_SCENARIOS, *_TYPES, *AREA_NAMES, *_FACTORS, *_WEIGHTS, *types.ids, *types.names)
     return reader.read(spec, "scenarios", (*named, *usual))
 
 
 @cached(2, key=lambda table, areas, types: (table, areas, types.ids, types.names))
-def read_factors(table: Table, areas: Index, types: Index) -> Factors:
+def read_factors(table: InputTable, areas: Index, types: Index) -> Factors:
     """The factors of a table that has a column of them, or one such column for each type."""
     spec = table.options
     assert isinstance(spec, ScenariosSection)
@@ -95,7 +94,7 @@ def read_factors(table: Table, areas: Index, types: Index) -> Factors:
 
 
 def _factor_columns(
-    table: Table, spec: ScenariosSection, types: Index, *, long: bool
+    table: InputTable, spec: ScenariosSection, types: Index, *, long: bool
 ) -> dict[int, int]:
     """The column of each type that has its own, or else the one for all."""
     if not long and spec.value is None:
@@ -109,13 +108,13 @@ def _factor_columns(
     return {_ALL: _required(table, spec.value, _FACTORS, "value")}
 
 
-def _required(table: Table, given: str | None, usual: tuple[str, ...], key: str) -> int:
+def _required(table: InputTable, given: str | None, usual: tuple[str, ...], key: str) -> int:
     if (column := table.choose(given, usual, f"scenarios.{key}")) is None:
         raise table.missing(usual[0], f"scenarios.{key}")
     return column
 
 
-def _scenarios(table: Table, column: int) -> tuple[tuple[str, ...], Rows]:
+def _scenarios(table: InputTable, column: int) -> tuple[tuple[str, ...], Rows]:
     """The names in the order of their first rows, and the scenario of each row."""
     names, scenario = Cells.of(table.texts(column)).encoded()
     first = first_rows(scenario, len(names))
@@ -128,7 +127,7 @@ def _scenarios(table: Table, column: int) -> tuple[tuple[str, ...], Rows]:
     return tuple(names), scenario
 
 
-def _positions(table: Table, column: int | None, axis: Axis) -> Int[np.ndarray, " rows"]:
+def _positions(table: InputTable, column: int | None, axis: Axis) -> Int[np.ndarray, " rows"]:
     """Each row's place on the axis, or `_ALL`."""
     positions = np.full(len(table), _ALL)
     if column is not None:
@@ -139,7 +138,7 @@ def _positions(table: Table, column: int | None, axis: Axis) -> Int[np.ndarray, 
     return positions
 
 
-def _values(table: Table, column: int) -> Float[np.ndarray, " rows"]:
+def _values(table: InputTable, column: int) -> Float[np.ndarray, " rows"]:
     values = read_numbers(table, column, _FACTOR)
     if values[row := int(values.argmax())] > _SUSPICIOUS:
         note(
@@ -150,7 +149,7 @@ def _values(table: Table, column: int) -> Float[np.ndarray, " rows"]:
 
 
 def _weights(
-    table: Table, column: int | None, names: tuple[str, ...], scenario: Rows
+    table: InputTable, column: int | None, names: tuple[str, ...], scenario: Rows
 ) -> Float[np.ndarray, " scenarios"]:
     """A scenario's weight may stand on any of its rows, and all that give it must agree."""
     if column is None:

@@ -174,7 +174,7 @@ class _Parts:
         return tuple(gather(*(functools.partial(read, *file) for file in files)))
 
     @_step
-    def blocks(self) -> raster.Blocks:
+    def blocks(self) -> raster.RasterAreas:
         return raster.read_blocks(self.rasters(), self.config.demand.spacing)
 
     @_step
@@ -316,7 +316,7 @@ class _Parts:
         )
 
     @_step
-    def trips(self) -> travel.Trips | None:
+    def trips(self) -> travel.Routes | None:
         if (spec := self.config.spatial_cost.table) is None:
             return None
         table = travel.read_travel_table(spec, self.reader)

@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float
 from stjax.design.siting.request import Request
 from stjax.io.errors import InputError, gather, listing
 from stjax.io.tables.ids import Index
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.values import read_numbers
 from stjax.study.config import SitingSection
 from stjax.study.inputs.rules import read_flags
 from stjax.study.standing import Standing
 
 
-def read_siting(spec: SitingSection, table: Table, stations: Index) -> dict[str, Any]:
+def read_siting(spec: SitingSection, table: InputTable, stations: Index) -> dict[str, Any]:
     """The keyword arguments of `stjax.locate`."""
     if spec.count is None and spec.opening_cost == 0:
         raise InputError(
@@ -48,13 +48,13 @@ def require_booked_kept(siting: Mapping[str, Any], standing: Standing, stations:
         )
 
 
-def _opening_cost(spec: SitingSection, table: Table) -> Float[np.ndarray, " stations"]:
+def _opening_cost(spec: SitingSection, table: InputTable) -> Float[np.ndarray, " stations"]:
     if isinstance(spec.opening_cost, str):
         return read_numbers(table, table.require(spec.opening_cost, "siting.opening_cost"))
     return np.full(len(table), spec.opening_cost)
 
 
-def _kept(spec: SitingSection, table: Table, stations: Index) -> Bool[np.ndarray, " stations"]:
+def _kept(spec: SitingSection, table: InputTable, stations: Index) -> Bool[np.ndarray, " stations"]:
     if isinstance(spec.keep, str):
         if table.find(spec.keep) is None and stations.get(spec.keep) is not None:
             raise InputError(

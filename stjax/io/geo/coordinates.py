@@ -24,10 +24,9 @@ from stjax.io.tables.cells import (
     fold,
     without_unit,
 )
-from stjax.io.tables.column import Cells
 from stjax.io.tables.ids import Index
-from stjax.io.tables.records import geojson_shape
-from stjax.io.tables.table import Table
+from stjax.io.tables.layers import geojson_shape
+from stjax.io.tables.table import Cells, InputTable
 from stjax.io.tables.values import COORDINATE, read_angles, read_numbers
 
 DEGREES = "OGC:CRS84"
@@ -43,7 +42,7 @@ _DEEPEST = 20  # collections within collections; GEOS reads them recursively
 class Geometry:
     """Where the rows of a table are, in the table's own coordinates."""
 
-    table: Table
+    table: InputTable
     rows: Shaped[np.ndarray, " places"]
     """The row of `table` that each place comes from."""
     anchors: Float[np.ndarray, "places 2"]
@@ -64,12 +63,12 @@ class Location(NamedTuple):
     crs: str | None = None
     """The coordinate system that the config gives."""
 
-    def lacking(self, table: Table) -> Bool[np.ndarray, " rows"] | None:
+    def lacking(self, table: InputTable) -> Bool[np.ndarray, " rows"] | None:
         """The features of a map file that have no shape."""
         return _absent(table.geometry) if self.features else None
 
 
-def find_location(table: Table, spec: PlacesSection) -> Location:
+def find_location(table: InputTable, spec: PlacesSection) -> Location:
     """The columns that the config names, else the table's shapes, else the usual columns."""
     section = table.section
     if spec.geometry is not None:
@@ -94,7 +93,7 @@ def find_location(table: Table, spec: PlacesSection) -> Location:
 
 
 @cached(6)
-def read_geometry(table: Table, location: Location) -> Geometry | None:
+def read_geometry(table: InputTable, location: Location) -> Geometry | None:
     """The position of each row, or None if the table gives none."""
     columns, given, shapes = location.columns, location.crs, None
     anchors = np.empty((0, 2))
@@ -121,7 +120,7 @@ def read_geometry(table: Table, location: Location) -> Geometry | None:
 
 
 @cached(2)
-def joined_shapes(table: Table, areas: Index, outlines: Index, whole: Geometry) -> Geometry:
+def joined_shapes(table: InputTable, areas: Index, outlines: Index, whole: Geometry) -> Geometry:
     """For each row of `table`, the geometry of the row of `whole` that has its id."""
     rows = np.array([-1 if (row := outlines.get(text)) is None else row for text in areas.ids])
     label = whole.table.label
@@ -138,7 +137,7 @@ def joined_shapes(table: Table, areas: Index, outlines: Index, whole: Geometry) 
     return dataclasses.replace(whole, rows=rows, anchors=whole.anchors[rows], shapes=shapes)
 
 
-def no_coordinates(table: Table) -> InputError:
+def no_coordinates(table: InputTable) -> InputError:
     key = table.section
     return InputError(
         f"{table.label} has no coordinates. Give it columns 'lon' and 'lat', name its own with "
@@ -184,7 +183,7 @@ def coordinate_system(name: str | None, label: str, section: str) -> pyproj.CRS 
     return crs
 
 
-def _system_of_columns(table: Table, across: int, given: str | None) -> pyproj.CRS | None:
+def _system_of_columns(table: InputTable, across: int, given: str | None) -> pyproj.CRS | None:
     heading, section = fold(without_unit(table.header[across])), table.section
     if heading in LATITUDES:
         raise table.error(None, across, f"{section}.x is longitude: x and y are swapped.")
@@ -194,7 +193,7 @@ def _system_of_columns(table: Table, across: int, given: str | None) -> pyproj.C
     return coordinate_system(name, table.label, section)
 
 
-def _read_pairs(table: Table, columns: tuple[int, ...], crs: pyproj.CRS | None) -> np.ndarray:
+def _read_pairs(table: InputTable, columns: tuple[int, ...], crs: pyproj.CRS | None) -> np.ndarray:
     def read(column: int, hemispheres: str) -> np.ndarray:
         if crs is not None and crs.is_geographic:
             return read_angles(table, column, hemispheres)
@@ -203,7 +202,7 @@ def _read_pairs(table: Table, columns: tuple[int, ...], crs: pyproj.CRS | None) 
     return np.column_stack(gather(lambda: read(columns[0], "ew"), lambda: read(columns[1], "ns")))
 
 
-def _in_two_columns(table: Table, column: int, crs: pyproj.CRS | None) -> Table:
+def _in_two_columns(table: InputTable, column: int, crs: pyproj.CRS | None) -> InputTable:
     """A table of x and y from a column of pairs. In degrees, the latitude usually comes first."""
     pairs = [split_position(text) for text in table.texts(column)]
     fault = "is neither a shape in WKT nor a position such as '50.02, 10.01'."
@@ -220,11 +219,11 @@ def _in_two_columns(table: Table, column: int, crs: pyproj.CRS | None) -> Table:
     )
 
 
-def _holds_shapes(table: Table, column: int) -> bool:
+def _holds_shapes(table: InputTable, column: int) -> bool:
     return any(_SHAPE.match(str(cell)) for cell in table.columns[column].sample[:50])
 
 
-def _read_shapes(table: Table, column: int, crs: str | None) -> tuple[np.ndarray, str | None]:
+def _read_shapes(table: InputTable, column: int, crs: str | None) -> tuple[np.ndarray, str | None]:
     """The shapes in a column of WKT or GeoJSON, and the name of their coordinate system."""
     texts = table.texts(column)
     shapes = np.array([_shape(text) for text in texts], object)
@@ -264,7 +263,7 @@ def _absent(shapes: Any) -> Bool[np.ndarray, " rows"]:
     return shapely.is_missing(shapes) | shapely.is_empty(shapes)
 
 
-def _valid_shapes(table: Table, shapes: Any) -> np.ndarray:
+def _valid_shapes(table: InputTable, shapes: Any) -> np.ndarray:
     table.refuse(_absent(shapes), None, lambda _: f"there is no geometry. {table.skip_hint}")
     vertices, owner = shapely.get_coordinates(shapes, return_index=True)
     endless = np.isin(np.arange(len(table)), owner[~np.isfinite(vertices).all(axis=1)])
@@ -278,7 +277,7 @@ def _valid_shapes(table: Table, shapes: Any) -> np.ndarray:
 
 
 def _check_range(
-    table: Table, anchors: np.ndarray, crs: pyproj.CRS, columns: tuple[int, ...]
+    table: InputTable, anchors: np.ndarray, crs: pyproj.CRS, columns: tuple[int, ...]
 ) -> None:
     x, y = np.abs(anchors).T
     if not crs.is_geographic:

@@ -11,10 +11,9 @@ from stjax.io.geo.coordinates import Location, find_location
 from stjax.io.notes import cached, note
 from stjax.io.sections import PlacesSection
 from stjax.io.tables.cells import WKT_NAMES, X_NAMES, Y_NAMES, as_text
-from stjax.io.tables.column import first_rows
 from stjax.io.tables.ids import Index
 from stjax.io.tables.rows import complete
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable, first_rows
 from stjax.io.tables.values import AMOUNT, Quantity
 
 _SIZE = re.compile(r"(?i)area ?[(\[](sq.*|(k?m|mi|ft)\^?[2²]|ha|hectares|acres)[)\]]")
@@ -28,7 +27,7 @@ class Places:
     not hide the faults in the others.
     """
 
-    table: Table
+    table: InputTable
     noun: str
     id_column: int | None
     name_column: int | None
@@ -49,7 +48,7 @@ def expected_columns(spec: PlacesSection, noun: str) -> list[str | None]:
 
 @cached(6)
 def find_places(
-    table: Table,
+    table: InputTable,
     noun: str,
     amounts: tuple[int, ...] = (),
     texts: tuple[int, ...] = (),
@@ -74,7 +73,7 @@ def find_places(
     return Places(table, noun, id_column, name_column, location)
 
 
-def find_id(table: Table, given: str | None, noun: str) -> int | None:
+def find_id(table: InputTable, given: str | None, noun: str) -> int | None:
     """The column of ids. The numbers that a map format gives to its features come last."""
     if given is not None:
         return table.require(given, f"{table.section}.id")
@@ -133,7 +132,7 @@ def sound_index(places: Places) -> Index:
         return read_index(dataclasses.replace(places, table=places.table.take(np.array(rows))))
 
 
-def _could_be_ids(table: Table, column: int | None) -> bool:
+def _could_be_ids(table: InputTable, column: int | None) -> bool:
     texts = () if column is None else table.texts(column, required=False)
     return len(set(texts) - {""}) == len(table)
 
@@ -156,7 +155,7 @@ def _other_ids(places: Places, chosen: int | None) -> dict[str, Sequence[str]]:
     }
 
 
-def _refuse_duplicates(table: Table, column: int) -> None:
+def _refuse_duplicates(table: InputTable, column: int) -> None:
     texts = table.texts(column, required=False)
     distinct, codes = np.unique(np.array(texts, object), return_inverse=True)
     first = first_rows(codes, len(distinct))[codes]

@@ -15,15 +15,14 @@ from jaxtyping import Float, Int
 from stjax.io.errors import InputError, listing
 from stjax.io.geo import ground
 from stjax.io.geo.coordinates import DEGREES, Geometry, coordinate_system
-from stjax.io.geo.geography import Geography
-from stjax.io.geo.gridding import MAX_POINTS
+from stjax.io.geo.geography import MAX_POINTS, Geography
 from stjax.io.geo.ground import Pairs
 from stjax.io.notes import cached, note
 from stjax.io.sections import DemandSection
 from stjax.io.tables.cells import fold
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import is_raster
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 
 MAX_CELLS = 2**31
 _DEFAULT_BLOCKS = 40_000
@@ -79,7 +78,7 @@ class _Strip(NamedTuple):
     counts: Float[np.ndarray, " cells"]
 
 
-class Blocks(NamedTuple):
+class RasterAreas(NamedTuple):
     """Areas made of square blocks of cells."""
 
     areas: Index
@@ -88,7 +87,7 @@ class Blocks(NamedTuple):
 
 
 @cached(2)
-def read_blocks(rasters: tuple[Raster, ...], spacing: float | None) -> Blocks:
+def read_blocks(rasters: tuple[Raster, ...], spacing: float | None) -> RasterAreas:
     """Merge cells into blocks about `spacing` km wide, each at the centre of its people.
 
     Rasters on the same grid share their blocks. Every cell is in one block, so nobody is lost.
@@ -125,7 +124,7 @@ def read_blocks(rasters: tuple[Raster, ...], spacing: float | None) -> Blocks:
     if not ids:
         raise InputError(f"{label}: no cell has a count above zero.")
     rows = np.arange(len(ids))
-    table = Table(
+    table = InputTable(
         label=label,
         section="demand",
         options=DemandSection(),
@@ -136,7 +135,7 @@ def read_blocks(rasters: tuple[Raster, ...], spacing: float | None) -> Blocks:
     )
     crs = next(iter(grids)).crs and pyproj.CRS(DEGREES)
     geometry = Geometry(table, rows, np.concatenate(anchors), None, crs, crs_given=True)
-    return Blocks(Index("area", ids), geometry, np.concatenate(counts))
+    return RasterAreas(Index("area", ids), geometry, np.concatenate(counts))
 
 
 @cached(16)

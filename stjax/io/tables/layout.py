@@ -10,10 +10,17 @@ import numpy as np
 from stjax.io.errors import LISTED_FAULTS, InputError
 from stjax.io.notes import note
 from stjax.io.sections import Source
-from stjax.io.tables import dates, numbers
-from stjax.io.tables.cells import MISSING, as_text, fold, is_suppressed, trim, without_unit
-from stjax.io.tables.column import Cells
-from stjax.io.tables.table import Table
+from stjax.io.tables import dates
+from stjax.io.tables.cells import (
+    MISSING,
+    as_text,
+    fold,
+    is_suppressed,
+    number_readings,
+    trim,
+    without_unit,
+)
+from stjax.io.tables.table import Cells, InputTable
 
 MAX_CELLS = 20_000_000
 HEAD_ROWS = 50
@@ -69,7 +76,7 @@ def expected_names(cells: Sequence[Any], expected: frozenset[str]) -> int:
 
 def tabulate(
     rows: list[Row], *, label: str, section: str, options: Source, expected: frozenset[str]
-) -> Table:
+) -> InputTable:
     """The table in `rows`, none of which is empty. `expected` holds likely headings, folded."""
     if not rows:
         raise InputError(f"{label} is empty.")
@@ -103,7 +110,7 @@ def tabulate(
 
     headings, columns = padded(header), list(zip(*map(padded, body), strict=False))
     kept = [k for k in range(width) if headings[k] != "" or any(c != "" for c in columns[k])]
-    return Table(
+    return InputTable(
         label=label,
         section=section,
         options=options,
@@ -121,7 +128,7 @@ def _filled(cells: list[Any]) -> list[Any]:
 
 
 def _is_number(cell: Any) -> bool:
-    return bool(numbers.readings(as_text(cell)))
+    return bool(number_readings(as_text(cell)))
 
 
 def _is_comment(cells: list[Any]) -> bool:

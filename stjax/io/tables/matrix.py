@@ -10,12 +10,11 @@ from jaxtyping import Float, Shaped
 
 from stjax.io.errors import LISTED_FAULTS, InputError, gather, listing
 from stjax.io.notes import note
-from stjax.io.tables.bulk import preload
 from stjax.io.tables.cells import as_text, fold
-from stjax.io.tables.column import first_rows
+from stjax.io.tables.delimited import preload
 from stjax.io.tables.ids import OUTSIDE, Index
 from stjax.io.tables.rows import complete, filter_columns, without_totals
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable, first_rows
 from stjax.io.tables.timeline import Timeline, Where
 from stjax.io.tables.values import Quantity, read_numbers
 
@@ -41,10 +40,10 @@ class Axis:
     advice: str | None = None
     """How to list an id that has no values. None if the table may hold no other ids."""
 
-    def find(self, table: Table) -> int | None:
+    def find(self, table: InputTable) -> int | None:
         return table.choose(self.column, self.usual, f"{table.section}.{self.key}")
 
-    def require(self, table: Table) -> int:
+    def require(self, table: InputTable) -> int:
         if (column := self.find(table)) is None:
             raise table.missing(self.key, f"{table.section}.{self.key}")
         return column
@@ -65,7 +64,7 @@ class Axis:
         return Fit(share == 1 or covers, share)
 
     def positions(
-        self, cells: Sequence[Any], table: Table, where: Where, heading: object = ""
+        self, cells: Sequence[Any], table: InputTable, where: Where, heading: object = ""
     ) -> Shaped[np.ndarray, " cells"]:
         """Rows of the index, or periods since the start, which need not be whole."""
         if isinstance(self.known, Timeline):
@@ -74,7 +73,7 @@ class Axis:
         advice = self.advice and f"{self.advice}, or select rows with {table.section}.where."
         return index.join(cells, where, label=table.label, advice=advice)
 
-    def column_positions(self, table: Table, column: int) -> Shaped[np.ndarray, " rows"]:
+    def column_positions(self, table: InputTable, column: int) -> Shaped[np.ndarray, " rows"]:
         table.require_filled(column)
         cells, codes = table.columns[column].encoded()
         first = functools.cache(lambda: first_rows(codes, len(cells)))
@@ -98,7 +97,7 @@ class Entries(NamedTuple):
 
 
 def read_entries(
-    table: Table,
+    table: InputTable,
     axes: tuple[Axis, Axis],
     value: str | None,
     usual_values: Sequence[str],
@@ -115,12 +114,16 @@ def read_entries(
     return _wide_entries(_without_totals(table, axes), *axes, a, b, quantity)
 
 
-def _without_totals(table: Table, axes: tuple[Axis, Axis]) -> Table:
+def _without_totals(table: InputTable, axes: tuple[Axis, Axis]) -> InputTable:
     return without_totals(table, lambda cell: any(axis.knows(cell) for axis in axes))
 
 
 def long_entries(
-    table: Table, axes: tuple[Axis, Axis], keys: tuple[int, int], value: int, quantity: Quantity
+    table: InputTable,
+    axes: tuple[Axis, Axis],
+    keys: tuple[int, int],
+    value: int,
+    quantity: Quantity,
 ) -> Entries:
     """The pairs of a table with a row for each. No pair may come twice."""
     preload(table, keys, [value])
@@ -147,7 +150,10 @@ def long_entries(
 
 
 def _refuse_slips(
-    table: Table, axes: tuple[Axis, Axis], keys: tuple[int, int], positions: tuple[np.ndarray, ...]
+    table: InputTable,
+    axes: tuple[Axis, Axis],
+    keys: tuple[int, int],
+    positions: tuple[np.ndarray, ...],
 ) -> None:
     """An id may be misspelt in one row and right in the rest. Such rows are told from those of
     other places by their being just the ones that the table lacks to list every pair."""
@@ -176,7 +182,7 @@ def _refuse_slips(
 
 
 def _wide_entries(
-    table: Table, first: Axis, second: Axis, a: int | None, b: int | None, quantity: Quantity
+    table: InputTable, first: Axis, second: Axis, a: int | None, b: int | None, quantity: Quantity
 ) -> Entries:
     down, across = _orientation(table, first, second, a, b)
     label = (a if down is first else b) or 0
@@ -223,7 +229,7 @@ def _wide_entries(
     return Entries(rows, at, values) if down is first else Entries(at, rows, values)
 
 
-def _faults_of(table: Table, columns: Sequence[int], quantity: Quantity) -> tuple[str, ...]:
+def _faults_of(table: InputTable, columns: Sequence[int], quantity: Quantity) -> tuple[str, ...]:
     preload(table, (), columns)
     try:
         gather(*(functools.partial(read_numbers, table, k, quantity) for k in columns))
@@ -232,7 +238,7 @@ def _faults_of(table: Table, columns: Sequence[int], quantity: Quantity) -> tupl
     return ()
 
 
-def _value_columns(table: Table, across: Axis, label: int) -> list[int]:
+def _value_columns(table: InputTable, across: Axis, label: int) -> list[int]:
     """The columns of a wide table, other than those of names, remarks or totals."""
     taken = {label, *filter_columns(table)}
     return [
@@ -244,7 +250,7 @@ def _value_columns(table: Table, across: Axis, label: int) -> list[int]:
 
 
 def _orientation(
-    table: Table, first: Axis, second: Axis, a: int | None, b: int | None
+    table: InputTable, first: Axis, second: Axis, a: int | None, b: int | None
 ) -> tuple[Axis, Axis]:
     """Which axis runs down a wide table, and which across."""
     options = {}
@@ -278,7 +284,7 @@ def _orientation(
 
 
 def value_column(
-    table: Table, given: str | None, usual: Sequence[str], taken: Sequence[int]
+    table: InputTable, given: str | None, usual: Sequence[str], taken: Sequence[int]
 ) -> int:
     """The column that the config names, else the only one left, else the only usual one."""
     key = f"{table.section}.value"
@@ -294,7 +300,7 @@ def value_column(
     return next(k for k in left if k in likely)
 
 
-def refuse_repeats(table: Table, columns: Sequence[int], keys: Sequence[np.ndarray]) -> None:
+def refuse_repeats(table: InputTable, columns: Sequence[int], keys: Sequence[np.ndarray]) -> None:
     """Raise if two rows agree in all of `keys`, which were read from `columns`."""
     if (earlier := _earlier(keys)) is None:
         return

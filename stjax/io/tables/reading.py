@@ -9,13 +9,13 @@ from pathlib import Path
 from stjax.io.errors import InputError
 from stjax.io.notes import cached
 from stjax.io.sections import DATASET_PREFIX, PlacesSection, ProfileSection, Source
-from stjax.io.tables import bulk, layers
+from stjax.io.tables import delimited, layers
 from stjax.io.tables.cells import fold
 from stjax.io.tables.delimited import delimited_rows, find_delimiter
+from stjax.io.tables.layers import geojson_table, record_table
 from stjax.io.tables.layout import tabulate
-from stjax.io.tables.records import geojson_table, record_table
 from stjax.io.tables.rows import filtered, without_totals
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.workbooks import workbook_rows
 from stjax.io.text import decode, read_bytes
 
@@ -42,7 +42,7 @@ class Reader:
         self._hashes[path] = hashlib.sha256(data).hexdigest()
         return data, self._hashes[path]
 
-    def read(self, source: Source, section: str, expected: Iterable[str | None] = ()) -> Table:
+    def read(self, source: Source, section: str, expected: Iterable[str | None] = ()) -> InputTable:
         """The rows that `source` selects.
 
         `expected` are the column names that the caller will look for, which reveal the header.
@@ -74,7 +74,7 @@ def is_raster(data: bytes) -> bool:
 @cached(12, key=lambda key, *_: key)  # two studies' worth
 def _selected(
     key: Hashable, contents: dict[Path, bytes], source: Source, section: str, names: frozenset[str]
-) -> Table:
+) -> InputTable:
     table = _parse(contents, source, section, names)
     # A table of pairs loses its totals later, when the ids that it may hold are known.
     if (
@@ -88,7 +88,7 @@ def _selected(
 
 def _parse(
     contents: dict[Path, bytes], source: Source, section: str, expected: frozenset[str]
-) -> Table:
+) -> InputTable:
     if source.rows is not None:
         return record_table(source.rows, label=f"{section}.rows", section=section, options=source)
     path = next(iter(contents))
@@ -114,10 +114,12 @@ def _parse(
         return geojson_table(text, label=label, section=section, options=source)
     delimiter, text = find_delimiter(text, source.delimiter)
     table = None
-    if len(text) >= bulk.SMALLEST_FILE:
+    if len(text) >= delimited.SMALLEST_FILE:
         data = (text if text.endswith("\n") else text + "\n").encode(errors="replace")
         del text
-        table = bulk.bulk_table(data, label, delimiter, functools.partial(find_table, label=label))
+        table = delimited.bulk_table(
+            data, label, delimiter, functools.partial(find_table, label=label)
+        )
         text = data.decode() if table is None else ""
     if table is None:
         table = find_table(delimited_rows(text, label, delimiter), label=label)

@@ -19,9 +19,8 @@ from stjax.io.tables.cells import (
     fold,
     is_suppressed,
 )
-from stjax.io.tables.column import rows_where
 from stjax.io.tables.ids import Index
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable, rows_where
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
 
 _TOTALS = re.compile(r"(grand)?totals?|totaal|totale|sum|summe|(ins)?gesamt")
@@ -30,7 +29,7 @@ _POSITION = re.compile(r"\d[.,]\d+\D{1,5}\d+[.,]\d")  # two coordinates in one c
 _NAMED_ROWS = 20
 
 
-def without_totals(table: Table, is_id: Callable[[Any], bool] = lambda _: False) -> Table:
+def without_totals(table: InputTable, is_id: Callable[[Any], bool] = lambda _: False) -> InputTable:
     """The table without a row of totals at its end or its start. `is_id` spares a known id."""
     for end in (-1, -1, 0):  # subtotals may stand above the totals
         row = end % len(table)
@@ -48,7 +47,7 @@ def without_totals(table: Table, is_id: Callable[[Any], bool] = lambda _: False)
     return dataclasses.replace(table, unfiltered=None)
 
 
-def _is_total(table: Table, row: int, name: Any) -> bool:
+def _is_total(table: InputTable, row: int, name: Any) -> bool:
     """Whether a row that is named like a total is one. A station may be called SUM."""
     given = (getattr(table.options, key, None) for key in ("x", "y", "geometry"))
     located = table.find_all(*filter(None, given), *_PLACE_NAMES)
@@ -74,12 +73,12 @@ def _is_total(table: Table, row: int, name: Any) -> bool:
     return error <= 0.01 or (row > 0 and (gaps or (not smaller and fold(name) != "sum")))
 
 
-def filter_columns(table: Table) -> list[int]:
+def filter_columns(table: InputTable) -> list[int]:
     """The columns that the key `where` names."""
     return [table.require(name, f"{table.section}.where") for name in table.options.where or ()]
 
 
-def filtered(table: Table) -> Table:
+def filtered(table: InputTable) -> InputTable:
     """The rows that have, in each column that `where` names, one of the values that it lists."""
     if not table.options.where:
         return table
@@ -115,14 +114,14 @@ def filtered(table: Table) -> Table:
 
 
 def complete(
-    table: Table,
+    table: InputTable,
     *,
     texts: Iterable[int | None] = (),
     coordinates: Iterable[int] = (),
     amounts: Iterable[int] = (),
     quantity: Quantity = AMOUNT,
     lacking: np.ndarray | None = None,
-) -> Table:
+) -> InputTable:
     """Under `incomplete = "skip"`, the rows that have a value in each of these columns.
 
     Otherwise the table is returned as it is, and whatever reads a column refuses its empty cells.

@@ -1,25 +1,102 @@
 """A table as it was read, whose every error names the file, the row and the column."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from stjax.io.errors import LISTED_FAULTS, InputError, listing, suggestion
 from stjax.io.notes import note
 from stjax.io.sections import Source
-from stjax.io.tables import numbers
-from stjax.io.tables.cells import LATITUDES, LONGITUDES, as_text, fold, is_suppressed, without_unit
-from stjax.io.tables.column import Column, Rows, rows_where
+from stjax.io.tables.cells import (
+    LATITUDES,
+    LONGITUDES,
+    as_text,
+    fold,
+    is_suppressed,
+    number_readings,
+    without_unit,
+)
+
+SAMPLE_ROWS = 1000
+
+Rows = Int[np.ndarray, " rows"]
+
+
+class Column(Protocol):
+    """What a table needs of a column, whether it is in memory or still in a large file."""
+
+    sample: Sequence[Any]
+    """The first cells in the file, which show what kind of column this is."""
+
+    def __getitem__(self, row: int, /) -> Any: ...
+
+    def encoded(self) -> tuple[Sequence[Any], Rows]:
+        """The distinct cells, and for each row the position of its cell among them."""
+        ...
+
+    def floats(self, decimal: str) -> Float[np.ndarray, " rows"] | None:
+        """The numbers, with NaN for a missing value, if a library can parse them all at once."""
+        ...
+
+    def take(self, rows: Rows) -> "Column":
+        """The column with only these rows."""
+        ...
+
+
+class Cells:
+    """A column in memory. Work on its cells is done once for each distinct one."""
+
+    def __init__(self, cells: Sequence[Any], codes: Rows, sample: Sequence[Any]) -> None:
+        self._cells, self._codes, self.sample = cells, codes, sample
+
+    @classmethod
+    def of(cls, cells: Iterable[Any]) -> "Cells":
+        seen: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        codes = np.fromiter(map(seen.__getitem__, cells), np.int32)  # no loop in Python
+        distinct = list(seen)
+        return cls(distinct, codes, [distinct[k] for k in codes[:SAMPLE_ROWS].tolist()])
+
+    def __getitem__(self, row: int, /) -> Any:
+        return self._cells[self._codes[row]]
+
+    def encoded(self) -> tuple[Sequence[Any], Rows]:
+        return self._cells, self._codes
+
+    def floats(self, decimal: str) -> None:
+        return None
+
+    def take(self, rows: Rows) -> "Cells":
+        codes = self._codes[rows]
+        used = np.zeros(len(self._cells), bool)
+        used[codes] = True
+        cells = [self._cells[k] for k in np.flatnonzero(used).tolist()]
+        return Cells(cells, (np.cumsum(used, dtype=np.int32) - 1)[codes], self.sample)
+
+
+def rows_where(column: Column, test: Callable[[Any], object]) -> Bool[np.ndarray, " rows"]:
+    """Which rows hold a cell that passes `test`."""
+    cells, codes = column.encoded()
+    return np.array([bool(test(cell)) for cell in cells], bool)[codes]
+
+
+def first_rows(codes: Rows, count: int) -> Rows:
+    """The first row that holds each of `count` codes."""
+    first = np.full(count, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
+
 
 _DBF_NAME_LENGTH = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Table:
+class InputTable:
     """Named columns of cells. A cell is trimmed text, "" if empty, or a typed value.
 
     Rows and columns are addressed by position from 0. Messages use the file's own numbers.
@@ -45,13 +122,13 @@ class Table:
     crs: str | None = None
     feature_id: int | None = None
     """The column that a map format adds to number its features, which is seldom the user's id."""
-    unfiltered: "Table | None" = None
+    unfiltered: "InputTable | None" = None
     """The table before any rows were left out of it."""
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def take(self, rows: Rows | Bool[np.ndarray, " rows"]) -> "Table":
+    def take(self, rows: Rows | Bool[np.ndarray, " rows"]) -> "InputTable":
         """The table with only these rows, given by position or by a mask."""
         if rows.dtype == bool:
             if rows.all():
@@ -171,7 +248,7 @@ class Table:
 
     def is_wordy(self, column: int) -> bool:
         """Whether a column holds remarks or names: its first cells include no number."""
-        return not any(numbers.readings(as_text(cell)) for cell in self.columns[column].sample)
+        return not any(number_readings(as_text(cell)) for cell in self.columns[column].sample)
 
     @functools.cached_property
     def decimal_marks(self) -> frozenset[str]:
@@ -182,7 +259,7 @@ class Table:
             if (k >= 20 and k % step) or fold(heading) in ("id", "code", "name"):
                 continue
             texts = {c for c in column.sample if isinstance(c, str) and ("." in c or "," in c)}
-            found = [numbers.readings(text) for text in texts if not is_suppressed(text)]
+            found = [number_readings(text) for text in texts if not is_suppressed(text)]
             if all(found):
                 proven |= {mark for readings in found if len(readings) == 1 for mark in readings}
                 if fold(without_unit(heading)) in (*LONGITUDES, *LATITUDES):
@@ -207,3 +284,6 @@ class Table:
             for k, heading in enumerate(self.header):
                 columns.setdefault(spell(heading), []).append(k)
         return spellings
+
+
+Table = InputTable

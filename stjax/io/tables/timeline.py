@@ -15,7 +15,7 @@ from stjax.io.notes import note
 from stjax.io.sections import TimeSection
 from stjax.io.tables import dates
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 
 MAX_PERIODS = 100_000
 PERIOD_NAMES = ("period", "date", "day", "datetime", "time", "week", "hour")
@@ -85,7 +85,7 @@ class Timeline:
         return bool(_NUMBERED.fullmatch(as_text(cell)) or dates.readings(cell))
 
     def positions(
-        self, cells: Sequence[Any], table: Table, where: Where
+        self, cells: Sequence[Any], table: InputTable, where: Where
     ) -> Float[np.ndarray, " cells"]:
         """How many periods after the start each date or period number lies."""
         numbered = [_NUMBERED.fullmatch(as_text(cell)) for cell in cells]
@@ -105,7 +105,7 @@ class Timeline:
         start, step = self.start, self.step
         return np.array([(m - start) / step for m in self.moments(cells, table, where)])
 
-    def moments(self, cells: Sequence[Any], table: Table, where: Where) -> list[dt.datetime]:
+    def moments(self, cells: Sequence[Any], table: InputTable, where: Where) -> list[dt.datetime]:
         """The cells as dates, all read in one order of day, month and year."""
         given, fix = table.options.date_order, f"{table.section}.date_order"
         found = [dates.readings(cell) for cell in cells]

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from stjax.io.errors import gather, listing
 from stjax.io.notes import note
-from stjax.io.tables import numbers
 from stjax.io.tables.cells import (
     MISSING,
     as_text,
+    degrees,
     is_suppressed,
+    number_readings,
 )
-from stjax.io.tables.column import Rows, first_rows, rows_where
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable, Rows, first_rows, rows_where
 
 Values = Float[np.ndarray, " rows"]
 
@@ -32,7 +32,7 @@ class Quantity(NamedTuple):
     advice: str = ""
     """What to say about a word or a negative number, in place of pointing to the key `zero`."""
 
-    def meanings(self, table: Table) -> dict[str, float]:
+    def meanings(self, table: InputTable) -> dict[str, float]:
         zeros = () if self.coordinate else table.options.zero or ()
         return dict(self.words) | {as_text(word).casefold(): 0.0 for word in zeros}
 
@@ -41,7 +41,7 @@ AMOUNT = Quantity()
 COORDINATE = Quantity(coordinate=True)
 
 
-def read_numbers(table: Table, column: int, quantity: Quantity = AMOUNT) -> Values:
+def read_numbers(table: InputTable, column: int, quantity: Quantity = AMOUNT) -> Values:
     """A column as numbers. Every cell that is not a fit number is reported."""
     words = quantity.meanings(table)
     values = _parsed_at_once(table, column, words)
@@ -55,13 +55,13 @@ def read_numbers(table: Table, column: int, quantity: Quantity = AMOUNT) -> Valu
     return values
 
 
-def read_angles(table: Table, column: int, hemispheres: str) -> Values:
+def read_angles(table: InputTable, column: int, hemispheres: str) -> Values:
     """A column of longitudes ("ew") or latitudes ("ns") in degrees."""
     cells, codes = table.columns[column].encoded()
     try:
         distinct = np.array(_with_points(cells), dtype=float)
     except ValueError:
-        distinct = np.array([numbers.degrees(as_text(c), hemispheres) for c in cells], dtype=float)
+        distinct = np.array([degrees(as_text(c), hemispheres) for c in cells], dtype=float)
     kind = "latitude" if hemispheres == "ns" else "longitude"
 
     def fault(row: int) -> str:
@@ -73,7 +73,7 @@ def read_angles(table: Table, column: int, hemispheres: str) -> Values:
     return distinct[codes]
 
 
-def certain_mark(table: Table, column: int) -> str | None:
+def certain_mark(table: InputTable, column: int) -> str | None:
     """The decimal mark of a column, if its first cells or the file leave no doubt about it."""
     if table.options.decimal:
         return table.options.decimal
@@ -83,7 +83,7 @@ def certain_mark(table: Table, column: int) -> str | None:
     return None if _points_may_group(table) else _file_mark(table)
 
 
-def _refuse_unfit(table: Table, column: int, values: Values, quantity: Quantity) -> None:
+def _refuse_unfit(table: InputTable, column: int, values: Values, quantity: Quantity) -> None:
     cells, zero = table.columns[column], f"{table.section}.zero"
     unread = np.isnan(values)
     suppressed = np.zeros_like(unread)
@@ -133,7 +133,7 @@ def _refuse_unfit(table: Table, column: int, values: Values, quantity: Quantity)
     )
 
 
-def _parsed_at_once(table: Table, column: int, words: dict[str, float]) -> Values | None:
+def _parsed_at_once(table: InputTable, column: int, words: dict[str, float]) -> Values | None:
     """The quick way, for a column whose cells can be read in one way only."""
     mark = certain_mark(table, column)
     values = table.columns[column].floats(mark) if mark else None
@@ -159,7 +159,7 @@ def _parsed_at_once(table: Table, column: int, words: dict[str, float]) -> Value
         return None
 
 
-def _parsed_by_cell(table: Table, column: int, words: dict[str, float]) -> Values:
+def _parsed_by_cell(table: InputTable, column: int, words: dict[str, float]) -> Values:
     """NaN stands for a cell that is not a number."""
     cells, codes = table.columns[column].encoded()
     found = []
@@ -169,12 +169,14 @@ def _parsed_by_cell(table: Table, column: int, words: dict[str, float]) -> Value
         elif type(cell) in (int, float):
             found.append(dict.fromkeys(".,", float(str(cell))))
         else:
-            found.append(numbers.readings(word))
+            found.append(number_readings(word))
     mark = _decimal_mark(table, column, found, codes)
     return np.array([readings.get(mark, np.nan) for readings in found])[codes]
 
 
-def _decimal_mark(table: Table, column: int, found: list[dict[str, float]], codes: Rows) -> str:
+def _decimal_mark(
+    table: InputTable, column: int, found: list[dict[str, float]], codes: Rows
+) -> str:
     """The config's mark, else the one that this column proves, else the one that the file uses."""
     first = first_rows(codes, len(found))
     order = np.argsort(first).tolist()
@@ -200,12 +202,12 @@ def _decimal_mark(table: Table, column: int, found: list[dict[str, float]], code
     return mark
 
 
-def _points_may_group(table: Table) -> bool:
+def _points_may_group(table: InputTable) -> bool:
     """Semicolons go with decimal commas, even where pasted coordinates have points."""
     return table.delimiter == ";" and _file_mark(table) == "."
 
 
-def _file_mark(table: Table) -> str | None:
+def _file_mark(table: InputTable) -> str | None:
     """The decimal mark that the file as a whole shows, if it shows one."""
     proven = table.decimal_marks
     if not proven and table.delimiter in (",", None):
@@ -214,7 +216,7 @@ def _file_mark(table: Table) -> str | None:
 
 
 def _proven_marks(cells: Sequence[Any]) -> set[str]:
-    found = (numbers.readings(cell) for cell in cells if isinstance(cell, str))
+    found = (number_readings(cell) for cell in cells if isinstance(cell, str))
     return {mark for readings in found if len(readings) == 1 for mark in readings}
 
 

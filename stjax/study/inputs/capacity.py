@@ -22,7 +22,7 @@ from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
 from stjax.study.config import BudgetSection, Config
@@ -106,7 +106,7 @@ def rescaled(mass: np.ndarray, total: float | None, section: str) -> np.ndarray:
     return mass * (total / mass.sum())
 
 
-def _per_period(spec: CapacitySection, table: Table) -> Float[np.ndarray, " stations"]:
+def _per_period(spec: CapacitySection, table: InputTable) -> Float[np.ndarray, " stations"]:
     key = "capacity.per_period"
     if isinstance(spec.per_period, int | float):
         return np.full(len(table), spec.per_period)
@@ -123,7 +123,7 @@ def _per_period(spec: CapacitySection, table: Table) -> Float[np.ndarray, " stat
 
 @cached(2)
 def _tabulated(
-    table: Table,
+    table: InputTable,
     stations: Index,
     timeline: Timeline,
     station: str | None,
@@ -158,7 +158,7 @@ def _tabulated(
 
 @cached(2)
 def _profile(
-    table: Table, timeline: Timeline, period: str | None, value: str | None
+    table: InputTable, timeline: Timeline, period: str | None, value: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The periods that the table lists, within the horizon or not, and the sum in each."""
     axis = Axis("period", period, PERIOD_NAMES, timeline)
@@ -193,7 +193,9 @@ def _smoothed(
     return means
 
 
-def _shared(capacity: Schedule, table: Table, share_by: str, shares: dict[str, float]) -> Schedule:
+def _shared(
+    capacity: Schedule, table: InputTable, share_by: str, shares: dict[str, float]
+) -> Schedule:
     """The same total, divided among the groups of stations in proportion to `shares`."""
     column = table.require(share_by, "capacity.share_by")
     groups = Index("group in capacity.shares", list(shares))
@@ -210,7 +212,7 @@ def _shared(capacity: Schedule, table: Table, share_by: str, shares: dict[str, f
 
 
 def read_allocation(
-    budget: BudgetSection, table: Table, capacity: Callable[[], Schedule]
+    budget: BudgetSection, table: InputTable, capacity: Callable[[], Schedule]
 ) -> dict[str, Any]:
     """The keyword arguments of `stjax.allocate`."""
 

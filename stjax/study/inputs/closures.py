@@ -13,7 +13,7 @@ from jaxtyping import Float
 from stjax.io.errors import InputError, gather
 from stjax.io.notes import note
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import Timeline, Where
 from stjax.study.sections import CapacitySection
 
@@ -27,7 +27,7 @@ Closure = int | str | dt.date
 
 
 def open_shares(
-    spec: CapacitySection, stations: Table, timeline: Timeline
+    spec: CapacitySection, stations: InputTable, timeline: Timeline
 ) -> Float[np.ndarray, "stations periods"]:
     """The share of each period in which each station is open."""
     everywhere, own = gather(
@@ -38,7 +38,7 @@ def open_shares(
     return np.array([share(frozenset(everywhere + closures)) for closures in own])
 
 
-def _own_closures(name: str | None, table: Table, timeline: Timeline) -> list[list[Closure]]:
+def _own_closures(name: str | None, table: InputTable, timeline: Timeline) -> list[list[Closure]]:
     own: list[list[Closure]] = [[] for _ in range(len(table))]
     if name is None:
         return own
@@ -61,7 +61,7 @@ def _items(cell: Any) -> list[Any]:
 
 
 def _closures(
-    items: Sequence[Any], timeline: Timeline, table: Table, where: Where
+    items: Sequence[Any], timeline: Timeline, table: InputTable, where: Where
 ) -> list[Closure]:
     closures: dict[int, Closure] = {}
     for k, item in enumerate(items):

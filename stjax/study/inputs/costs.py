@@ -18,14 +18,14 @@ from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.model.sparse import SparseCost
 from stjax.model.spatial import Distance, PairCost, SpatialCost, power_of
 from stjax.study.config import Config
 from stjax.study.inputs.rules import TYPE_NAMES, by_type, serving_stations
-from stjax.study.inputs.travel import Trips
+from stjax.study.inputs.travel import Routes
 from stjax.study.sections import SpatialCostSection, TemporalTableSection
 
 _VALUES = ("cost", "value")
@@ -60,7 +60,7 @@ def distance_cost(
 
 
 def travel_cost(
-    spec: SpatialCostSection, trips: Trips, shape: tuple[int, int], dtype: np.dtype
+    spec: SpatialCostSection, trips: Routes, shape: tuple[int, int], dtype: np.dtype
 ) -> SparseCost | Float[Array, "points stations"]:
     """The listed trips, or a matrix if the table is a full one. Other pairs are forbidden."""
     costs = (spec.scale * trips.costs**spec.power).astype(dtype, copy=False)
@@ -178,7 +178,7 @@ def preferred_times(config: Config, timeline: Timeline) -> Float[np.ndarray, " t
 
 @cached(2)
 def _tabulated(
-    table: Table,
+    table: InputTable,
     ids: tuple[str, ...],
     names: tuple[str, ...],
     timeline: Timeline,
@@ -211,7 +211,7 @@ def _tabulated(
     return cost
 
 
-def _by_station(table: Table, axes: tuple[Axis, ...], value: str | None) -> list[np.ndarray]:
+def _by_station(table: InputTable, axes: tuple[Axis, ...], value: str | None) -> list[np.ndarray]:
     """The positions on each axis and then the costs, from a table with a row for each cost."""
     columns = gather(*(functools.partial(axis.require, table) for axis in axes))
     amounts = value_column(table, value, _VALUES, taken=columns)

@@ -13,11 +13,10 @@ from stjax.io.geo.places import Places, expected_columns, find_places
 from stjax.io.notes import cached, note
 from stjax.io.sections import DemandSection, as_tuple
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.column import Cells, Rows, first_rows
 from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import Cells, InputTable, Rows, first_rows
 from stjax.io.tables.values import read_numbers
 from stjax.study.sections import TypeSection
 
@@ -47,7 +46,7 @@ class DemandTable:
 
 
 class _LongRows(NamedTuple):
-    table: Table
+    table: InputTable
     area: Rows
     """The area of each row."""
     band: Rows
@@ -114,7 +113,7 @@ def _sums_of_bands(areas: Places, long: _LongRows) -> list[Float[np.ndarray, " a
 
 
 @cached(2)
-def _wide_table(table: Table, wanted: tuple[Wanted, ...]) -> DemandTable:
+def _wide_table(table: InputTable, wanted: tuple[Wanted, ...]) -> DemandTable:
     amounts = []
     for want in wanted:
         try:
@@ -124,12 +123,12 @@ def _wide_table(table: Table, wanted: tuple[Wanted, ...]) -> DemandTable:
     return DemandTable(find_places(table, "area", tuple(amounts)), wanted)
 
 
-def _columns(table: Table, want: Wanted) -> list[int]:
+def _columns(table: InputTable, want: Wanted) -> list[int]:
     find = functools.partial(table.require, key=want.key, by_number=want.given)
     return _each_once(gather(*(functools.partial(find, name) for name in want.names)), want)
 
 
-def _sum_of_columns(table: Table, want: Wanted) -> Float[np.ndarray, " areas"]:
+def _sum_of_columns(table: InputTable, want: Wanted) -> Float[np.ndarray, " areas"]:
     steps = (functools.partial(read_numbers, table, k) for k in _columns(table, want))
     return np.sum(gather(*steps), axis=0)
 
@@ -143,7 +142,7 @@ def _each_once(positions: list[int], want: Wanted) -> list[int]:
 
 @cached(2)
 def _long_table(
-    table: Table, wanted: tuple[Wanted, ...], type_key: str, value_key: str | None
+    table: InputTable, wanted: tuple[Wanted, ...], type_key: str, value_key: str | None
 ) -> DemandTable:
     type_column, about = gather(
         lambda: table.require(type_key, "demand.type"), lambda: find_places(table, "area")

@@ -20,12 +20,10 @@ from stjax.io.errors import InputError, gather, listing
 from stjax.io.geo.coordinates import read_geometry, split_position
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index
 from stjax.io.sections import DemandSection, PlacesSection
-from stjax.io.tables import numbers
-from stjax.io.tables.cells import MISSING, as_text, fold, is_suppressed
-from stjax.io.tables.column import Cells
+from stjax.io.tables.cells import MISSING, as_text, degrees, fold, is_suppressed, number_readings
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader, is_raster
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import Cells, InputTable
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.study.config import FORMAT_VERSION
 from stjax.study.inputs import travel
@@ -131,21 +129,21 @@ def _relative(path: Path, folder: Path) -> str:
         return path.resolve().as_posix()
 
 
-def _read(reader: Reader, spec: PlacesSection, section: str, noun: str) -> Table:
+def _read(reader: Reader, spec: PlacesSection, section: str, noun: str) -> InputTable:
     return reader.read(spec, section, [*expected_columns(spec, noun), *USUAL_COLUMNS])
 
 
-def _key(table: Table, column: int) -> str:
+def _key(table: InputTable, column: int) -> str:
     """How a config names a column: by its heading, or by its number if that is not its own."""
     heading = as_text(table.header[column])
     return heading if heading and table.find_all(heading) == [column] else str(table.number(column))
 
 
-def _texts(table: Table, column: int) -> list[str]:
+def _texts(table: InputTable, column: int) -> list[str]:
     return [as_text(cell) for cell in table.columns[column].encoded()[0]]
 
 
-def _places(page: _Page, table: Table, noun: str, trips: Table | None) -> Places:
+def _places(page: _Page, table: InputTable, noun: str, trips: InputTable | None) -> Places:
     """Settle the columns of ids and positions."""
     section, chosen = table.section, {}
 
@@ -184,16 +182,16 @@ def _places(page: _Page, table: Table, noun: str, trips: Table | None) -> Places
     return places
 
 
-def _holds_pairs(table: Table, column: int) -> bool:
+def _holds_pairs(table: InputTable, column: int) -> bool:
     def is_position(text: str) -> bool:
-        pair = None if numbers.readings(text) else split_position(text)
-        return pair is not None and None not in map(numbers.degrees, pair, ("ns", "ew"))
+        pair = None if number_readings(text) else split_position(text)
+        return pair is not None and None not in map(degrees, pair, ("ns", "ew"))
 
     filled = [text for text in _texts(table, column) if text]
     return bool(filled) and all(map(is_position, filled))
 
 
-def _likely_id(places: Places, trips: Table | None) -> int | None:
+def _likely_id(places: Places, trips: InputTable | None) -> int | None:
     """The column that the travel table refers to, or else a first column of codes."""
     table = places.table
     free = [k for k in range(len(table.header)) if k not in places.location.columns]
@@ -225,12 +223,12 @@ def _amounts(places: Places) -> dict[int, np.ndarray]:
     return found
 
 
-def _marks(table: Table, columns: Sequence[int]) -> list[str]:
+def _marks(table: InputTable, columns: Sequence[int]) -> list[str]:
     texts = {text for k in columns for text in _texts(table, k)}
     return sorted(text for text in texts if is_suppressed(text) or text.casefold() in MISSING)
 
 
-def _offer_zero(page: _Page, table: Table, columns: Sequence[int]) -> None:
+def _offer_zero(page: _Page, table: InputTable, columns: Sequence[int]) -> None:
     if marks := _marks(table, columns):
         page.ask(table.section, "zero", marks[:20], "do these cells stand for 0?")
 
@@ -311,7 +309,7 @@ def _capacity(page: _Page, stations: Places, people: float | None) -> float:
     return amounts[column].sum()
 
 
-def _travel(page: _Page, table: Table, areas: Places, stations: Places) -> None:
+def _travel(page: _Page, table: InputTable, areas: Places, stations: Places) -> None:
     """Name the columns of the travel table, unless it can be read as it is."""
     section = travel.SECTION
     page.set("spatial_cost", "scale", 1.0, "the cost of one unit of the travel table")
@@ -343,7 +341,7 @@ def _travel(page: _Page, table: Table, areas: Places, stations: Places) -> None:
         page.ask(section, "no_route", [suspect], "does this value mean that there is no route?")
 
 
-def _trip_costs(table: Table, columns: dict[str, int], *indexes: Index) -> np.ndarray | None:
+def _trip_costs(table: InputTable, columns: dict[str, int], *indexes: Index) -> np.ndarray | None:
     options = table.options.model_copy(update={key: _key(table, k) for key, k in columns.items()})
     try:
         return travel.read_trips(dataclasses.replace(table, options=options), *indexes).costs

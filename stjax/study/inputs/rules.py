@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from stjax.io.errors import InputError, gather
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import InputTable
 from stjax.study.config import Config
 
 TYPE_NAMES = ("type", "type_id", "group")
@@ -29,7 +29,7 @@ def given_rules(config: Config) -> dict[str, Float[np.ndarray, " types"]]:
     return {rule: by_type(config, rule) for rule in named}
 
 
-def serving_stations(config: Config, stations: Table) -> Bool[np.ndarray, "stations types"]:
+def serving_stations(config: Config, stations: InputTable) -> Bool[np.ndarray, "stations types"]:
     """Which stations serve each type."""
     steps = (
         functools.partial(_serving, stations, key, kind.stations)
@@ -38,7 +38,7 @@ def serving_stations(config: Config, stations: Table) -> Bool[np.ndarray, "stati
     return np.column_stack(gather(*steps))
 
 
-def read_flags(table: Table, column: int) -> Bool[np.ndarray, " rows"]:
+def read_flags(table: InputTable, column: int) -> Bool[np.ndarray, " rows"]:
     """A column of yes and no."""
     texts = [text.casefold() for text in table.texts(column, required=False)]
     zeros = [as_text(word).casefold() for word in table.options.zero or ()]
@@ -51,7 +51,7 @@ def read_flags(table: Table, column: int) -> Bool[np.ndarray, " rows"]:
     return yes
 
 
-def _serving(table: Table, kind: str, name: str | None) -> Bool[np.ndarray, " stations"]:
+def _serving(table: InputTable, kind: str, name: str | None) -> Bool[np.ndarray, " stations"]:
     if name is None:
         return np.ones(len(table), bool)
     key = f"types.{kind}.stations"

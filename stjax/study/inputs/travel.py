@@ -10,13 +10,12 @@ from jaxtyping import Float, Int
 from stjax.io.errors import InputError, listing
 from stjax.io.geo.places import id_names
 from stjax.io.notes import cached, note
-from stjax.io.tables.bulk import preload
 from stjax.io.tables.cells import MISSING, as_text, fold
-from stjax.io.tables.column import Cells, first_rows
+from stjax.io.tables.delimited import preload
 from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, Entries, long_entries, read_entries, value_column
 from stjax.io.tables.reading import Reader
-from stjax.io.tables.table import Table
+from stjax.io.tables.table import Cells, InputTable, first_rows
 from stjax.io.tables.values import Quantity
 from stjax.study.sections import TravelTableSection
 
@@ -47,7 +46,7 @@ _LARGEST_OF_WIDER_TYPES = 9.2e18  # the largest 64-bit integer, and every float'
 _SUSPECT = re.compile(r"9{3,}(\.9+)?|10{4,}|32767|65535")
 
 
-class Trips(NamedTuple):
+class Routes(NamedTuple):
     """The pairs that have a route. Every other pair is forbidden."""
 
     points: Int[np.ndarray, " pairs"]
@@ -57,14 +56,14 @@ class Trips(NamedTuple):
     """The most routes of one area; or None if the table is so full that a matrix holds it best."""
 
 
-def read_travel_table(spec: TravelTableSection, reader: Reader) -> Table:
+def read_travel_table(spec: TravelTableSection, reader: Reader) -> InputTable:
     named = (spec.area, spec.station, spec.value)
     usual = (*id_names("area"), *id_names("station"), *_ORIGINS, *_DESTINATIONS, *_VALUES)
     return reader.read(spec, SECTION, (*named, *usual))
 
 
 @cached(2)
-def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
+def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
     """The values of a travel table as it gives them, before any scale or power."""
     from stjax.model.sparse import NEARLY_FULL  # it loads JAX, which drafting a config must not
 
@@ -97,7 +96,7 @@ def read_trips(table: Table, areas: Index, stations: Index) -> Trips:
     # Some routing tools write a row for every pair, and leave most of them without a route.
     longest = int(np.bincount(origins).max())
     is_full = has_every_pair and len(stations) <= NEARLY_FULL * longest
-    return Trips(origins, destinations, values, None if is_full else longest)
+    return Routes(origins, destinations, values, None if is_full else longest)
 
 
 def suspect_value(values: Float[np.ndarray, " pairs"]) -> str | None:
@@ -110,7 +109,7 @@ def suspect_value(values: Float[np.ndarray, " pairs"]) -> str | None:
     return None if alone else as_text(float(largest))
 
 
-def _entries(table: Table, areas: Index, stations: Index) -> Entries:
+def _entries(table: InputTable, areas: Index, stations: Index) -> Entries:
     spec = table.options
     assert isinstance(spec, TravelTableSection)
     advice = "List it with an empty cell if it has no route"
@@ -141,7 +140,7 @@ def _entries(table: Table, areas: Index, stations: Index) -> Entries:
     return long_entries(table, axes, keys, column, quantity)
 
 
-def _runs_backwards(table: Table, keys: tuple[int, int], axes: tuple[Axis, Axis]) -> bool:
+def _runs_backwards(table: InputTable, keys: tuple[int, int], axes: tuple[Axis, Axis]) -> bool:
     """Whether the origins are stations. Routing from the few stations is often quicker."""
     start, end = ([c for c in table.columns[k].encoded()[0] if c != ""] for k in keys)
     forwards = [axes[0].fit(start), axes[1].fit(end)]
@@ -153,13 +152,13 @@ def _runs_backwards(table: Table, keys: tuple[int, int], axes: tuple[Axis, Axis]
     return all(fit.possible for fit in backwards)
 
 
-def _is_from_arcgis(table: Table) -> bool:
+def _is_from_arcgis(table: InputTable) -> bool:
     """A shapefile cuts `DestinationRank` down to `Destinat_1`."""
     marked = table.find_all("DestinationRank", "Destinat_1", "OriginOID")
     return bool(marked) or {"Name", "OriginID", "DestinationID"} <= set(map(as_text, table.header))
 
 
-def _arcgis_value(table: Table) -> str | None:
+def _arcgis_value(table: InputTable) -> str | None:
     """The one total of time, such as `Total_TravelTime`, or else the only total."""
     totals = [as_text(h) for h in table.header if fold(h).startswith("total")]
     times = [name for name in totals if re.search("(?i)time|minu|trav|walk|driv", name)]
@@ -171,7 +170,7 @@ def _arcgis_value(table: Table) -> str | None:
     return name
 
 
-def _with_arcgis_names(table: Table, keys: tuple[int, int], *indexes: Index) -> Table:
+def _with_arcgis_names(table: InputTable, keys: tuple[int, int], *indexes: Index) -> InputTable:
     """The table with names in place of `OriginID` and `DestinationID`.
 
     ArcGIS numbers the places itself as it loads them. The planner's ids are in `OriginName` and
@@ -204,7 +203,7 @@ def _with_arcgis_names(table: Table, keys: tuple[int, int], *indexes: Index) -> 
     return dataclasses.replace(table, columns=columns)
 
 
-def _require_numbers_are_ids(table: Table, column: int, index: Index) -> None:
+def _require_numbers_are_ids(table: InputTable, column: int, index: Index) -> None:
     """ArcGIS's own numbers must not be taken for ids that are the same numbers in another order."""
     texts = [as_text(cell) for cell in table.columns[column].encoded()[0]]
     positions = {str(row + 1): row for row in range(len(index))}

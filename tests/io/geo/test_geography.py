@@ -6,7 +6,7 @@ import pyproj
 import pytest
 import shapely
 
-from stjax.io.geo import gridding
+from stjax.io.geo import geography
 from stjax.study.inputs.costs import Arc
 from tests.io.small_study import (
     AREA_LONLAT,
@@ -125,7 +125,7 @@ def test_spreading_keeps_mass_centroid_and_evenness(seed):
     islet = shapely.box(40, 40, 40.01, 40.02)
     shapes = np.array([blob.difference(shapely.Point(0, 0).buffer(1)).union(islet), islet])
     spacing = rng.uniform(0.1, 0.5)
-    points, area, share = gridding.spread(shapes, spacing)
+    points, area, share = geography.spread(shapes, spacing)
     for k, shape in enumerate(shapes):
         own = area == k
         assert share[own].sum() == pytest.approx(1, abs=1e-14)
@@ -136,7 +136,7 @@ def test_spreading_keeps_mass_centroid_and_evenness(seed):
 
 
 def test_a_line_is_cut_into_equal_steps():
-    points, _, share = gridding.spread(np.array([shapely.LineString([(0, 0), (1, 0)])]), 0.25)
+    points, _, share = geography.spread(np.array([shapely.LineString([(0, 0), (1, 0)])]), 0.25)
     np.testing.assert_allclose(points, [[0.125, 0], [0.375, 0], [0.625, 0], [0.875, 0]])
     np.testing.assert_allclose(share, 0.25)
 

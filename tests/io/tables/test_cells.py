@@ -5,7 +5,8 @@ import datetime as dt
 import numpy as np
 import pytest
 
-from stjax.io.tables import dates, numbers
+from stjax.io.tables import dates
+from stjax.io.tables.cells import degrees, number_readings
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ from stjax.io.tables import dates, numbers
     ],
 )
 def test_readings_of_a_number(text, expected):
-    assert numbers.readings(text) == expected
+    assert number_readings(text) == expected
 
 
 def test_any_formatted_number_is_read_back():
@@ -41,7 +42,7 @@ def test_any_formatted_number_is_read_back():
         text = f"{value:,.{rng.integers(0, 5)}f}"
         for decimal, grouping in [".,", ",.", ", ", ".'"]:
             spelled = text.translate(str.maketrans(".,", decimal + grouping))
-            assert numbers.readings(spelled)[decimal] == float(text.replace(",", ""))
+            assert number_readings(spelled)[decimal] == float(text.replace(",", ""))
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,7 @@ def test_any_formatted_number_is_read_back():
     ],
 )
 def test_longitudes(text, expected):
-    assert numbers.degrees(text, "ew") == expected
+    assert degrees(text, "ew") == expected
 
 
 @pytest.mark.parametrize(

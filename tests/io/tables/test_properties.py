@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from stjax.io import InputError
-from stjax.io.tables import bulk, dates, numbers
+from stjax.io.tables import dates, delimited
+from stjax.io.tables.cells import degrees, number_readings
 from tests.io.small_study import DEMAND, STATIONS, load, refusal
 from tests.oracles import arrays
 from tests.study.inputs.test_demand import BANDS, LONG
@@ -63,8 +64,8 @@ def test_a_study_in_any_dialect_and_layout_reads_back(tmp_path, monkeypatch, see
     rng, draw = random.Random(seed), np.random.default_rng(seed)
     count = rng.choice([3, 7, 200])
     if count == 200:  # the route of large files
-        monkeypatch.setattr(bulk, "SMALLEST_FILE", 0)
-        monkeypatch.setattr(bulk, "SAMPLE_ROWS", 100)
+        monkeypatch.setattr(delimited, "SMALLEST_FILE", 0)
+        monkeypatch.setattr(delimited, "SAMPLE_ROWS", 100)
     spelling = rng.choice(["{:05}", "Zone {}", "é-{}", "a,{};b"])
     areas, sites = [spelling.format(100 + k) for k in range(count)], ["N", "S", "W2"]
     demand, travel, capacity = (
@@ -115,8 +116,8 @@ def test_any_cell_gives_readings_or_none():
     rng = random.Random(0)
     for _ in range(5000):
         text = garbage(rng, 9)
-        assert all(value == value for value in numbers.readings(text).values())
-        assert isinstance(numbers.degrees(text, "ew"), float | None)
+        assert all(value == value for value in number_readings(text).values())
+        assert isinstance(degrees(text, "ew"), float | None)
         assert all(isinstance(moment, dt.datetime) for moment in dates.readings(text).values())
 
 
@@ -163,10 +164,10 @@ def test_large_files_are_read_as_small_ones_are_even_when_damaged(tmp_path, monk
     rng = random.Random(0)
     demand = "id,older,younger\n" + "".join(f"a{k},1,1\n" for k in range(100))
     lines = [f"a{k},0{i},{rng.uniform(0, 99):.2f}\n" for k in range(100) for i in (1, 2)]
-    monkeypatch.setattr(bulk, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(delimited, "SAMPLE_ROWS", 100)
 
     def outcome(table, smallest):
-        monkeypatch.setattr(bulk, "SMALLEST_FILE", smallest)
+        monkeypatch.setattr(delimited, "SMALLEST_FILE", smallest)
         files = {"demand_csv": demand, f"t{smallest}_csv": table}
         try:
             study = load(tmp_path, f"spatial_cost.table.file=t{smallest}.csv", **files)
@@ -184,8 +185,8 @@ def test_large_files_are_read_as_small_ones_are_even_when_damaged(tmp_path, monk
 
 @pytest.mark.parametrize("late", ["a1é", "a1234567", "a12345678", "a" * 70])
 def test_a_long_id_deep_in_a_large_file_is_not_cut_short(tmp_path, monkeypatch, late):
-    monkeypatch.setattr(bulk, "SMALLEST_FILE", 0)
-    monkeypatch.setattr(bulk, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(delimited, "SMALLEST_FILE", 0)
+    monkeypatch.setattr(delimited, "SAMPLE_ROWS", 100)
     ids = [f"a{k}" for k in range(200)]
     ids[120:122] = late + "x", late + "y"
     demand = "id,older,younger\n" + "".join(f"{text},1,1\n" for text in ids)
@@ -200,5 +201,5 @@ def test_a_fault_deep_in_a_large_file_names_its_row(tmp_path):
     rows = [f"{k // 200:03},{k % 200:02},{k % 97}.125\n" for k in range(80_000)]
     rows[2402], rows[60_000], rows[9] = "\n", "012,02,-3\n", "\n"
     table = "from_id,to_id,travel_time\n" + "".join(rows)
-    assert len(table) > bulk.SMALLEST_FILE
+    assert len(table) > delimited.SMALLEST_FILE
     assert "row 60002, column 'travel_time': '-3'" in refusal(tmp_path, TRAVEL, t_csv=table)
