@@ -2,20 +2,19 @@
 
 Demand and capacity are rounded down, and the problem is solved again from the first answer. A flow
 problem with whole data has a whole optimum, and the new plan differs from one only where it splits
-a tie. Those few fractions are rounded, and a minimum-cost flow restores the balance. Unequal
-durations make it a packing problem, for which the list is feasible but need not be the best.
+a tie. Those fractions are rounded on the plan's network, which settles how many go from each area
+to each station, and how many come in each period. The areas then share each station's periods.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area
-from stjax.analysis.rounding_network import IN_USE, Side, space_side, time_side
-from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
+from stjax.analysis.rounding_network import space_side, whole_flow
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 
@@ -61,9 +60,12 @@ def whole_bookings(
 ) -> Bookings:
     """Book whole people, within every capacity and every area's demand, at the least loss.
 
+    The areas that send a type to a station share its periods alike, as they do in the plan. By the
+    end of any period, each has had its share of those places to within two people.
+
     Where each area is one point, the list is the best one in whole people, to the solver's
-    tolerance. That needs equal durations. With unequal ones the list still fits every period, and
-    `whole_bound` less `welfare` is the most that a better packing could gain.
+    tolerance. That needs equal durations. Unequal ones are packed by a search of limited length,
+    and `whole_bound` less `welfare` is the most that a better packing could gain.
 
     Args:
         solution: A solved problem.
@@ -82,7 +84,7 @@ def whole_bookings(
     """
     host.require_plan(solution, "round")
     problem = solution.problem
-    points, types, _, periods = problem.shape
+    points, types, _, _ = problem.shape
     areas = area_numbers(areas, points)
     demand, capacity = np.asarray(problem.demand), np.asarray(problem.capacity)
     totals = by_area(demand, areas, int(areas.max()) + 1)
@@ -106,16 +108,18 @@ def whole_bookings(
         options = {"init": solution, "throw": False, **options}
         solution = solve(whole, **options)
 
-    prices, time = time_side(solution, int(people.sum()))
     surplus, mean_cost, worst_cost, space = space_side(solution, areas, people.astype(np.int64))
-    travel, visit, count = _decompose(space, time, solution.eta.size)
+    cost = host.temporal_costs(problem)
+    gain = np.asarray(solution.eta, float)[:, :, None] - cost
+    arc, period, count = _share_periods(space.hub, *whole_flow(solution, space, gain))
 
-    area, type_ = np.divmod(space.terminal[travel], types)
-    station, period = time.hub[visit] // types, time.terminal[visit] % periods
-    reward = host.rewards(problem)
-    gain = count @ (reward[type_] - host.temporal_costs(problem)[station, type_, period])
-    booked = np.bincount(travel, count, len(space.terminal))
-    spent = _spatial_cost(booked, space.mass, mean_cost, worst_cost)
+    (area, type_), station = np.divmod(space.terminal[arc], types), space.hub[arc] // types
+    earned = count @ (host.rewards(problem)[type_] - cost[station, type_, period])
+    # People whom rounding adds to an arc may live anywhere in its area, so they pay its worst cost.
+    booked = np.bincount(arc, count, len(space.hub))
+    added = np.where(booked - space.mass > NEGLIGIBLE * booked, booked - space.mass, 0)
+    spent = (booked - added) @ mean_cost + added[added > 0] @ worst_cost[added > 0]
+    prices = (gain / duration[:, None]).max(1).clip(min=0)
     # Weak duality, where each area's fraction of a person is left out at its least surplus.
     left_out = (totals - people).ravel() @ np.where(people.ravel() > 0, space.dual, 0.0)
     bound = np.vdot(places, prices) + np.vdot(demand * (kept > 0)[areas], surplus) - left_out
@@ -127,21 +131,10 @@ def whole_bookings(
         station=station[order],
         period=period[order],
         count=count[order],
-        welfare=float(gain) - spent,
+        welfare=float(earned - spent),
         upper_bound=upper_bound,
         whole_bound=min(float(bound), upper_bound),
     )
-
-
-def _spatial_cost(
-    booked: np.ndarray, planned: np.ndarray, mean_cost: np.ndarray, worst_cost: np.ndarray
-) -> float:
-    """An upper bound on the cost of the trips, from the people and the costs on each arc.
-
-    People whom rounding adds to an arc may live anywhere in its area, so they pay its worst cost.
-    """
-    added = np.where(booked - planned > NEGLIGIBLE * booked, booked - planned, 0)
-    return float((booked - added) @ mean_cost + added[added > 0] @ worst_cost[added > 0])
 
 
 def _round_down(mass: np.ndarray, precision: np.dtype) -> np.ndarray:
@@ -152,98 +145,41 @@ def _round_down(mass: np.ndarray, precision: np.dtype) -> np.ndarray:
     return np.where(np.abs(mass - nearest) <= noise, nearest, np.floor(mass))
 
 
-def _rebalance(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whole flows on the arcs of both sides that meet at every hub.
+def _share_periods(
+    hub: Int[np.ndarray, " arcs"],
+    travel: Int[np.ndarray, " arcs"],
+    visits: Int[np.ndarray, "stations types periods"],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arc, period and count of each booking, such that a hub's arcs share its periods alike.
 
-    The nodes are the hubs, a root that takes unserved people and fills idle places, and the
-    terminals of both sides.
+    The arcs into a hub are split into two groups of about equal size, which take its places in
+    proportion, and each group is split again. A split errs by at most half a person at any date.
+    With the largest arcs first, a group that is split again holds at most two thirds of its parent,
+    so the errors add up to less than two people.
     """
-    root, first_slot = hubs, hubs + 1 + len(space.size)
-    zero_cost = max(
-        side.reduced_cost[side.mass > IN_USE].max(initial=0.0) for side in (space, time)
-    )
-    scale = max(side.dual[side.size > 0].max(initial=0.0) for side in (space, time))
-    # Most (area, type) groups have one arc and no close second choice. Their flow is fixed.
-    travel = _rounded_flow(space)
-    fixed = (np.bincount(space.terminal, minlength=len(space.size)) == 1) & (
-        space.dual > space.cutoff
-    )
-    fixed &= np.bincount(space.terminal, travel, len(space.size)) == space.size
-    moves = ~fixed[space.terminal]
-
-    supply = np.concatenate([np.zeros(hubs + 1, np.int64), space.size * ~fixed, -time.size])
-    np.add.at(supply, space.hub[~moves], travel[~moves])
-    supply[root] = -supply.sum()
-    outward = _side_arcs(space, ~fixed, root, hubs + 1, zero_cost, scale)
-    inward = _side_arcs(time, time.size > 0, root, first_slot, zero_cost, scale)
-    # The last resort, should fixed groups overfill a hub, is to turn people away there.
-    penalty = 1 + 2 * (outward.cost.max(initial=0.0) + inward.cost.max(initial=0.0))
-    rejections = Arcs(
-        tail=np.arange(hubs),
-        head=np.full(hubs, root),
-        cost=np.full(hubs, penalty),
-        limit=np.full(hubs, UNLIMITED),
-        flow=np.zeros(hubs, np.int64),
-    )
-    inward = inward._replace(tail=inward.head, head=inward.tail)
-    flow = balance(
-        Arcs(*map(np.concatenate, zip(outward, inward, rejections, strict=True))), supply
-    )
-    travel[moves] = flow[: moves.sum()]
-    return travel, flow[len(outward.tail) :][: len(time.terminal)]
-
-
-def _rounded_flow(side: Side) -> Int[np.ndarray, " arcs"]:
-    return np.minimum(np.rint(side.mass).astype(np.int64), side.limit)
-
-
-def _side_arcs(
-    side: Side,
-    marked: Bool[np.ndarray, " terminals"],
-    root: int,
-    first: int,
-    zero_cost: float,
-    scale: float,
-) -> Arcs:
-    """Arcs from the marked terminals, numbered from `first`, to their hubs and to the root."""
-    chosen, rest = marked[side.terminal], np.flatnonzero(marked & (side.size > 0))
-    left = (side.size - np.bincount(side.terminal, side.mass, len(marked)))[rest]
-    # By complementary slackness a terminal has mass left over or a positive dual, never both.
-    # Where the plan has both, the relatively smaller one is an error within the tolerance.
-    has_slack = side.dual[rest] <= np.maximum(zero_cost, scale * left / side.size[rest])
-    left = np.where(has_slack, left.clip(min=0), 0.0)
-    in_use = np.concatenate([side.mass[chosen], left]) > IN_USE
-    return Arcs(
-        tail=first + np.concatenate([side.terminal[chosen], rest]),
-        head=np.concatenate([side.hub[chosen], np.full(len(rest), root)]),
-        cost=np.where(in_use, 0.0, np.concatenate([side.reduced_cost[chosen], side.dual[rest]])),
-        limit=np.concatenate([side.limit[chosen], np.full(len(rest), UNLIMITED)]),
-        flow=np.concatenate([_rounded_flow(side)[chosen], np.rint(left).astype(np.int64)]),
-    )
-
-
-def _decompose(space: Side, time: Side, hubs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Decompose the whole flow into paths: the space arc, time arc and count of each booking.
-
-    Any pairing within a hub is worth the same. This one fills periods with one area after
-    another, which gives the shortest list.
-    """
-    travel, visits = _rebalance(space, time, hubs)
-    starts, arcs = [], []
-    # People are numbered hub by hub, alike on both sides; those turned away come last in theirs.
-    arriving = np.bincount(space.hub, travel, hubs).astype(np.int64)
-    for side, flow in ((space, travel), (time, visits)):
-        used = np.flatnonzero(flow)
-        used = used[np.argsort(side.hub[used], kind="stable")]
-        skipped = arriving - np.bincount(side.hub, flow, hubs).astype(np.int64)
-        starts.append(
-            flow[used].cumsum() - flow[used] + (skipped.cumsum() - skipped)[side.hub[used]]
-        )
-        arcs.append(used)
-    if not len(arcs[1]):
-        return arcs[1], arcs[1], arcs[1]
-    ends = starts[1] + visits[arcs[1]]
-    cuts = np.unique(np.concatenate([*starts, ends]))
-    from_space, from_time = (np.searchsorted(start, cuts[:-1], "right") - 1 for start in starts)
-    booked = (from_time >= 0) & (cuts[:-1] < ends[from_time])
-    return arcs[0][from_space[booked]], arcs[1][from_time[booked]], np.diff(cuts)[booked]
+    periods = visits.shape[-1]
+    visits = visits.reshape(-1, periods)
+    # Those whom a hub turns away are shared out too, as one more period.
+    visits = np.c_[visits, np.bincount(hub, travel, len(visits)).astype(np.int64) - visits.sum(1)]
+    # Arcs of one size are shuffled, so that no pattern in the order of areas becomes one in time.
+    arcs = np.random.default_rng(0).permutation(np.flatnonzero(travel))
+    arcs = arcs[np.lexsort((-travel[arcs], hub[arcs]))]
+    edges = np.r_[0, travel[arcs].cumsum()]
+    centres = (edges[:-1] + edges[1:]) / 2
+    at, period = np.nonzero(visits)
+    # Each column gives some people in one period to the group `arcs[first:last]`.
+    pieces = np.stack([*np.searchsorted(hub[arcs], [at, at + 1]), period, visits[at, period]])
+    settled = [pieces[:, :0]]
+    while pieces.size:
+        alone = pieces[1] - pieces[0] == 1
+        settled.append(pieces[:, alone & (pieces[2] < periods)])
+        first, last, period, people = pieces[:, ~alone]
+        cut = np.searchsorted(centres, (edges[first] + edges[last]) / 2)
+        share = (edges[last] - edges[cut]) / (edges[last] - edges[first])
+        before = people.cumsum() - people
+        before -= np.maximum.accumulate(np.where(np.diff(first, prepend=-1), before, 0))
+        taken = (np.rint((before + people) * share) - np.rint(before * share)).astype(np.int64)
+        pieces = np.hstack([[first, cut, period, people - taken], [cut, last, period, taken]])
+        pieces = pieces[:, pieces[3] > 0]
+    first, _, period, people = np.hstack(settled)
+    return arcs[first], period, people

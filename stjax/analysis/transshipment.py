@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph, csr_array
 
 UNLIMITED = 2**62
@@ -18,6 +18,8 @@ class Arcs(NamedTuple):
     cost: Float[np.ndarray, " arcs"]
     limit: Int[np.ndarray, " arcs"]
     flow: Int[np.ndarray, " arcs"]
+    planned: Float[np.ndarray, " arcs"]  # what `flow` was rounded from, up or down
+    gradual: Bool[np.ndarray, " arcs"]  # whether it shares any further change with its equals
 
 
 def balance(arcs: Arcs, supply: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " arcs"]:
@@ -26,20 +28,26 @@ def balance(arcs: Arcs, supply: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " 
     Each round pushes all it can along free arcs, then shifts the costs by shortest-path
     distances, which frees the cheapest remaining routes. What counts as free widens from
     rounding level by a fixed factor, so that the rounds are few even from a poor start.
+
+    A maximum flow loads the first of several equal routes with all that it can. To keep ties as
+    they were planned, the first push only rounds arcs the other way, later ones move gradual arcs
+    a little at a time, and the nodes are shuffled.
     """
     count, nodes = len(arcs.tail), len(supply)
+    number = np.random.default_rng(0).permutation(nodes)
     # The residual network: every arc, then its reverse.
-    tail, head = np.concatenate([arcs.tail, arcs.head]), np.concatenate([arcs.head, arcs.tail])
-    cost = np.concatenate([arcs.cost, np.zeros(count)])
-    room = np.concatenate([arcs.limit - arcs.flow, arcs.flow])
-    excess = supply.copy()
-    np.subtract.at(excess, arcs.tail, arcs.flow)
-    np.add.at(excess, arcs.head, arcs.flow)
+    tail, head = number[np.r_[arcs.tail, arcs.head]], number[np.r_[arcs.head, arcs.tail]]
+    cost, room = np.r_[arcs.cost, np.zeros(count)], np.r_[arcs.limit - arcs.flow, arcs.flow]
+    gradual, excess = np.tile(arcs.gradual, 2), supply[number.argsort()]
+    np.subtract.at(excess, tail[:count], arcs.flow)
+    np.add.at(excess, head[:count], arcs.flow)
     free_below = 1e-12 * float(np.median(cost[cost > 0])) if cost.any() else 0.0
 
-    while excess.any():
-        free = np.flatnonzero((room > 0) & (cost <= free_below))
-        pushed = _push(tail[free], head[free], room[free], excess)
+    def push(most: Int[np.ndarray, " residual"]) -> bool:
+        """Push up to `most` along each free arc, and tell whether that held any of them back."""
+        most = np.minimum(most, room)
+        free = np.flatnonzero((most > 0) & (cost <= free_below))
+        pushed = _maximum_flow(tail[free], head[free], most[free], excess)
         used, pushed = free[pushed > 0], pushed[pushed > 0]
         reverse = (used + count) % (2 * count)
         room[used] -= pushed
@@ -47,8 +55,15 @@ def balance(arcs: Arcs, supply: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " 
         cost[reverse] = 0.0
         np.subtract.at(excess, tail[used], pushed)
         np.add.at(excess, head[used], pushed)
+        return bool(((pushed == most[used]) & (room[used] > 0)).any() and excess.any())
+
+    push(np.r_[arcs.planned > arcs.flow, arcs.planned < arcs.flow].astype(np.int64))
+    while True:
+        step = 1.0
+        while push(np.where(gradual, int(step), UNLIMITED)):
+            step *= 1.3
         if not excess.any():
-            break
+            return room[count:]
         live = room > 0
         network = csr_array((cost[live], (tail[live], head[live])), shape=(nodes, nodes))
         distance = csgraph.dijkstra(network, indices=np.flatnonzero(excess > 0), min_only=True)
@@ -58,10 +73,9 @@ def balance(arcs: Arcs, supply: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " 
         distance = np.minimum(distance, distance[reached].max())
         cost = np.maximum((distance[tail] + cost) - distance[head], 0.0)
         free_below *= 1.25
-    return room[count:]
 
 
-def _push(
+def _maximum_flow(
     tail: Int[np.ndarray, " arcs"],
     head: Int[np.ndarray, " arcs"],
     room: Int[np.ndarray, " arcs"],

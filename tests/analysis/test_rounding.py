@@ -4,7 +4,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import stjax
-from stjax.analysis import host, rounding_network
+from stjax.analysis import host, rounding, rounding_network
 from stjax.analysis.areas import catchments
 from stjax.analysis.rounding import whole_bookings
 from tests.oracles import KINDS, arrays, primal_lp, random_problem
@@ -159,3 +159,90 @@ def test_catchments_sum_the_plan_over_areas():
     np.testing.assert_allclose(found.sum(1), best.sum(1), atol=1e-3)
     travel = np.vdot(plan.sum(1), problem.spatial_cost)
     assert flows.spatial_cost.sum() == pytest.approx(travel, rel=1e-5)
+
+
+def in_a_queue(demand, capacity, length=1.0, waiting=1.0, **rules):
+    """Areas that are all equally far from each station, with types that mind waiting alike."""
+    demand, capacity = np.array(demand, float), np.array(capacity, float)
+    lengths = np.broadcast_to(length, (len(demand), len(capacity)))
+    cost = np.outer(np.broadcast_to(waiting, demand.shape[1]), np.arange(capacity.shape[1]))
+    return stjax.Problem(demand, capacity, lengths, cost, reward=1000.0, **rules)
+
+
+def listed(problem):
+    solution = stjax.solve(problem)
+    return as_array(whole_bookings(solution), problem, np.arange(len(problem.demand))), solution
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_each_area_has_its_share_of_the_places_by_every_date(seed):
+    rng = np.random.default_rng(seed)
+    hub = rng.integers(0, 3, 200)
+    travel = (rng.lognormal(0, rng.uniform(0, 3), 200) * 10 ** rng.uniform(0, seed % 8)).astype(int)
+    arrivals = np.bincount(hub, travel).astype(int)
+    visits = rng.multinomial(arrivals, rng.dirichlet(np.full(41, 0.5), 3))[:, :40]
+    arc, period, count = rounding._share_periods(hub, travel, visits[None])
+    booked = np.zeros((200, 40), int)
+    booked[arc, period] = count
+    assert (count > 0).all() and (booked.sum(1) <= travel).all()
+    np.testing.assert_array_equal(np.eye(3, dtype=int)[:, hub] @ booked, visits)
+    due = travel[:, None] * (visits / arrivals[:, None])[hub]
+    assert abs((booked - due).cumsum(1)).max() < 2
+
+
+@pytest.mark.parametrize("places", [4, 10], ids=["scarce", "ample"])
+def test_no_pattern_of_rows_decides_which_single_people_come_first_or_at_all(places):
+    counts, _ = listed(in_a_queue(np.ones((400, 1)), np.full((2, 20), places)))
+    row, served = np.arange(400), counts.sum((1, 2, 3))
+    assert served.sum() == 40 * places
+    for group in (row < 200, row % 2 == 0, row % 4 < 2):
+        assert served[group].mean() == pytest.approx(places / 10, abs=0.08)
+        by_period = counts[group].sum((0, 1, 2))
+        assert np.average(np.arange(20), weights=by_period) == pytest.approx(9.5, abs=1.2)
+        assert counts[group, :, 0].sum() / by_period.sum() == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("waiting", [0, 1])
+def test_areas_that_tie_share_a_shortage_and_the_stations_to_within_one_person(waiting):
+    demand = np.random.default_rng(0).integers(1, 12, (400, 1))
+    capacity = np.array([[21], [40]]) * np.ones(20)
+    counts, _ = listed(in_a_queue(demand, capacity, waiting=waiting))
+    assert counts.sum() == capacity.sum()
+    assert abs(counts.sum((1, 3)) - demand * capacity.sum(1) / demand.sum()).max() < 1.01
+
+
+def test_periods_that_tie_are_used_as_planned():
+    problem = in_a_queue(np.eye(400, 1) * 12, np.full((2, 20), 5), waiting=0)
+    counts, solution = listed(problem)
+    planned = np.asarray(solution.schedule)[:, 0]
+    assert planned.max() < 0.5
+    assert abs((counts[0, 0] - planned).cumsum(1)).max() <= 1
+
+
+def test_long_and_short_appointments_are_paired_to_fill_the_periods():
+    counts, _ = listed(in_a_queue([[8, 8]], np.full((1, 8), 3), duration=[2.0, 1.0]))
+    np.testing.assert_array_equal(counts[0, :, 0], np.ones((2, 8)))
+
+
+def test_areas_that_tie_share_the_places_that_packing_loses():
+    problem = in_a_queue(np.tile([40, 0], (8, 1)), np.full((1, 80), 7), duration=[2.0, 1.0])
+    counts, solution = listed(problem)
+    assert float(solution.served) == pytest.approx(280, abs=0.01)
+    assert abs(counts.sum((1, 2, 3)) - 30).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_unequal_durations_are_packed_as_well_as_an_integer_program_does(seed):
+    rng = np.random.default_rng(seed)
+    duration = rng.permutation([[1, 2, 3], [2, 3, 5], [1, 1.5, 2.5]][seed % 3]).astype(float)
+    demand, capacity = rng.integers(0, 4, (4, 3)), rng.integers(3, 8, (2, 5))
+    length, waiting = rng.uniform(0, 3, (4, 2)), rng.uniform(0, 1, 3)
+    problem = in_a_queue(demand, capacity, length, waiting, duration=duration)
+    counts, _ = listed(problem)
+    assert (np.einsum("xjit,j->it", counts, duration) <= capacity).all()
+    x, j, i, t = np.indices(counts.shape).reshape(4, -1)
+    rows = np.vstack([np.eye(12)[:, x * 3 + j], np.eye(10)[:, i * 5 + t] * duration[j]])
+    value, limits = 1000 - length[x, i] - waiting[j] * t, np.r_[demand.ravel(), capacity.ravel()]
+    best = linprog(-value, rows, limits, integrality=1, options={"mip_rel_gap": 1e-5})
+    assert counts.sum() == round(best.x.sum())
+    assert counts.ravel() @ value == pytest.approx(-best.fun, rel=5e-4)

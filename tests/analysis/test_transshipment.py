@@ -14,7 +14,8 @@ def network(seed, nodes=14):
     cost = rng.uniform(0, 5, len(tail)) * (rng.random(len(tail)) < 0.7)
     incidence = np.eye(nodes, dtype=int)[:, tail] - np.eye(nodes, dtype=int)[:, head]
     start = np.where(cost == 0, rng.integers(0, limit + 1), 0)
-    return Arcs(tail, head, cost, limit, start), incidence, incidence @ rng.integers(0, limit + 1)
+    arcs = Arcs(tail, head, cost, limit, start, start, rng.random(len(tail)) < 0.5)
+    return arcs, incidence, incidence @ rng.integers(0, limit + 1)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -28,7 +29,7 @@ def test_flow_is_as_cheap_as_the_linear_programs(seed):
 
 
 def one_arc(limit):
-    return Arcs(np.array([0]), np.array([1]), np.array([1.0]), np.array([limit]), np.array([0]))
+    return Arcs(*(np.array([value]) for value in (0, 1, 1.0, limit, 0, 0.0, True)))
 
 
 def test_flows_beyond_32_bits():
