@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, UInt32
 
 from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.devices import Devices, PassTuning
 from stjax.kernels.multilevel import Links
 
 _LEAST_DIAGONAL = 0.9  # of the true one; with much less, Newton steps would overshoot
-_FEW_STATIONS = 2048  # up to here, exact blocks save more steps than their size costs
 
 
 class Blocks(NamedTuple):
@@ -99,9 +99,9 @@ class Graph(NamedTuple):
 Curvature = Blocks | Graph
 
 
-def is_sparse(points: int, stations: int) -> bool:
+def is_sparse(points: int, stations: int, tuning: PassTuning = Devices.tuning) -> bool:
     """Whether to keep a graph. Blocks stay where they are small beside the points."""
-    return stations > _FEW_STATIONS and stations**2 > 4 * points
+    return stations > tuning.exact_stations and stations**2 > 4 * points
 
 
 def _add_at_ends(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,13 @@ T = TypeVar("T")
 _AXIS = "points"
 
 
+class PassTuning(NamedTuple):
+    """The constants of the passes that do not depend on the hardware."""
+
+    exact_stations: int = 2048  # up to here, an exact Hessian saves more steps than its size costs
+    stored_bounds: int = 2**23  # of tiles × stations; beyond this, a distance's are not stored
+
+
 @dataclasses.dataclass(frozen=True)
 class Devices:
     """The static facts about the hardware that shape a compiled solve."""
@@ -24,6 +31,7 @@ class Devices:
     slab_terms: int  # (tile, type, station) bounds screened at once
     dense_terms: int  # terms in one step of the dense pass; larger problems are tiled
     batch_terms: int  # terms in a group of problems that are solved side by side
+    tuning: PassTuning = PassTuning()  # noqa: RUF009
 
     @staticmethod
     def of(mesh: Mesh | None = None) -> "Devices":
@@ -83,6 +91,25 @@ class Devices:
             return functools.reduce(merge, self.replicate(leaf))
 
         return jax.tree.map(reduce, stacked)
+
+    def agreed(self, tree: T) -> T:
+        """The first device's copy of some replicated arrays, on all devices.
+
+        A GPU's scatters differ in their last digits. A device that acted on its own copy could
+        leave a loop while the others wait for it.
+        """
+        if self.mesh is None:
+            return tree
+
+        def first(leaf: Array) -> Array:
+            own = jnp.where(jax.lax.axis_index(_AXIS) == 0, leaf, jnp.zeros_like(leaf))
+            return jax.lax.psum(own, _AXIS).astype(leaf.dtype)
+
+        whole, each = PartitionSpec(), functools.partial(jax.tree.map, first)
+        share = jax.shard_map(
+            each, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
+        return share(tree)
 
     def replicate(self, tree: T) -> T:
         if self.mesh is None:

@@ -19,7 +19,6 @@ from stjax.model.spatial import SpatialCost
 
 COARSENING = 4  # points of one level that merge into a point of the next
 _CROWDED = 500  # points per station, from which about half of a level's error averages out
-STORED_BOUNDS = 2**23  # of tiles × stations; beyond this, bounds on a distance are not stored
 
 
 class Tiles(eqx.Module):
@@ -79,7 +78,7 @@ def build(
     tiled_data, mass = data[rows].mT, tiled_demand.sum(axis=-1)
     weight = jnp.where(jnp.arange(starts[-1])[:, None] < starts[1], mass, 0)
 
-    stored = not bounds.is_analytic(cost) or starts[-1] * stations <= STORED_BOUNDS
+    stored = not bounds.is_analytic(cost) or starts[-1] * stations <= devices.tuning.stored_bounds
 
     def bound(nearest: Pairs, tiles: Int[Array, " batch"]) -> tuple[Pairs, tuple]:
         found, least, most, usable = bounds.of_tiles(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -56,9 +57,15 @@ class Trips(NamedTuple):
         """Σ μ p pᵀ over the points."""
         if self.stations is None:
             return choice.coupling(chosen, demand)
-        products = (demand[:, None] * chosen.share)[:, :, None] * chosen.share[:, None]
+        mass = demand[:, None] * chosen.share
+
+        def add_row(total: Array, option: tuple[Array, Array]) -> tuple[Array, None]:
+            station, share = option
+            return total.at[:, station[None], self.stations].add(share[:, None] * mass), None
+
+        # One option at a time, since all their products at once would take width² of memory.
         zero = jnp.zeros((len(demand), self.all_stations, self.all_stations), demand.dtype)
-        return zero.at[:, self.stations[:, None], self.stations[None]].add(products)
+        return jax.lax.scan(add_row, zero, (self.stations, chosen.share.swapaxes(0, 1)))[0]
 
     def station(self, option: Int[Array, "types some points"]) -> Int[Array, "types some points"]:
         """The stations that some options stand for."""

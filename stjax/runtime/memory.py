@@ -17,7 +17,7 @@ from stjax.kernels.curvature import is_sparse
 from stjax.kernels.devices import Devices, default_device
 from stjax.kernels.heavy import heavy_points
 from stjax.kernels.neighbours import SLOTS
-from stjax.kernels.tiles import STORED_BOUNDS, tile_size
+from stjax.kernels.tiles import tile_size
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem, Shape
@@ -75,7 +75,8 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
     if listed is None:
         bounds = points * stations / tile_size(points, stations)
         costs = 4 * points * (stations if matrix else 2)
-        costs += 6 * bounds if matrix or not work.analytic or bounds <= STORED_BOUNDS else 0
+        stored = matrix or not work.analytic or bounds <= devices.tuning.stored_bounds
+        costs += 6 * bounds if stored else 0
     else:
         costs = 10 * points * listed
     # The temporaries of one chunk of a pass, and of the bounds that are screened at once.

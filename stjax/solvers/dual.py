@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
@@ -19,11 +19,6 @@ from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.rewards import Narrowing
 from stjax.solvers.supply import AbstractSupply, Centre, Live, Service, shut
-
-# A coarse level serves while ε is at least this share of its error in cost.
-_COARSE_SMOOTHING = 0.05
-# Below this share of the problem's scale, ε is always taken on the demand itself.
-_FINE_SMOOTHING = 1e-6
 
 
 class Inputs(NamedTuple):
@@ -118,14 +113,6 @@ class Dual(eqx.Module):
     def least_smoothing(self) -> Scalar:
         """The smallest ε that rounding errors in the scores leave meaningful."""
         return 2 * jnp.finfo(self.scale.dtype).eps * jnp.maximum(self.scale, abs(self.reward).max())
-
-    def level(self, smoothing: Scalar) -> Int[Array, ""]:
-        """The coarsest level of the demand whose error this ε still hides."""
-        errors = self.costs.coarsening_error
-        if not errors.size:
-            return jnp.int32(0)
-        least = jnp.maximum(_COARSE_SMOOTHING * errors, _FINE_SMOOTHING * self.scale)
-        return jnp.sum(smoothing >= least, dtype=jnp.int32)
 
     def offered(self, eta: TwoPart) -> TwoPart:
         """η as the time side takes it."""

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, PyTree
 
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
-from stjax.solvers.step import AbstractSolver, Step, select
+from stjax.solvers.step import AbstractSolver, Scaling, Step, select
 
 _TANGENT_RADIUS = 1e3  # in units of ε; the tangent is that large only at empty pairs
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     offset: Pairs  # the optimiser's parameters: the change in η at this ε, in units of ε
     unit: Scalar  # of mass; 0 until the first pass at this ε
     tangent: Pairs
@@ -28,22 +28,21 @@ class FirstOrder(AbstractSolver):
     """
 
     optimiser: Any = eqx.field(static=True)  # an optax.GradientTransformation
+    scaling: Scaling = eqx.field(static=True, default=Scaling(patience=2**30, futile_steps=2**30))
     max_steps: ClassVar[int] = 200_000
-    patience: ClassVar[int] = 2**30
-    futile_steps: ClassVar[int] = 2**30
     imbalance: ClassVar[tuple[float, float]] = (1e-4, 1e-6)
     needs_value: ClassVar[bool] = True
 
-    def init(self, eta: Pairs) -> _State:
+    def init(self, eta: Pairs) -> _Descent:
         zero = jnp.zeros_like(eta)
-        return _State(zero, zero.sum(), zero, self.optimiser.init(zero))
+        return _Descent(zero, zero.sum(), zero, self.optimiser.init(zero))
 
     def step(
         self,
         dual: Dual,
         at: Iterate,
         local: Linearisation,
-        state: _State,
+        state: _Descent,
         smoothing: Scalar,
         restart: Bool[Array, ""],
     ) -> Step:
@@ -59,7 +58,7 @@ class FirstOrder(AbstractSolver):
 
         return jax.lax.cond(restart, follow_path, lambda: self._descend(dual, at, local, state))
 
-    def _descend(self, dual: Dual, at: Iterate, local: Linearisation, state: _State) -> Step:
+    def _descend(self, dual: Dual, at: Iterate, local: Linearisation, state: _Descent) -> Step:
         import optax  # which is slow to import, and loaded already if it is in use
 
         largest = jnp.maximum(local.hessian.diagonal.max(), abs(local.gradient).max())
@@ -88,5 +87,5 @@ class FirstOrder(AbstractSolver):
             value_fn=value,
         )
         update = jnp.asarray(update, gradient.dtype)
-        moved = _State(state.offset + update, unit, state.tangent, optimiser)
+        moved = _Descent(state.offset + update, unit, state.tangent, optimiser)
         return Step(at.smoothing * update, state.tangent, moved)

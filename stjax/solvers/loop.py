@@ -1,7 +1,7 @@
 """The one loop of a solve: ε-scaling, with a pass, a certificate and a step in every turn.
 
 Each turn linearises F_ε at the current η, updates the two bounds, decides whether ε should change,
-and asks the solver for a step. A turn has no branch, so the loop batches as it stands. A run of
+and asks the solver for a step. ε is part of the state, so the loop batches as it stands. A run of
 turns at one ε is called a stage.
 """
 
@@ -19,37 +19,16 @@ from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.options import Options
 from stjax.solvers.status import RUNNING, Status
-from stjax.solvers.step import blank, select
-
-_COLD_START = 0.1  # the first ε, over the most that a unit can gain
-_WARM_START = 1e-3  # the same for a warm start that does not say which ε it came from
-_WARM_REACH = 30.0  # how many ε off the path a warm start may be, for Newton to go on from there
-
-_SHRINK = 0.3  # of ε from one stage to the next
-_FASTEST_SHRINK = 0.03  # after stages that the tangent alone has balanced
-_RETREAT = 10.0  # of ε after a stage that would not balance
-_FAR = 300.0  # a step of this many ε shows that the path was lost at a larger ε
-_STRICTER = 0.25  # after a retreat, stages may leave this share of the imbalance that caused it
+from stjax.solvers.step import Scaling, blank, select
 
 _MORE_SAMPLES = 8  # of a sampled Hessian: their growth at a retreat, and where doubling ends
 _MOST_SAMPLES = 64  # after any number of retreats
 _SHORT_STEP = 5.0  # in units of ε; with an exact Hessian, such a step would halve the imbalance
 
-_BALANCED = 0.04  # a stage may leave this share of its undecided demand out of balance
-_UNDECIDED = 500.0  # times ε over the spread of costs: the most demand that counts as undecided
-# Among more stations than this, a total would hide a cluster that lags behind the path and later
-# holds up all the others. Clusters part as demand gets decided, so less imbalance is then allowed.
-_MANY_STATIONS = 500
-_BIAS_SHARE = 0.7  # of the tolerance, left to the error that ε causes; the rest is for imbalance
-_TINY_STEP = 1e-2  # in units of ε
-# A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
-# the costs, that share is below any rounding error.
-_SHARP = 1 / 300
-
 _HISTORY = 48  # stages that are recorded; any further ones overwrite the last
 
 
-class Stage(NamedTuple):
+class LoopStage(NamedTuple):
     """How the minimisation at the current ε is going."""
 
     number: Int[Array, ""]
@@ -61,10 +40,10 @@ class Stage(NamedTuple):
     samples: Int[Array, ""]  # of a sampled Hessian, with which this stage begins
 
     @staticmethod
-    def first(like: Scalar) -> "Stage":
+    def first(like: Scalar, scaling: Scaling) -> "LoopStage":
         none, infinite = jnp.int32(0), jnp.full_like(like, jnp.inf)
-        shrink = jnp.full_like(like, _SHRINK)
-        return Stage(none, none, shrink, infinite, none, infinite, jnp.int32(1))
+        shrink = jnp.full_like(like, scaling.shrink)
+        return LoopStage(none, none, shrink, infinite, none, infinite, jnp.int32(1))
 
 
 class State(NamedTuple):
@@ -72,7 +51,7 @@ class State(NamedTuple):
     tangent: Pairs  # dη/dε
     moved: Scalar  # the length of the last step, in units of ε
     solver: PyTree
-    stage: Stage
+    stage: LoopStage
     plan: Plan  # the best so far; with a given smoothing, the latest
     earlier_scale: Float[Array, " stations"] | None  # of the plan at the ε before this one
     bound: Bound  # the lowest so far
@@ -93,11 +72,11 @@ def run(dual: Dual, options: Options, state: State, stages: Array | int = 2**30)
 
 
 def begin(dual: Dual, options: Options) -> State:
-    guess, smoothing = options.start
+    (guess, smoothing), scaling = options.start, options.solver.scaling
     valid = dual.valid & jnp.isfinite(guess).all() & (options.tolerance >= 0)
     cold = smoothing == jnp.inf
-    smoothing = jnp.where(smoothing > 0, smoothing, _WARM_START * dual.scale)
-    smoothing = jnp.minimum(smoothing, _COLD_START * dual.scale)
+    smoothing = jnp.where(smoothing > 0, smoothing, scaling.warm_start * dual.scale)
+    smoothing = jnp.minimum(smoothing, scaling.cold_start * dual.scale)
     smoothing = jnp.maximum(smoothing, _last_smoothing(dual, options))
     if options.smoothing is not None:
         valid &= (options.smoothing > 0) & (options.smoothing < jnp.inf)
@@ -107,7 +86,9 @@ def begin(dual: Dual, options: Options) -> State:
     guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
     eta = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
     exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
-    resolution = Resolution(jnp.where(exact, 0, dual.level(smoothing)), exact, jnp.int32(1))
+    resolution = Resolution(
+        jnp.where(exact, 0, _level(dual, scaling, smoothing)), exact, jnp.int32(1)
+    )
     at = Iterate(eta, smoothing, resolution, dual.supply.first_centre(options.smoothing))
 
     infinite = jnp.full_like(smoothing, jnp.inf)
@@ -118,7 +99,7 @@ def begin(dual: Dual, options: Options) -> State:
         tangent=eta.lo,
         moved=infinite,
         solver=options.solver.init(eta.hi),
-        stage=Stage.first(smoothing),
+        stage=LoopStage.first(smoothing, scaling),
         plan=plan,
         earlier_scale=plan.service.scale,
         bound=Bound(eta.lo, infinite, infinite),
@@ -133,6 +114,7 @@ def begin(dual: Dual, options: Options) -> State:
 def turn(dual: Dual, options: Options, state: State) -> State:
     """One pass over the demand, and one step."""
     at, solver, reach = state.at, options.solver, dual.supply.pace.reach
+    scaling = solver.scaling
     # The path of minimisers, extended to ε = 0, gives a far tighter bound than η itself.
     probe = at.eta.total - at.smoothing * jnp.clip(state.tangent, -reach, reach)
     local = dual.linearise(at, probe)
@@ -140,7 +122,7 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     state, converged, bias = judge(dual, options, state, local, probe)
 
     stage, steps, imbalance = state.stage, state.steps + 1, local.imbalance
-    futile = (state.moved < _TINY_STEP) & (imbalance > 0.9 * stage.lowest)
+    futile = (state.moved < scaling.tiny_step) & (imbalance > 0.9 * stage.lowest)
     stage = stage._replace(
         steps=stage.steps + 1,
         lowest=jnp.minimum(stage.lowest, imbalance),
@@ -151,9 +133,10 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     )
     resolution = _next_resolution(dual, options, at, smoothing, steps, bias)
     restart = (smoothing != at.smoothing) | (resolution.exact != at.resolution.exact)
-    restart |= stage.steps >= solver.patience
+    restart |= stage.steps >= scaling.patience
     samples = jnp.where(restart, following.samples, _next_samples(state, imbalance))
     resolution = resolution._replace(samples=samples)
+    smoothing, restart = options.devices.agreed((smoothing, restart))
     # The tangent is of no use on the way back to a larger ε.
     step = solver.step(dual, at, local, state.solver, jnp.minimum(smoothing, at.smoothing), restart)
 
@@ -164,16 +147,19 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     record = jnp.stack([steps.astype(smoothing.dtype), at.smoothing, state.gap])
     current = jnp.arange(_HISTORY) == jnp.minimum(stage.number, _HISTORY - 1)
     eta = at.eta.moved(step.change, smoothing)
+    course = {
+        "at": Iterate(eta, smoothing, resolution, at.centre_for(smoothing, local)),
+        "tangent": step.tangent,
+        "moved": abs(step.change).max() / smoothing,
+        "solver": step.state,
+        "stage": select(restart, following, stage),
+        "status": status.astype(jnp.int32),
+    }
     return state._replace(
-        at=Iterate(eta, smoothing, resolution, at.centre_for(smoothing, local)),
-        tangent=step.tangent,
-        moved=abs(step.change).max() / smoothing,
-        solver=step.state,
-        stage=select(restart, following, stage),
+        **options.devices.agreed(course),
         earlier_scale=select(restart, state.plan.service.scale, state.earlier_scale),
         history=jnp.where(current[:, None], record[None], state.history),
         steps=steps,
-        status=status.astype(jnp.int32),
     )
 
 
@@ -186,6 +172,7 @@ def _judge_gap(
     gap that only a smaller ε can remove, in units of what the tolerance allows for it.
     """
     at, exact, tolerance = state.at, state.at.resolution.exact, options.tolerance
+    scaling = options.solver.scaling
     plan = certificate.lower(dual, at, local, smoothed=False)
     latest = certificate.upper(dual, probe, local)
     bound = select(exact & (latest.value < state.bound.value), latest, state.bound)
@@ -193,7 +180,7 @@ def _judge_gap(
     unserved_excess, sharp = jnp.zeros_like(tolerance), jnp.asarray(True)
     if dual.narrowing is not None:
         unserved_excess = jnp.sum(dual.narrowing.excess[None] * abs(local.gradient))
-        sharp = ~dual.narrowing.cut.any() | (at.smoothing <= _SHARP * dual.narrowing.step)
+        sharp = ~dual.narrowing.cut.any() | (at.smoothing <= scaling.sharp * dual.narrowing.step)
     gap = certificate.gap(dual, plan, bound.value, bound.value - plan.welfare + unserved_excess)
     better = exact & ~(gap > jnp.maximum(state.gap, tolerance))
 
@@ -201,12 +188,12 @@ def _judge_gap(
     traded = dual.reward * local.wanted + at.eta.total * local.gradient
     relaxed = jnp.sum(traded - local.spatial_cost - local.offer.cost)
     difference = jnp.minimum(bound.value, latest.value) - relaxed
-    bias = certificate.relative(dual, difference, plan) / (_BIAS_SHARE * tolerance)
+    bias = certificate.relative(dual, difference, plan) / (scaling.bias_share * tolerance)
 
     met = exact & (gap <= tolerance)
     final = sharp & dual.supply.settled(state.earlier_scale, plan.service)
     final |= at.smoothing <= dual.least_smoothing
-    bias = jnp.where(met | ~sharp, jnp.maximum(bias, 1 / _SHRINK), bias)
+    bias = jnp.where(met | ~sharp, jnp.maximum(bias, 1 / scaling.shrink), bias)
     plan, gap = select(better, (plan, gap), (state.plan, state.gap))
     return state._replace(plan=plan, bound=bound, gap=gap), met & final, bias
 
@@ -231,52 +218,63 @@ def _last_smoothing(dual: Dual, options: Options) -> Scalar:
 
 def _next_stage(
     dual: Dual, options: Options, state: State, local: Linearisation, bias: Scalar
-) -> tuple[Scalar, Stage, Bool[Array, ""]]:
+) -> tuple[Scalar, LoopStage, Bool[Array, ""]]:
     """The next turn's ε, the stage that would begin with it, and whether the solve has stalled."""
     smoothing, resolution, stage = state.at.smoothing, state.at.resolution, state.stage
-    imbalance, solver = local.imbalance, options.solver
+    imbalance, scaling = local.imbalance, options.solver.scaling
     noise = jnp.finfo(imbalance.dtype).eps * local.wanted.sum()
     # Some points stay split between stations at any ε. They must not excuse a fixed imbalance all
     # the way down, so the demand that counts as undecided is made to fall with ε.
     undecided = local.hessian.space_diagonal.sum()
-    counted = jnp.minimum(undecided, _UNDECIDED * dual.demand.sum() * smoothing / dual.spread)
-    if len(local.wanted) > _MANY_STATIONS:
+    counted = jnp.minimum(
+        undecided, scaling.undecided * dual.demand.sum() * smoothing / dual.spread
+    )
+    if len(local.wanted) > scaling.many_stations:
         counted = jnp.minimum(counted, undecided * (undecided / dual.demand.sum()))
     counted /= dual.supply.pace.strictness
-    balanced = imbalance <= jnp.minimum(_BALANCED * counted, stage.limit) + 100 * noise
-    stuck = stage.futile >= solver.futile_steps
-    tired = stage.steps >= solver.patience
+    balanced = imbalance <= jnp.minimum(scaling.balanced * counted, stage.limit) + 100 * noise
+    stuck = stage.futile >= scaling.futile_steps
+    tired = stage.steps >= scaling.patience
 
     last = _last_smoothing(dual, options)
     small_enough = (bias <= 1) & (resolution.level == 0)
     falls = (balanced & (tired | ~small_enough)) | stuck
     # ε falls faster after a stage of one step, and keeps its pace after a stage of two.
-    shrink = jnp.where(stage.steps == 2, stage.shrink, _SHRINK)
-    shrink *= jnp.where(stage.steps == 1, jnp.maximum(stage.shrink, _FASTEST_SHRINK / _SHRINK), 1)
+    shrink = jnp.where(stage.steps == 2, stage.shrink, scaling.shrink)
+    faster = jnp.maximum(scaling.shrink * stage.shrink, scaling.fastest_shrink)
+    shrink = jnp.where(stage.steps == 1, faster, shrink)
     # The bias is at worst proportional to ε, so there is no need to go much below its allowance.
-    lower = jnp.maximum(jnp.clip(0.5 / bias, shrink, _SHRINK) * smoothing, last)
+    lower = jnp.maximum(jnp.clip(0.5 / bias, shrink, scaling.shrink) * smoothing, last)
 
     # The first pass shows how far a warm start is from the path, and so at which ε to begin.
-    retreat = jnp.where(state.steps == 0, imbalance / (_WARM_REACH * undecided), 1)
-    retreat = jnp.where(tired & ~balanced, _RETREAT, retreat)
+    retreat = jnp.where(state.steps == 0, imbalance / (scaling.warm_reach * undecided), 1)
+    retreat = jnp.where(tired & ~balanced, scaling.retreat, retreat)
     moved = state.moved / dual.supply.pace.leeway
-    retreat = jnp.where((stage.steps > 1) & (moved > _FAR), moved / 3, retreat)
-    higher = jnp.fmax(jnp.fmin(retreat * smoothing, _COLD_START * dual.scale), smoothing)
+    retreat = jnp.where((stage.steps > 1) & (moved > scaling.far), moved / 3, retreat)
+    higher = jnp.fmax(jnp.fmin(retreat * smoothing, scaling.cold_start * dual.scale), smoothing)
     # An imbalance that a larger ε excused once must not be excused again, or the solve cycles.
     retreats = ~falls & (higher > smoothing) & (state.steps > 0)
-    limit = jnp.where(retreats, _STRICTER * jnp.minimum(stage.lowest, stage.limit), stage.limit)
+    limit = jnp.where(
+        retreats, scaling.stricter * jnp.minimum(stage.lowest, stage.limit), stage.limit
+    )
     # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
     samples = jnp.minimum(jnp.where(retreats, _MORE_SAMPLES, 1) * stage.samples, _MOST_SAMPLES)
 
     bottom = (smoothing <= last) & resolution.exact
     stalled = bottom & (stuck | (tired & (balanced | (smoothing <= dual.least_smoothing))))
-    following = Stage.first(smoothing)._replace(
+    following = LoopStage.first(smoothing, scaling)._replace(
         number=stage.number + 1,
-        shrink=jnp.where(falls, shrink, _SHRINK),
+        shrink=jnp.where(falls, shrink, scaling.shrink),
         limit=limit,
         samples=samples,
     )
     return jnp.where(falls, lower, higher), following, stalled
+
+
+def _level(dual: Dual, scaling: Scaling, smoothing: Scalar) -> Int[Array, ""]:
+    """The coarsest level of the demand whose error this ε still hides."""
+    least = jnp.maximum(scaling.coarse * dual.costs.coarsening_error, scaling.fine * dual.scale)
+    return jnp.sum(smoothing >= least, dtype=jnp.int32)
 
 
 def _next_resolution(
@@ -285,7 +283,7 @@ def _next_resolution(
     """Passes are coarse and inexact until the end is in sight. The last one is always exact."""
     if dual.space.always_exact:
         return at.resolution
-    level = dual.level(smoothing)
+    level = _level(dual, options.solver.scaling, smoothing)
     # A coarse level may be what led the solve astray, so only a warm start can go back to one.
     level = jnp.where(steps > 1, jnp.minimum(level, at.resolution.level), level)
     near = (at.resolution.level == 0) & (bias * (smoothing / at.smoothing) ** 1.5 <= 1)

@@ -2,34 +2,48 @@
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
-from stjax.solvers.step import AbstractSolver, Step, select
+from stjax.solvers.step import AbstractSolver, Scaling, Step, select
 
-_FIRST_RADIUS = 6.0  # the trust radius at each new ε, in units of ε
-_LEAST_RADIUS = 0.25  # within this, a softmax is so nearly quadratic that no step overshoots
-_GROWTH = 3.0  # of the radius after a step that was too short
-_MEAN_DAMPING = 1e-3  # of the mean gradient: holds pairs that have no gradient of their own
-_STEEPEST_TANGENT = (
-    100.0  # dη/dε is minus the logarithm of a share, so only empty pairs exceed this
-)
 
-# A step is judged by the slope of F_ε at its end, over the slope at its start. That ratio is 0 at
-# the minimum along the step, positive short of it and negative beyond it.
-_TOO_SHORT = 0.3
-_TOO_LONG = -0.3
-_OVERSHOT = -0.7
-_KEPT = 0.3, 0.5  # the least and the most that is kept of a step that overshot
+class TrustRegion(NamedTuple):
+    """How far a step may go, in units of ε, and how closely its linear system is solved."""
 
-_MAX_INNER_STEPS = 10
-_INNER_AIM = 0.01  # inner steps end at this share of the imbalance that they began with
-_INNER_STEP_TERMS = 5000  # the fixed cost of an inner step's kernels, in terms of a pass
-_CG_TOLERANCE = 1e-2  # Newton's own error is larger than this until the last steps
-_CG_STEPS = 200
+    first_radius: float = 6.0  # at each new ε
+    least_radius: float = 0.25  # within this, a softmax is so nearly quadratic that no step fails
+    growth: float = 3.0  # of the radius after a step that was too short
+    mean_damping: float = 1e-3  # of the mean gradient: holds pairs that have none of their own
+    steepest_tangent: float = 100.0  # dη/dε is minus the log of a share; only empty pairs exceed it
+
+    # A step is judged by the slope of F_ε at its end, over the slope at its start. That ratio is 0
+    # at the minimum along the step, positive short of it and negative beyond it.
+    too_short: float = 0.3
+    too_long: float = -0.3
+    overshot: float = -0.7
+    kept: tuple[float, float] = 0.3, 0.5  # the least and the most of a step that overshot
+
+    cg_tolerance: float = 1e-2  # Newton's own error is larger than this until the last steps
+    cg_steps: int = 200
+
+
+class InnerSteps(NamedTuple):
+    """The steps on a model of the space sum that may follow a pass."""
+
+    most: int = 10
+    aim: float = 0.01  # they end at this share of the imbalance that they began with
+    overhead: int = 5000  # the fixed cost of one's kernels, in terms of a pass
+
+    def counts(self, dual: Dual) -> list[int]:
+        """How many of them cost less than a pass, at each level."""
+        stations, types = dual.live.shape
+        step = 2 * (self.overhead + stations * types * (dual.supply.periods + stations + types))
+        return [min(terms // step, self.most) for terms in dual.space.terms_by_level]
 
 
 class _Search(NamedTuple):
@@ -54,18 +68,20 @@ class Newton(AbstractSolver):
         True
     """
 
+    # These constants are for tests and experiments, and may change between releases.
+    scaling: Scaling = eqx.field(static=True, kw_only=True, repr=False, default=Scaling())
+    region: TrustRegion = eqx.field(static=True, kw_only=True, repr=False, default=TrustRegion())
+    inner: InnerSteps = eqx.field(static=True, kw_only=True, repr=False, default=InnerSteps())
+
     max_steps: ClassVar[int] = 1000
-    patience: ClassVar[int] = 30
-    futile_steps: ClassVar[int] = 4
     imbalance: ClassVar[tuple[float, float]] = (1e-5, 1e-11)
     needs_value: ClassVar[bool] = False
 
     def init(self, eta: Pairs) -> _Search:
         """The trust region before the first step. Only the solve's own loop calls this."""
         zero = jnp.zeros((), eta.dtype)
-        return _Search(
-            jnp.zeros_like(eta), zero, zero + _FIRST_RADIUS, jnp.asarray(False), jnp.asarray(True)
-        )
+        radius = zero + self.region.first_radius
+        return _Search(jnp.zeros_like(eta), zero, radius, jnp.asarray(False), jnp.asarray(True))
 
     def step(
         self,
@@ -78,54 +94,57 @@ class Newton(AbstractSolver):
     ) -> Step:
         """One step towards the minimiser at `smoothing`. Only the solve's own loop calls this."""
         search = select(restart, self.init(state.step), state)
-        counts = inner_step_counts(dual)
+        counts = self.inner.counts(dual)
         if not counts[0]:
-            step = _newton_step(local, search, at.smoothing, smoothing)
+            step = _newton_step(self.region, local, search, at.smoothing, smoothing)
         else:
             count = jnp.asarray(counts, jnp.int32)[at.resolution.level]
-            step = _refined_step(dual, at, local, search, smoothing, count)
+            step = _refined_step(self, dual, at, local, search, smoothing, count)
         return step._replace(state=step.state._replace(slope=step.state.slope * ~restart))
 
 
-def _newton_step(local: Linearisation, last: _Search, old: Scalar, new: Scalar) -> Step:
+def _newton_step(
+    region: TrustRegion, local: Linearisation, last: _Search, old: Scalar, new: Scalar
+) -> Step:
     """Step towards the minimiser at a `new` ε, or take back part of a last step that overshot."""
     judged = last.slope < 0
     ratio = jnp.where(judged, jnp.sum(local.gradient * last.step) / last.slope, 0)
     length = abs(last.step).max() / old
-    radius = jnp.where((ratio > _TOO_SHORT) & ~last.shortened, _GROWTH * last.radius, last.radius)
-    radius = jnp.where(ratio < _TOO_LONG, jnp.minimum(radius, length) / 2, radius)
-    radius = jnp.clip(radius, _LEAST_RADIUS, 1e9)
+    radius = jnp.where(
+        (ratio > region.too_short) & ~last.shortened, region.growth * last.radius, last.radius
+    )
+    radius = jnp.where(ratio < region.too_long, jnp.minimum(radius, length) / 2, radius)
+    radius = jnp.clip(radius, region.least_radius, 1e9)
 
     # The Hessian is an M-matrix, so this damping moves no coordinate further than the radius.
     size = abs(local.gradient)
-    damping = (size + _MEAN_DAMPING * size.mean()) / radius
+    damping = (size + region.mean_damping * size.mean()) / radius
     right = jnp.stack([local.gradient, local.gradient_slope])
-    solved = local.hessian.solve(right, damping, rtol=_CG_TOLERANCE, steps=_CG_STEPS)
+    solved = local.hessian.solve(right, damping, rtol=region.cg_tolerance, steps=region.cg_steps)
     correction, tangent = jnp.unstack(jnp.where(jnp.isfinite(solved), -solved, 0))
-    tangent = jnp.clip(tangent, -_STEEPEST_TANGENT, _STEEPEST_TANGENT)
+    tangent = jnp.clip(tangent, -region.steepest_tangent, region.steepest_tangent)
     forward = old * correction + (new - old) * tangent
 
-    overshot = ratio < _OVERSHOT
-    kept = jnp.clip(1 / (1 - ratio), *_KEPT)  # where the secant puts the minimum
+    overshot = ratio < region.overshot
+    kept = jnp.clip(1 / (1 - ratio), *region.kept)  # where the secant puts the minimum
     search = _Search(
         step=jnp.where(overshot, kept * last.step, forward),
         slope=jnp.where(overshot, kept * last.slope, jnp.sum(local.gradient * forward)),
         radius=radius,
         shortened=overshot,
-        trusted=last.trusted & (ratio >= _TOO_LONG),
+        trusted=last.trusted & (ratio >= region.too_long),
     )
     return Step(jnp.where(overshot, (kept - 1) * last.step, forward), tangent, search)
 
 
-def inner_step_counts(dual: Dual) -> list[int]:
-    """How many steps on the time side alone cost less than a pass, at each level."""
-    stations, types = dual.live.shape
-    step = 2 * (_INNER_STEP_TERMS + stations * types * (dual.supply.periods + stations + types))
-    return [min(terms // step, _MAX_INNER_STEPS) for terms in dual.space.terms_by_level]
-
-
 def _refined_step(
-    dual: Dual, at: Iterate, local: Linearisation, last: _Search, smoothing: Scalar, count: Array
+    newton: Newton,
+    dual: Dual,
+    at: Iterate,
+    local: Linearisation,
+    last: _Search,
+    smoothing: Scalar,
+    count: Array,
 ) -> Step:
     """A Newton step, followed by up to `count` inner steps that need no pass.
 
@@ -145,10 +164,10 @@ def _refined_step(
         first = inner.steps == 0
         old = jnp.where(first, at.smoothing, smoothing)
         model = dual.predict(at, local, at.eta.moved(inner.total, old), old)
-        step = _newton_step(model, inner.latest.state, old, smoothing)
+        step = _newton_step(newton.region, model, inner.latest.state, old, smoothing)
         step = step._replace(state=step.state._replace(slope=step.state.slope * (old == smoothing)))
         outer = select(first, step.state, inner.first)
-        aim = jnp.maximum(inner.aim, _INNER_AIM * model.imbalance)
+        aim = jnp.maximum(inner.aim, newton.inner.aim * model.imbalance)
         going = outer.trusted & (inner.steps < count) & (model.imbalance > aim)
         return Inner(inner.steps + 1, going, inner.total + step.change, step, outer, aim)
 

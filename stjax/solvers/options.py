@@ -92,8 +92,15 @@ class Options(eqx.Module):
 
 
 def _solver(solver: Any) -> AbstractSolver:
-    if solver is None or isinstance(solver, Newton):
+    if solver is None:
         return Newton()
+    if isinstance(solver, Newton):
+        if not all(map(eqx.is_array_like, jax.tree.leaves(solver))):
+            raise ValueError(
+                f"Each field of {type(solver).__name__} must hold numbers, or be declared with "
+                "equinox.field(static=True)."
+            )
+        return jax.tree.map(jnp.asarray, solver)
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
         return FirstOrder(solver)
     raise ValueError(f"solver must be stjax.Newton() or an optax optimiser, not {solver!r}.")

@@ -13,6 +13,36 @@ from stjax.kernels.choice import Pairs, Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 
 
+class Scaling(NamedTuple):
+    """The schedule for ε, and for the coarse levels of the demand."""
+
+    cold_start: float = 0.1  # the first ε, over the most that a unit can gain
+    warm_start: float = 1e-3  # the same for a warm start that does not say which ε it came from
+    warm_reach: float = 30.0  # how many ε off the path a warm start may be, to go on from there
+
+    shrink: float = 0.3  # of ε from one stage to the next
+    fastest_shrink: float = 0.03  # after stages that the tangent alone has balanced
+    balanced: float = 0.04  # a stage may leave this share of its undecided demand out of balance
+    undecided: float = 500.0  # times ε over the spread of costs: the most that counts as undecided
+    # Among more stations than this, a total would hide a cluster that lags behind and later holds
+    # up all the others. Clusters part as demand gets decided, so less imbalance is then allowed.
+    many_stations: int = 500
+    bias_share: float = 0.7  # of the tolerance, for the error that ε causes; the rest is imbalance
+    # A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
+    # the costs, that share is below any rounding error.
+    sharp: float = 1 / 300
+
+    patience: int = 30  # steps at one ε before the loop goes back to a larger one
+    retreat: float = 10.0  # of ε after such a stage
+    far: float = 300.0  # a step of this many ε shows that the path was lost at a larger ε
+    stricter: float = 0.25  # after a retreat, stages may leave this share of what caused it
+    tiny_step: float = 1e-2  # in units of ε
+    futile_steps: int = 4  # tiny steps in a row, gaining nothing, that show a stall
+
+    coarse: float = 0.05  # a coarse level serves while ε is at least this share of its cost error
+    fine: float = 1e-6  # below this share of the problem's scale, no coarse level serves
+
+
 class Step(NamedTuple):
     """A move of η, with the solver's state after it."""
 
@@ -24,9 +54,8 @@ class Step(NamedTuple):
 class AbstractSolver(eqx.Module):
     """One step at a time, over a state of the solver's own."""
 
+    scaling: eqx.AbstractVar[Scaling]
     max_steps: ClassVar[int]  # the default for a whole solve
-    patience: ClassVar[int]  # steps at one ε before the loop goes back to a larger one
-    futile_steps: ClassVar[int]  # tiny steps in a row, gaining nothing, that show a stall
     imbalance: ClassVar[tuple[float, float]]  # the default tolerance with smoothing, by precision
     needs_value: ClassVar[bool]  # whether it reads F_ε itself, which costs a logarithm a point
 

@@ -3,8 +3,7 @@ import dataclasses
 import jax
 import pytest
 
-from stjax.kernels import curvature, tiles
-from stjax.kernels.devices import Devices
+from stjax.kernels.devices import Devices, PassTuning
 from stjax.solvers import hessian
 
 
@@ -18,12 +17,9 @@ def small_tiles(monkeypatch):
 @pytest.fixture
 def few_are_many(monkeypatch):
     """Treat a few dozen stations as thousands: a list of edges, and bounds that are not stored."""
-    monkeypatch.setattr(curvature, "_FEW_STATIONS", 8)
     monkeypatch.setattr(hessian, "_WIDE", 8)
-    monkeypatch.setattr(tiles, "STORED_BOUNDS", 0)
-    # Programs are cached by their devices, so these must differ from those of any other test.
-    usual = Devices.of
-    marked = staticmethod(lambda mesh=None: dataclasses.replace(usual(mesh), batch_terms=1))
+    usual, tuning = Devices.of, PassTuning(exact_stations=8, stored_bounds=0)
+    marked = staticmethod(lambda mesh=None: dataclasses.replace(usual(mesh), tuning=tuning))
     monkeypatch.setattr(Devices, "of", marked)
 
 

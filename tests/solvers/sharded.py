@@ -8,7 +8,7 @@ import sys
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 
 import stjax
 import tests.conftest  # noqa: F401
@@ -35,8 +35,20 @@ assert problem.demand.size * 41 > Devices.of().dense_terms * mesh.size  # so the
 assert 7001 % mesh.size
 
 
+class Unsteady(stjax.Newton):
+    """Each device finds another step, as GPUs do in their last digits."""
+
+    def step(self, *args):
+        def disturb(change):
+            return change / (1 + jax.lax.axis_index("points"))
+
+        step, whole = super().step(*args), PartitionSpec()
+        each = jax.shard_map(disturb, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return step._replace(change=each(step.change))
+
+
 def welfare(problem):
-    solution = stjax.solve(problem, tolerance=1e-9, mesh=mesh)
+    solution = stjax.solve(problem, tolerance=1e-9, mesh=mesh, solver=Unsteady())
     return solution.welfare, solution
 
 

@@ -12,7 +12,7 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.space import Resolution
 from stjax.model.problem import demand_side_of
 from stjax.solvers.dual import Dual, Inputs, Iterate
-from stjax.solvers.newton import inner_step_counts
+from stjax.solvers.newton import InnerSteps
 from stjax.solvers.solve import timetable_of
 from tests.certificates import assert_certified
 from tests.oracles import KINDS, primal_lp, random_problem
@@ -44,7 +44,7 @@ def test_a_prediction_is_right_to_first_order_in_eta_and_smoothing():
 @pytest.mark.parametrize(("shape", "some"), [(MANY_POINTS, True), ((99, 3, 7, 40), False)])
 def test_only_costly_passes_have_inner_steps(shape, some, small_tiles):
     problem = random_problem(0, shape=shape)
-    counts = eqx.filter_eval_shape(lambda: inner_step_counts(dual_of(problem)))
+    counts = eqx.filter_eval_shape(lambda: InnerSteps().counts(dual_of(problem)))
     assert (counts[0] > 0) == some
 
 
