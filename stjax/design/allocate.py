@@ -1,5 +1,6 @@
 """`allocate`: choose capacities under a budget together with the plan."""
 
+import dataclasses
 import operator
 from typing import Unpack
 
@@ -10,17 +11,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from stjax.design import two_stage
-from stjax.design.budget import Budget
-from stjax.design.scenarios import Scenarios
+from stjax.design.budget import BudgetSupply, least_scale
+from stjax.design.scenarios import Scenarios, arrays_of
 from stjax.kernels.choice import Scalar
 from stjax.model import validation
 from stjax.model.problem import Problem, demand_side_of
+from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
 from stjax.solvers.solution import Result, Solution
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
+from stjax.solvers.supply import Slots
 
 
 class Allocation(eqx.Module):
@@ -49,9 +52,8 @@ class Allocation(eqx.Module):
     @property
     def scale(self) -> Float[Array, " stations"]:
         """The units of each station's capacity profile that are bought."""
-        scale = (self._decision or self.solution._result.service).scale
-        assert scale is not None
-        return self.solution._read("scale", scale)
+        decision = self._decision or self.solution._result.service.decision
+        return self.solution._read("scale", decision.scale)
 
     @property
     def expected_welfare(self) -> Scalar:
@@ -111,6 +113,7 @@ def allocate(
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     scenarios: Scenarios | None = None,
+    reserved: ArrayLike | None = None,
     **options: Unpack[Settings],
 ) -> Allocation:
     """The paper's (CA): the best `scale` with Σ unit_cost·scale ≤ budget, and its plan.
@@ -129,6 +132,8 @@ def allocate(
         lower: The least scale, likewise. The default is 0.
         upper: The greatest scale, likewise. The default is no limit.
         scenarios: The demands and capacities that may take the place of the problem's.
+        reserved: Places that are already promised, of shape (stations, periods). The scales must
+            hold them, in every scenario, and the plan has only the capacity that is left.
 
     Examples:
         >>> problem = stjax.Problem([[4.0]], [[1.0], [1.0]], [[1.0, 2.0]], [[0.0]], reward=5.0)
@@ -149,7 +154,7 @@ def allocate(
     def by_station(name: str, value: ArrayLike) -> Float[Array, " stations"]:
         return validation.for_each(name, value, stations, "stations", dtype)
 
-    supply = Budget(
+    supply = BudgetSupply(
         profile,
         validation.scalar("budget", budget, dtype),
         by_station("unit_cost", unit_cost),
@@ -157,6 +162,9 @@ def allocate(
         by_station("upper", np.inf if upper is None else upper),
     )
     validation.check(*supply.fields())
+    if reserved is not None:
+        capacity = problem.capacity[None] if scenarios is None else arrays_of(scenarios, problem)[1]
+        supply = _reserving(supply, validation.as_float("reserved", reserved, dtype), capacity)
     if scenarios is not None:
         return two_stage.run(problem, scenarios, supply, options, lambda found: Allocation(*found))
 
@@ -168,8 +176,32 @@ def allocate(
     return run(demand_side_of(problem), supply, options, wrap, duration=problem.duration)
 
 
+def _reserving(
+    supply: BudgetSupply, reserved: Slots, capacity: Float[Array, "scenarios stations periods"]
+) -> BudgetSupply:
+    """The supply with these places set aside, and with lower limits that hold them."""
+    if reserved.shape != capacity.shape[1:]:
+        raise ValueError(
+            f"reserved must have shape (stations, periods) = {capacity.shape[1:]}, but has shape "
+            f"{reserved.shape}."
+        )
+    validation.check(Field("reserved", reserved, MASS))
+    least, slack = capacity.min(axis=0), 1 + 8 * jnp.finfo(reserved.dtype).eps
+    needed = least_scale(reserved, least)
+    lower = jnp.where(needed > supply.lower, needed, supply.lower)
+    is_open, fits = (reserved == 0) | (least > 0), needed <= slack * supply.upper
+    validation.require(is_open, "Places are reserved in a period that is closed")
+    validation.require(fits, "The reserved places need a scale above the upper limit")
+    affordable = jnp.sum(supply.unit_cost * lower) <= slack * supply.budget
+    validation.require(affordable, "The budget cannot pay for the reserved places")
+    # Under a transform, the solve reports these faults as an invalid lower limit.
+    lower = jnp.where(lower > supply.upper, supply.upper, lower)
+    lower = jnp.where(is_open.all() & fits, lower, jnp.nan)
+    return dataclasses.replace(supply, lower=lower, reserved=reserved)
+
+
 @jax.jit
-def _at_chosen_capacity(supply: Budget, joint: Result) -> tuple[Array, Result, Scalar]:
+def _at_chosen_capacity(supply: BudgetSupply, joint: Result) -> tuple[Array, Result, Scalar]:
     """The same η also bounds the plan at the chosen capacity, and more tightly."""
     smoothed = joint.smoothing is not None
     timetable = supply.timetable(joint.service)

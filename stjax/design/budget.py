@@ -7,9 +7,9 @@ room runs out. With z the marginal value of money, the time sum is
 
 which without limits is the paper's B·max_i Z_i/ξ_i. The smoothing softens each (·)⁺ as well.
 
-That smoothing pulls each station towards spending half of its room, so the yields stay several ε
-apart. With a centre it pulls towards the spending of the stage before instead, as in the
-exponential method of multipliers, and the yields meet as soon as the spending has settled.
+That smoothing pulls each station towards spending half of its room, which keeps the yields several
+ε apart. Unless a smoothing was asked for, it pulls towards the spending of the stage before, as in
+the exponential method of multipliers, and the yields meet as soon as the spending has settled.
 """
 
 import dataclasses
@@ -20,16 +20,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
-from stjax.kernels.curvature import Curvature
 from stjax.model.validation import LIMIT, MASS, POSITIVE, Field, Rule
-from stjax.solvers.hessian import Hessian
 from stjax.solvers.supply import (
     AbstractSupply,
-    Centre,
     Pace,
     Service,
     Slots,
-    Spending,
     TimeSums,
     Timetable,
     scale_down,
@@ -38,32 +34,36 @@ from stjax.solvers.supply import (
 ByStation = Float[Array, " stations"]
 
 _CLOSED = 1e-10  # a station with less than this share of the flow is not opened
-_FARTHEST = 20.0  # of a centre from 0, so that a station can come back within a stage
+_FARTHEST = 20.0  # log odds that smoothing may favour, so that a station can come back in a stage
 # A yield follows only the few prices that are free to move. So η may have to move this many times
 # further than it would at fixed capacity, and the upper bound may lie as far from it.
 _LEVERAGE = 30.0
 _TINY = 1e-3  # of the mean station's flow
 
 
-class Funding(NamedTuple):
+class Purchase(NamedTuple):
+    """What a budget decides."""
+
     scale: ByStation
-    value: Scalar  # the smoothed time sum
     price: Scalar  # z
-    slope: Float[Array, " stations+1"]  # ∂spending_i/∂y_i at fixed z; last, the money left unspent
-    log_odds: Float[Array, " stations+1"]  # of the share of its room that each one spends
+    # Of the share of its room that each station spends. The last is for the money left unspent.
+    log_odds: Float[Array, " stations+1"]
 
 
-class Budget(AbstractSupply):
-    profile: Timetable  # capacity per unit of scale
+class BudgetSupply(AbstractSupply):
+    """Station i has the capacity `scale[i] * profile.capacity[i] - reserved[i]`."""
+
+    profile: Timetable
     budget: Scalar
     unit_cost: ByStation
-    lower: ByStation
+    lower: ByStation  # high enough to hold what is reserved
     upper: ByStation
-    centre: Centre = None  # the log odds at a yield equal to the price of money; None for zeros
+    reserved: Slots | None = None
 
     def fields(self) -> list[Field]:
         return [
             *self.profile.fields(),
+            *([] if self.reserved is None else [Field("reserved", self.reserved, MASS)]),
             Field("budget", self.budget, MASS),
             Field("unit_cost", self.unit_cost, POSITIVE),
             Field("lower", self.lower, MASS),
@@ -93,9 +93,12 @@ class Budget(AbstractSupply):
         room = jnp.where(finite & (room < 2 * self._spare), room, 2 * self._spare)
         return jnp.where(self.profile.capacity.any(axis=1), room, 0)
 
+    def _at(self, scale: ByStation) -> Timetable:
+        capacity = left_over(scale[:, None] * self.profile.capacity, self.reserved)
+        return dataclasses.replace(self.profile, capacity=capacity)
+
     def cheapest(self) -> Pairs:
-        can_open = (self.lower > 0) | (self._room > 0)
-        return jnp.where(can_open[:, None], self.profile.cheapest(), jnp.inf)
+        return self._at(self.lower + self._room / self.unit_cost).cheapest()
 
     def price(self, prices: Slots) -> Scalar:
         """The gain from one more unit of money: the best yield among stations with room left."""
@@ -112,20 +115,16 @@ class Budget(AbstractSupply):
         prices = self.profile.prices(eta)
         earnings, price = self._earnings(prices), self.price(prices)
         rent = self._room * jnp.maximum(earnings / self.unit_cost - price, 0)
-        return jnp.sum(self.lower * earnings + rent) + self._spare * price
+        return jnp.sum(self._at(self.lower).capacity * prices) + rent.sum() + self._spare * price
 
     @property
     def pace(self) -> Pace:
         return Pace(reach=jnp.inf, leeway=_LEVERAGE)
 
-    def first_centre(self, smoothing: Scalar | None) -> Centre:
-        # A given smoothing defines the answer, so it must not be changed on the way.
-        return jnp.zeros(len(self.lower) + 1, self.lower.dtype) if smoothing is None else None
-
-    def about(self, centre: Centre) -> Self:
-        return dataclasses.replace(self, centre=centre)
-
-    def _fund(self, chosen: Choice, smoothing: Scalar) -> Funding:
+    def _fund(
+        self, chosen: Choice, smoothing: Scalar, earlier: Purchase | None
+    ) -> tuple[Purchase, Scalar, Float[Array, " stations+1"]]:
+        """The soft purchase, the smoothed time sum, and ∂spending_i/∂y_i at a fixed price."""
         # Money may stay unspent: that is one more station, which yields nothing.
         room = jnp.append(self._room, 2 * self._spare)
         coarse, fine = (
@@ -136,8 +135,8 @@ class Budget(AbstractSupply):
         temperature = smoothing * self.profile.capacity.sum(axis=1) / self.unit_cost
         temperature = jnp.append(temperature, temperature.mean())
         temperature = jnp.where(temperature > 0, temperature, 1)
-        if self.centre is not None:
-            fine += temperature * self.centre
+        if earlier is not None:
+            fine += temperature * jnp.clip(earlier.log_odds, -_FARTHEST, _FARTHEST)
 
         # As with η, the price is a two-part sum. Three Newton steps on its low part
         # also make it differentiable to any order in use.
@@ -159,46 +158,35 @@ class Budget(AbstractSupply):
         spent, slope = spend(lo)
         log_odds = (advantage - lo) / temperature
         rent = room * temperature * jax.nn.softplus(log_odds)
-        value = jnp.sum(self.lower * self._earnings(chosen.value)) + rent.sum()
-        price = hi + lo
-        scale = self.lower + spent[:-1] / self.unit_cost
-        return Funding(scale, value + self._spare * price, price, slope, log_odds)
+        value = jnp.sum(self._at(self.lower).capacity * chosen.value) + rent.sum()
+        # Rounding must not overspend.
+        spent = spent[:-1] * jax.lax.stop_gradient(scale_down(spent[:-1].sum(), self._spare))
+        purchase = Purchase(self.lower + spent / self.unit_cost, hi + lo, log_odds)
+        return purchase, value + self._spare * purchase.price, slope
 
-    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
-        unit = self.profile.sums(eta, smoothing)
-        funding, change = jax.jvp(
-            lambda smoothing: self._fund(self.profile.choose(eta, smoothing), smoothing),
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: Purchase | None = None) -> TimeSums:
+        (purchase, value, slope), (change, *_) = jax.jvp(
+            lambda smoothing: self._fund(self.profile.choose(eta, smoothing), smoothing, earlier),
             (smoothing,),
             (smoothing,),
         )
-        scale = funding.scale[:, None]
+        fixed = self._at(purchase.scale).sums(eta, smoothing)
+        unit_flow = self.profile.sums(eta, smoothing).offer.flow
+        # A higher η raises a station's yield, which draws money to it and raises money's price.
+        root = jnp.sqrt(smoothing * slope)
+        own = (root[:-1] / self.unit_cost)[:, None] * unit_flow
+        share = jnp.sqrt(slope[:-1] / jnp.where(slope.sum() > 0, slope.sum(), 1))
         return TimeSums(
-            value=funding.value,
-            offer=unit.offer.times(scale)._replace(scale=funding.scale, budget_value=funding.price),
-            flow_slope=scale * unit.flow_slope + change.scale[:, None] * unit.offer.flow,
-            curvature=scale[..., None] * unit.curvature,
-            spending=Spending(unit.offer.flow / self.unit_cost[:, None], smoothing * funding.slope),
-            centre=None
-            if self.centre is None
-            else jnp.clip(funding.log_odds, -_FARTHEST, _FARTHEST),
+            value=value,
+            offer=fixed.offer._replace(decision=purchase),
+            flow_slope=fixed.flow_slope + change.scale[:, None] * unit_flow,
+            curvature=fixed.curvature.plus(own, (share[:, None] * own)[None]),
         )
-
-    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
-        assert time.spending is not None
-        lever, slope = time.spending
-        pull = slope[:-1, None] * lever
-        shared = pull * jnp.where(slope.sum() > 0, jax.lax.rsqrt(slope.sum()), 0)
-        return Hessian(by_type, time.curvature + pull[:, :, None] * lever[:, None], shared)
 
     def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
-        assert offer.scale is not None
-        scale, service = offer.scale, offer
-        if wanted is not None:  # rounding must not overspend
-            extra = scale - self.lower
-            extra *= scale_down(jnp.sum(self.unit_cost * extra), self._spare)
-            scale = jnp.minimum(self.lower + extra, self.upper)
-            affordable = scale_down(offer.scale, scale)[:, None] * offer.flow
-            service = super().serve(offer, jnp.minimum(wanted, affordable), smoothed=smoothed)
+        service, scale = super().serve(offer, wanted, smoothed=smoothed), offer.decision.scale
+        if wanted is not None:  # rounding must not pass a limit
+            scale = jnp.minimum(scale, self.upper)
 
         # The soft choice never reaches zero, so a station with next to no flow is closed.
         load = service.flow.sum(axis=1)
@@ -206,46 +194,54 @@ class Budget(AbstractSupply):
         service = service.times(used[:, None])
         assert service.schedule is not None
         if not smoothed:  # where money is worth nothing, buy only what the busiest period needs
-            capacity, taken = self.profile.capacity, self.profile.load(service.schedule)
-            need = jnp.where(capacity > 0, taken / capacity, 0).max(axis=1)
-            scale = jnp.clip(need, self.lower, scale)
-        return service._replace(scale=jnp.where(used, scale, self.lower))
+            taken = self.profile.load(service.schedule)
+            taken += 0 if self.reserved is None else self.reserved
+            scale = jnp.clip(least_scale(taken, self.profile.capacity), self.lower, scale)
+        scale = jnp.where(used, scale, self.lower)
+        return service._replace(decision=offer.decision._replace(scale=scale))
 
-    def settled(self, earlier: ByStation | None, latest: Service) -> Bool[Array, ""]:
-        """Whether no station is still on its way to being closed.
-
-        A tiny station that shrinks with ε is there only because of the smoothing.
-        """
-        assert earlier is not None and latest.scale is not None
-        load = latest.flow.sum(axis=1)
-        steady = (latest.scale == 0) | (latest.scale >= earlier / 2)
-        return jnp.all(steady | (load >= _TINY * load.mean()))
+    def settled(self, earlier: Purchase, latest: Service) -> Bool[Array, ""]:
+        """A tiny station that shrinks with ε is there only because of the smoothing."""
+        load, scale = latest.flow.sum(axis=1), latest.decision.scale
+        return jnp.all((scale == 0) | (scale >= earlier.scale / 2) | (load >= _TINY * load.mean()))
 
     @property
     def periods(self) -> int:
         return self.profile.periods
 
     def timetable(self, service: Service) -> Timetable:
-        assert service.scale is not None
-        capacity = service.scale[:, None] * self.profile.capacity
-        return dataclasses.replace(self.profile, capacity=capacity)
+        return self._at(service.decision.scale)
 
     def budget_value(self, service: Service, prices: Slots, *, smoothed: bool) -> Scalar:
         """The marginal value of money; with none to spare, the gain from its first unit."""
-        assert service.budget_value is not None
-        return jnp.where(smoothed & (self._spare > 0), service.budget_value, self.price(prices))
+        return jnp.where(smoothed & (self._spare > 0), service.decision.price, self.price(prices))
 
     def marginals(self, service: Service, prices: Slots | None) -> Self:
-        assert prices is not None and service.scale is not None
-        price = self.price(prices)
+        assert prices is not None
+        scale, price = service.decision.scale, self.price(prices)
         profit = self._earnings(prices) - price * self.unit_cost
         return type(self)(
-            profile=self.profile.marginals(service, service.scale[:, None] * prices),
+            profile=self.profile.marginals(service, scale[:, None] * prices),
             budget=price,
-            unit_cost=-price * service.scale,
+            unit_cost=-price * scale,
             lower=jnp.minimum(profit, 0),
             upper=jnp.maximum(profit, 0),
+            reserved=None if self.reserved is None else -prices,
         )
+
+
+def least_scale(taken: Slots, capacity: Slots) -> ByStation:
+    """The scale at which the open periods hold what is `taken`."""
+    return jnp.max(taken / jnp.where(capacity > 0, capacity, jnp.inf), axis=-1)
+
+
+def left_over(capacity: Slots, reserved: Slots | None) -> Slots:
+    """The places that are not reserved. A rounding error is none."""
+    if reserved is None:
+        return capacity
+    left = capacity - reserved
+    none = left <= 4 * jnp.finfo(left.dtype).eps * reserved
+    return left - jax.lax.stop_gradient(jnp.where(none, left, 0))
 
 
 def _clear(yields: Array, room: Array, temperature: Array, spare: Scalar) -> Scalar:

@@ -6,25 +6,22 @@ of scale earns at a station is then its expected earnings, and the budget is spe
 is an ordinary allocation, with an η of shape (stations, scenarios · types).
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
-from stjax.design.budget import Budget
+from stjax.design.budget import BudgetSupply
 from stjax.design.groups import GroupedSpace
-from stjax.design.woodbury import ScenarioHessian
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
-from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
 from stjax.runtime.batching import Groups
-from stjax.solvers.hessian import Hessian
+from stjax.solvers.hessian import TimeCurvature
 from stjax.solvers.supply import Pace, Service, Slots, TimeSums, Timetable
 
 T = TypeVar("T")
@@ -77,9 +74,12 @@ class Timetables(Timetable):
     def load(self, schedule: Float[Array, "stations types periods"]) -> Slots:
         return self._each(Timetable.load, schedule)
 
-    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: None = None) -> TimeSums:
         axes = TimeSums._make(int(name != "value") for name in TimeSums._fields)
-        return self._each(Timetable.sums, eta, smoothing, out_axes=axes)
+        sums = self._each(Timetable.sums, eta, smoothing, out_axes=axes)
+        stations, _, types = sums.curvature.blocks.shape
+        blocks = sums.curvature.blocks.reshape(stations, -1, types, types)
+        return sums._replace(curvature=TimeCurvature(blocks, groups=self.groups))
 
     def marginals(self, service: Service, prices: Slots | None) -> "Timetables":
         assert service.schedule is not None
@@ -88,12 +88,13 @@ class Timetables(Timetable):
         return Timetables(total.capacity, total.temporal_cost, self.groups)
 
 
-class ScenarioBudget(Budget):
+class ScenarioBudget(BudgetSupply):
     """A budget that buys one scale for a station's capacity in all scenarios.
 
     At the best scales a few scenarios have just enough capacity, and their prices alone are free to
     make the expected yields equal. So they must move as many times further than the mean as there
-    are scenarios. A centre spares them most of that, and the pace allows for the rest.
+    are scenarios. Smoothing about the last purchase spares them most of that, and the pace allows
+    for the rest.
     """
 
     profile: Timetables  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -104,11 +105,6 @@ class ScenarioBudget(Budget):
         count, pace = self.profile.groups.places, super().pace
         return pace._replace(strictness=min(count, _STRICTEST), leeway=max(count, pace.leeway))
 
-    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
-        assert time.spending is not None
-        hessian = ScenarioHessian(by_type, time.curvature, time.spending, self.profile.groups)
-        return cast(Hessian, hessian)
-
     def passes(
         self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool
     ) -> tuple[AbstractSpace, CostSummary]:
@@ -116,19 +112,20 @@ class ScenarioBudget(Budget):
 
 
 def as_one(
-    side: DemandSide, budget: Budget, weights: Float[Array, " scenarios"], groups: Groups
+    side: DemandSide, budget: BudgetSupply, weights: Float[Array, " scenarios"], groups: Groups
 ) -> tuple[DemandSide, ScenarioBudget]:
     """The one problem. The demand and the budget's capacity have a leading axis of scenarios."""
-    demand, capacity = (
-        side_by_side(weights[:, None, None] * mass, groups.places)
-        for mass in (side.demand, budget.profile.capacity)
+    reserved = None if budget.reserved is None else budget.reserved[None]
+    demand, capacity, reserved = jax.tree.map(
+        lambda mass: side_by_side(weights[:, None, None] * mass, groups.places),
+        (side.demand, budget.profile.capacity, reserved),
     )
     reward, travel = jax.tree.map(
         lambda x: jnp.tile(x, groups.places) if x.ndim else x, (side.reward, side.travel)
     )
-    terms = {field.name: getattr(budget, field.name) for field in dataclasses.fields(budget)}
-    terms["profile"] = Timetables(capacity, budget.profile.temporal_cost, groups)
-    return DemandSide(demand, side.spatial_cost, reward, travel), ScenarioBudget(**terms)
+    profile = Timetables(capacity, budget.profile.temporal_cost, groups)
+    terms = budget.budget, budget.unit_cost, budget.lower, budget.upper, reserved
+    return DemandSide(demand, side.spatial_cost, reward, travel), ScenarioBudget(profile, *terms)
 
 
 def side_by_side(values: Float[Array, "scenarios rows n"], places: int) -> Array:

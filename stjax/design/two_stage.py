@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.design import expectation
-from stjax.design.budget import Budget
+from stjax.design.budget import BudgetSupply, left_over
 from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of
 from stjax.kernels.choice import Scalar
 from stjax.kernels.devices import Devices
@@ -86,7 +86,7 @@ class Outcome(NamedTuple):
 def run(
     problem: Problem,
     scenarios: Scenarios,
-    budget: Budget,
+    budget: BudgetSupply,
     settings: Settings,
     wrap: Callable[[Outcome], T],
 ) -> T:
@@ -106,12 +106,11 @@ def run(
     if validation.is_traced((each, whole, weights)):
         joint, plans, totals = _attach(each, whole, weights, joint, plans, totals, groups)
 
-    capacity, budget_value = _bought(whole, joint, masses[1])
+    capacity, budget_value = _bought(each.supply, whole, joint)
     solution = ScenarioSolution(
         plans._replace(hessian=None), _stacked(problem, masses[0], capacity)
     )
-    assert joint.service.scale is not None
-    decision = Decision(joint.service.scale, totals.welfare, joint.status, joint.steps)
+    decision = Decision(joint.service.decision.scale, totals.welfare, joint.status, joint.steps)
     returned = wrap(Outcome(solution, joint.upper_bound, totals.gap, budget_value, decision))
     if settings.get("throw", True) and not validation.is_traced(joint):
         if joint.status == Status.INVALID_INPUT:
@@ -142,18 +141,18 @@ def _pose(
     masses: tuple[Array, Array, ByScenario],
     duration: Array | None,
     side: DemandSide,
-    budget: Budget,
+    budget: BudgetSupply,
     options: Options,
     groups: Groups,
 ) -> tuple[Inputs, Inputs, ByScenario, Options]:
     """The scenarios one by one, the scenarios as one problem, the weights, and its options."""
     demand, capacity, weights = masses
     side = dataclasses.replace(side, demand=times_duration(demand, duration))
-    profile = Timetable(capacity, budget.profile.temporal_cost)
+    budget = eqx.tree_at(lambda budget: budget.profile.capacity, budget, capacity)
     smoothed = options.smoothing is not None
     # Without smoothing, `_weighted` gives the derivative in the weights, even in those at zero.
     fixed = weights if smoothed else jax.lax.stop_gradient(weights)
-    whole = expectation.as_one(side, dataclasses.replace(budget, profile=profile), fixed, groups)
+    whole = expectation.as_one(side, budget, fixed, groups)
 
     eta, smoothing = options.start
     eta = jnp.broadcast_to(eta, (len(weights), *eta.shape[-2:]))
@@ -165,7 +164,7 @@ def _pose(
         start=Start(expectation.side_by_side(eta, groups.places), smoothing.max()),
         tolerance=options.tolerance * (1 if smoothed else _SHARE),
     )
-    each = Inputs(side, profile, options.smoothing)
+    each = Inputs(side, budget, options.smoothing)
     return each, Inputs(*whole, options.smoothing), weights, first
 
 
@@ -178,16 +177,16 @@ def _at_scale(
     *shared: PyTree,
 ) -> T:
     """`function(inputs, own, *shared)` for each scenario, at the chosen capacity."""
-    side, profile, smoothing = each
-    assert isinstance(profile, Timetable) and joint.service.scale is not None
+    side, budget, smoothing = each
+    assert isinstance(budget, BudgetSupply)
 
     def one(row: tuple, common: tuple, *shared: PyTree) -> T:
         (demand, capacity, own), (cost, reward, travel, temporal_cost, smoothing) = row, common
         side = DemandSide(demand, cost, reward, travel)
         return function(Inputs(side, Timetable(capacity, temporal_cost), smoothing), own, *shared)
 
-    rows = side.demand, joint.service.scale[None, :, None] * profile.capacity, own
-    common = side.spatial_cost, side.reward, side.travel, profile.temporal_cost, smoothing
+    rows = side.demand, _capacities(budget, joint), own
+    common = side.spatial_cost, side.reward, side.travel, budget.profile.temporal_cost, smoothing
     size = group_size(each.workload, devices)
     return devices.replicate(
         Groups.of(len(side.demand), size, devices).map(one, rows, common, *shared)
@@ -308,13 +307,18 @@ def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     return zero, jnp.sum(marginal * change)
 
 
+def _capacities(budget: BudgetSupply, joint: Result) -> Float[Array, "scenarios stations periods"]:
+    bought = joint.service.decision.scale[None, :, None] * budget.profile.capacity
+    return jax.vmap(left_over, (0, None))(bought, budget.reserved)
+
+
 @jax.jit
-def _bought(whole: Inputs, joint: Result, capacity: Array) -> tuple[Array, Scalar]:
+def _bought(budget: BudgetSupply, whole: Inputs, joint: Result) -> tuple[Array, Scalar]:
     """The capacity in each scenario, and the marginal value of money."""
-    budget, scale, prices = whole.supply, joint.service.scale, joint.duals.prices
-    assert isinstance(budget, Budget) and scale is not None and prices is not None
-    value = budget.budget_value(joint.service, prices, smoothed=whole.smoothing is not None)
-    return scale[None, :, None] * capacity, value
+    supply, prices = whole.supply, joint.duals.prices
+    assert isinstance(supply, BudgetSupply) and prices is not None
+    value = supply.budget_value(joint.service, prices, smoothed=whole.smoothing is not None)
+    return _capacities(budget, joint), value
 
 
 def _stacked(problem: Problem, demand: Array, capacity: Array) -> Problem:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
@@ -18,7 +18,7 @@ from stjax.runtime.memory import Workload
 from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.rewards import Narrowing
-from stjax.solvers.supply import AbstractSupply, Centre, Live, Service, shut
+from stjax.solvers.supply import AbstractSupply, Live, Service, shut
 
 
 class Inputs(NamedTuple):
@@ -39,13 +39,7 @@ class Iterate(NamedTuple):
     eta: TwoPart
     smoothing: Scalar
     resolution: Resolution
-    centre: Centre = None
-
-    def centre_for(self, smoothing: Scalar, local: "Linearisation") -> Centre:
-        """The centre at another ε. Where ε falls, it moves to the decisions of this iterate."""
-        if self.centre is None or local.centre is None:
-            return None
-        return jnp.where(smoothing < self.smoothing, local.centre, self.centre)
+    earlier: PyTree = None  # the supply's decision at the ε before, which its smoothing favours
 
 
 class Linearisation(NamedTuple):
@@ -60,7 +54,6 @@ class Linearisation(NamedTuple):
     wanted_slope: Pairs  # ε ∂wanted/∂ε
     spatial_cost: Pairs  # of the wanted flow
     space_bound: Scalar  # the unsmoothed space sum at the probe
-    centre: Centre = None  # the one that favours the decisions made here
 
     @property
     def imbalance(self) -> Scalar:
@@ -125,8 +118,8 @@ class Dual(eqx.Module):
     @eqx.filter_jit  # so that it is traced once, however often its shapes are asked for
     def linearise(self, at: Iterate, probe: Pairs) -> Linearisation:
         """One pass over the demand, which also takes the unsmoothed space sum at a nearby η."""
-        eta, smoothing, resolution, centre = at
-        time = self.supply.about(centre).sums(self.offered(eta), smoothing)
+        eta, smoothing, resolution, earlier = at
+        time = self.supply.sums(self.offered(eta), smoothing, earlier)
         net_probe = shut(self.live, self.reward - probe)
         space = self.space.sums(self.net_reward(eta), smoothing, net_probe, resolution)
         if self.supply.pace.reach > PROBE_REACH and not self.space.always_exact:
@@ -137,27 +130,33 @@ class Dual(eqx.Module):
         return Linearisation(
             value=time.value + space.value,
             gradient=time.offer.flow - wanted.flow,
-            hessian=self.supply.hessian(space.curvature, time),
+            hessian=Hessian(space.curvature, time.curvature),
             gradient_slope=time.flow_slope - wanted.flow_slope,
             offer=time.offer,
             wanted=wanted.flow,
             wanted_slope=wanted.flow_slope,
             spatial_cost=wanted.cost,
             space_bound=space.probed,
-            centre=time.centre,
         )
+
+    def earlier(self, at: Iterate, local: Linearisation, smoothing: Scalar) -> PyTree:
+        """`Iterate.earlier` at another ε. Where ε falls, it becomes this iterate's decision."""
+        if at.earlier is None:
+            return None
+        latest = self.supply.serve(local.offer, local.wanted, smoothed=False).decision
+        return jax.tree.map(partial(jnp.where, smoothing < at.smoothing), latest, at.earlier)
 
     def predict(
         self, origin: Iterate, known: Linearisation, eta: TwoPart, smoothing: Scalar
     ) -> Linearisation:
         """The derivatives at (η, ε) without a pass, as if the wanted flow were linear in both."""
-        supply = self.supply.about(origin.centre_for(smoothing, known))
-        time = supply.sums(self.offered(eta), smoothing)
+        earlier = self.earlier(origin, known, smoothing)
+        time = self.supply.sums(self.offered(eta), smoothing, earlier)
         ratio = smoothing / origin.smoothing
         wanted = known.wanted + (ratio - 1) * known.wanted_slope
         wanted -= known.hessian.by_type(eta.minus(origin.eta) / origin.smoothing)
         return known._replace(
             gradient=time.offer.flow - wanted,
-            hessian=self.supply.hessian(known.hessian.by_type.times(ratio), time),
+            hessian=Hessian(known.hessian.by_type.times(ratio), time.curvature),
             gradient_slope=time.flow_slope - ratio * known.wanted_slope,
         )

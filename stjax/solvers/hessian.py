@@ -1,4 +1,12 @@
-"""The Hessian of F_ε, kept as blocks, and linear solves with it."""
+"""The Hessian of F_ε, kept as blocks plus a few dense rows, and linear solves with it.
+
+    ε·H = A + UᵀU − VᵀV
+
+A has a block for each type, from the space sum, and one for each station, from the time sum. V has
+a row for each price that clears a market between stations, such as the price of a budget's money.
+Scenarios lie side by side as types, and A keeps them apart. They meet only in U, which has a row
+for each station.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,21 +21,41 @@ from stjax.kernels.choice import Pairs, identity
 from stjax.kernels.curvature import Blocks, Curvature
 from stjax.kernels.linear import solve_positive_definite
 from stjax.kernels.multilevel import Clusters, Links
+from stjax.runtime.batching import Groups
 
 Sides = Float[Array, "sides stations types"]
+StationBlocks = Float[Array, "stations *scenarios types types"]
+Operator = Callable[[Pairs], Pairs]
 
-# Up to this many unknowns, a Cholesky factor is quicker than conjugate gradients.
+# Up to this many unknowns in a scenario, a Cholesky factor is quicker than conjugate gradients.
 _DIRECT_LIMIT = 384
 # Among more stations than this, a preconditioner must move whole clusters of them.
 _WIDE = 192
+# Where A is singular and H is not, Woodbury's identity subtracts two huge terms. Damping A by this
+# many rounding errors of UᵀU leaves their difference about two correct digits at the worst.
+_CANCELLATION = 64
+
+
+class TimeCurvature(NamedTuple):
+    """The time sum's part of the Hessian."""
+
+    blocks: StationBlocks
+    shared: Float[Array, "prices stations types"] | None = None  # V
+    joining: Pairs | None = None  # U, whose row i is zero away from station i
+    groups: Groups | None = None  # in which the scenarios are factorised
+
+    def plus(self, own: Pairs, shared: Float[Array, "prices stations types"]) -> "TimeCurvature":
+        """These blocks, with U = `own` and V = `shared`. Without scenarios, U fits into them."""
+        if self.groups is not None:
+            return self._replace(shared=shared, joining=own)
+        return TimeCurvature(self.blocks + own[:, :, None] * own[:, None], shared)
 
 
 class Hessian(NamedTuple):
-    """ε times the Hessian: a block for each type, plus one for each station, minus v vᵀ."""
+    """ε times the Hessian."""
 
-    by_type: Curvature  # from the space sum
-    by_station: Float[Array, "stations types types"]  # from the time sum
-    shared: Pairs | None  # v
+    by_type: Curvature
+    time: TimeCurvature
 
     @property
     def space_diagonal(self) -> Pairs:
@@ -36,97 +64,163 @@ class Hessian(NamedTuple):
 
     @property
     def diagonal(self) -> Pairs:
-        """The diagonal of the blocks."""
-        return self.space_diagonal + choice.diagonal(self.by_station)
+        """The diagonal at fixed prices, which is that of A + UᵀU."""
+        in_space, (blocks, _, joining, _) = self.space_diagonal, self.time
+        diagonal = in_space + choice.diagonal(_listed(blocks)).reshape(in_space.shape)
+        return diagonal if joining is None else diagonal + joining**2
 
     def __call__(self, vector: Pairs) -> Pairs:
-        result = self.by_type(vector) + _apply(self.by_station, vector)
-        if self.shared is None:
-            return result
-        return result - self.shared * jnp.sum(self.shared * vector)
+        blocks, shared, joining, _ = self.time
+        result = self.by_type(vector) + _apply(blocks, vector)
+        if joining is not None:
+            result += joining * jnp.sum(joining * vector, axis=1, keepdims=True)
+        if shared is not None:
+            moved = jnp.sum(shared * vector[None], axis=(1, 2), keepdims=True)
+            result -= jnp.sum(shared * moved, axis=0)
+        return result
 
     def solve(self, right: Sides, damping: Pairs | float, *, rtol: float, steps: int) -> Sides:
         """Solve (H + diag(damping)) x = right. Only large systems need `rtol` and `steps`."""
-        eps = float(jnp.finfo(right.dtype).eps)
-        diagonal = self.diagonal
+        eps, diagonal = float(jnp.finfo(right.dtype).eps), self.diagonal
+        blocks, _, joining, _ = self.time
         # A few units of rounding keep the matrix positive definite where a direction is flat.
         damping = damping + 8 * eps * diagonal + eps**2 * diagonal.max()
+        if joining is not None:
+            damping += _CANCELLATION * eps * joining * joining.sum(axis=1, keepdims=True)
         damping = jnp.where(diagonal + damping > 0, damping, 1)
         unit = jax.lax.rsqrt(diagonal + damping)  # scales the system to a unit diagonal
-        if unit.size <= _DIRECT_LIMIT and isinstance(self.by_type, Blocks):
+        if len(unit) * blocks.shape[-1] <= _DIRECT_LIMIT and isinstance(self.by_type, Blocks):
+            if joining is not None:
+                return self._solve_by_scenario(right, damping)
             columns = (unit[None] * right).reshape(len(right), -1).T
             solved = solve_positive_definite(self._matrix(unit), columns)
             return unit[None] * solved.T.reshape(right.shape)
 
-        preconditioner = self._preconditioner(unit, damping)
+        inverse = self._preconditioner(damping)
 
         def product(vector: Pairs) -> Pairs:
             return unit * (self(unit * vector) + damping * unit * vector)
 
         def iterate(right: Pairs) -> Pairs:
-            size = jnp.max(abs(right))  # keeps squared norms clear of underflow
-            right /= jnp.where(size > 0, size, 1)
-            found, _ = cg(product, right, M=preconditioner, tol=rtol, maxiter=steps)
-            return size * found
+            return unit * _cg(
+                product, unit * right, lambda x: inverse(x / unit) / unit, rtol, steps
+            )
 
-        return unit[None] * jax.lax.map(iterate, unit[None] * right)
+        return jax.lax.map(iterate, right)
 
-    def solve_exactly(self, right: Pairs, exact: Callable[[Pairs], Pairs]) -> Pairs:
+    def solve_exactly(self, right: Pairs, exact: Operator) -> Pairs:
         """Solve H x = right to rounding level, or return NaN.
 
-        `exact` multiplies by the true H at the price of a pass. It is used only where this Hessian
-        is a sample, which then preconditions conjugate gradients on the true one.
+        `exact` multiplies by the true H at the price of a pass, and is used only where this Hessian
+        is a sample. That, like a solve over scenarios, is refined by conjugate gradients.
         """
         eps = float(jnp.finfo(right.dtype).eps)
         damping, rtol = 1e-14 * self.diagonal.mean(), eps**0.75
+        product = self if isinstance(self.by_type, Blocks) else exact
 
-        def solve(right: Pairs, rtol: float) -> Pairs:
+        def solve(right: Pairs, rtol: float = 1e-4) -> Pairs:
             return self.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
 
-        if isinstance(self.by_type, Blocks):
-            found, exact = solve(right, rtol), self
+        if product is self and self.time.joining is None:
+            found = solve(right, rtol)
         else:
-            found, _ = cg(exact, right, M=lambda x: solve(x, 1e-4), tol=rtol, maxiter=200)
+            found = _cg(lambda x: product(x) + damping * x, right, solve, rtol, 200)
         size = abs(right).sum() + jnp.sum(self.diagonal * abs(found))
-        return jnp.where(abs(exact(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
+        return jnp.where(abs(product(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
 
-    def _preconditioner(self, unit: Pairs, damping: Pairs) -> Callable[[Pairs], Pairs]:
-        """An approximate inverse of the scaled system, from each station's block and clusters."""
-        blocks = self._station_blocks(unit)
-        inverse = solve_positive_definite(blocks, identity(blocks.shape).astype(blocks.dtype))
-        if len(unit) <= _WIDE:
-            return lambda residual: _apply(inverse, residual)
-
-        pair = jnp.arange(unit.size, dtype=jnp.uint32).reshape(unit.shape)
-        both = self.by_type.links(pair), Links.of_blocks(self.by_station, pair)
-        links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
-        clusters = Clusters.of(links, self.diagonal.ravel(), damping.ravel())
+    def _preconditioner(self, damping: Pairs) -> Operator:
+        """An approximate inverse of the damped Hessian, from each station's block and clusters."""
+        blocks, joining = _listed(self.time.blocks), self.time.joining
+        eye, rest = identity(blocks.shape), (self.space_diagonal + damping).reshape(len(blocks), -1)
+        damped = blocks + jnp.where(eye, rest[..., None], 0)
+        inverse = solve_positive_definite(damped, eye.astype(blocks.dtype))
+        if joining is not None:  # by Sherman and Morrison's formula, at each station
+            response = _apply(inverse, joining)
+            response *= jax.lax.rsqrt(1 + jnp.sum(joining * response, axis=1, keepdims=True))
+        if len(damping) > _WIDE:
+            pair = jnp.arange(damping.size, dtype=jnp.uint32).reshape(damping.shape)
+            both = self.by_type.links(pair), Links.of_blocks(blocks, pair.reshape(rest.shape))
+            links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
+            clusters = Clusters.of(links, self.diagonal.ravel(), damping.ravel())
 
         def apply(residual: Pairs) -> Pairs:
-            coarse = clusters((residual / unit).ravel()).reshape(unit.shape)
-            return _apply(inverse, residual) + coarse / unit
+            step = _apply(inverse, residual)
+            if joining is not None:
+                step -= response * jnp.sum(response * residual, axis=1, keepdims=True)
+            if len(damping) > _WIDE:
+                step += clusters(residual.ravel()).reshape(step.shape)
+            return step
 
         return apply
 
-    def _station_blocks(self, unit: Pairs) -> Float[Array, "stations types types"]:
-        scaled = unit[:, :, None] * self.by_station * unit[:, None]
-        return jnp.where(identity(scaled.shape), 1, scaled)
-
     def _matrix(self, unit: Pairs) -> Float[Array, "pairs pairs"]:
+        """The damped Hessian of one scenario, scaled to a unit diagonal."""
         assert isinstance(self.by_type, Blocks)
         stations, types = unit.shape
         same_station = identity((stations, stations))[:, None, :, None]
         same_type = identity((types, types))[None, :, None, :]
+        within = unit[:, :, None] * self.time.blocks * unit[:, None]
         across = unit.T[:, :, None] * self.by_type.matrix * unit.T[:, None]
         matrix = jnp.where(
             same_station,
-            self._station_blocks(unit)[:, :, None],
+            jnp.where(same_type, 1, within[:, :, None]),
             jnp.where(same_type, across.transpose(1, 0, 2)[..., None], 0),
         ).reshape(unit.size, unit.size)
-        if self.shared is None:
+        if self.time.shared is None:
             return matrix
-        return matrix - jnp.outer(unit * self.shared, unit * self.shared)
+        rows = (unit[None] * self.time.shared).reshape(-1, unit.size)
+        return matrix - jnp.matmul(rows.T, rows, precision="highest")
+
+    def _solve_by_scenario(self, right: Sides, damping: Pairs) -> Sides:
+        """Woodbury's identity, around a factor of each scenario's part of A.
+
+        Prices reach scenarios only through the stations, so V = W U. Working with W avoids a second
+        cancellation.
+        """
+        blocks, shared, joining, groups = self.time
+        assert isinstance(self.by_type, Blocks) and groups is not None
+        assert shared is not None and joining is not None
+        stations, types, sides = len(joining), blocks.shape[-1], len(right)
+        eye = identity((stations, stations))
+
+        def by_scenario(pairs: Array) -> Array:
+            return jnp.moveaxis(pairs.reshape(*pairs.shape[:-1], -1, types), -2, 0)
+
+        def one(own: tuple[Array, ...]) -> tuple[Array, Array]:
+            """A⁻¹ of the right sides and of the rows of U, and U times that."""
+            in_space, in_time, joining, right, damping = own
+            both = jnp.concatenate([right, jnp.where(eye[..., None], joining[None], 0)])
+            block = Hessian(Blocks(in_space), TimeCurvature(in_time))
+            solved = block.solve(both, damping, rtol=0, steps=0)
+            return solved, jnp.sum(joining[None] * solved, axis=-1)
+
+        in_space = self.by_type.matrix.reshape(-1, types, stations, stations)
+        in_time = blocks.swapaxes(0, 1)
+        own = in_space, in_time, *map(by_scenario, (joining, right, damping))
+        solved, seen = groups.map(one, own)
+        seen, size = seen.sum(axis=0), jnp.sum(joining**2, axis=1)
+        mix = jnp.sum(shared * joining[None], axis=-1) / jnp.where(size > 0, size, 1)[None]
+
+        moved = solve_positive_definite(seen[sides:] + eye, jnp.concatenate([seen[:sides], mix]).T)
+        with jax.default_matmul_precision("highest"):
+            spent, whole = mix @ moved, jnp.eye(len(mix), dtype=mix.dtype)
+            slack = whole * (1 + 4 * jnp.finfo(mix.dtype).eps) - mix @ mix.T
+            prices = solve_positive_definite(slack + spent[:, sides:], spent[:, :sides])
+            moved = moved[:, :sides] - moved[:, sides:] @ prices
+            found = solved[:, :sides] - jnp.einsum("in,sikj->snkj", moved, solved[:, sides:])
+        return jnp.moveaxis(found, 0, -2).reshape(right.shape)
 
 
-def _apply(blocks: Float[Array, "n k k"], vectors: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    return jnp.einsum("nkl,nl->nk", blocks, vectors, precision="highest")
+def _apply(blocks: StationBlocks, vector: Pairs) -> Pairs:
+    by_block = vector.reshape(*blocks.shape[:-2], 1, -1)
+    return jnp.sum(blocks * by_block, axis=-1).reshape(vector.shape)
+
+
+def _listed(blocks: StationBlocks) -> Float[Array, "blocks types types"]:
+    return blocks.reshape(-1, *blocks.shape[-2:])
+
+
+def _cg(product: Operator, right: Pairs, inverse: Operator, rtol: float, steps: int) -> Pairs:
+    size = jnp.max(abs(right))  # keeps squared norms clear of underflow
+    scaled = right / jnp.where(size > 0, size, 1)
+    return size * cg(product, scaled, M=inverse, tol=rtol, maxiter=steps)[0]

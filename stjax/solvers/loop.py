@@ -53,7 +53,6 @@ class State(NamedTuple):
     solver: PyTree
     stage: LoopStage
     plan: Plan  # the best so far; with a given smoothing, the latest
-    earlier_scale: Float[Array, " stations"] | None  # of the plan at the ε before this one
     bound: Bound  # the lowest so far
     gap: Scalar
     smoothed: tuple[Scalar, Hessian] | None  # F_ε and its Hessian at the plan, for derivatives
@@ -89,11 +88,13 @@ def begin(dual: Dual, options: Options) -> State:
     resolution = Resolution(
         jnp.where(exact, 0, _level(dual, scaling, smoothing)), exact, jnp.int32(1)
     )
-    at = Iterate(eta, smoothing, resolution, dual.supply.first_centre(options.smoothing))
+    at = Iterate(eta, smoothing, resolution)
 
     infinite = jnp.full_like(smoothing, jnp.inf)
     local = blank(dual.linearise, at, eta.hi)
     plan = blank(lambda: certificate.lower(dual, at, local, smoothed=True))
+    if options.smoothing is None:  # a given smoothing defines the answer, so it must not be changed
+        at = at._replace(earlier=local.offer.decision)
     return State(
         at=at,
         tangent=eta.lo,
@@ -101,7 +102,6 @@ def begin(dual: Dual, options: Options) -> State:
         solver=options.solver.init(eta.hi),
         stage=LoopStage.first(smoothing, scaling),
         plan=plan,
-        earlier_scale=plan.service.scale,
         bound=Bound(eta.lo, infinite, infinite),
         gap=infinite,
         smoothed=None if options.smoothing is None else (local.value, local.hessian),
@@ -148,7 +148,7 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     current = jnp.arange(_HISTORY) == jnp.minimum(stage.number, _HISTORY - 1)
     eta = at.eta.moved(step.change, smoothing)
     course = {
-        "at": Iterate(eta, smoothing, resolution, at.centre_for(smoothing, local)),
+        "at": Iterate(eta, smoothing, resolution, dual.earlier(at, local, smoothing)),
         "tangent": step.tangent,
         "moved": abs(step.change).max() / smoothing,
         "solver": step.state,
@@ -157,7 +157,6 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     }
     return state._replace(
         **options.devices.agreed(course),
-        earlier_scale=select(restart, state.plan.service.scale, state.earlier_scale),
         history=jnp.where(current[:, None], record[None], state.history),
         steps=steps,
     )
@@ -191,7 +190,7 @@ def _judge_gap(
     bias = certificate.relative(dual, difference, plan) / (scaling.bias_share * tolerance)
 
     met = exact & (gap <= tolerance)
-    final = sharp & dual.supply.settled(state.earlier_scale, plan.service)
+    final = sharp & dual.supply.settled(at.earlier, plan.service)
     final |= at.smoothing <= dual.least_smoothing
     bias = jnp.where(met | ~sharp, jnp.maximum(bias, 1 / scaling.shrink), bias)
     plan, gap = select(better, (plan, gap), (state.plan, state.gap))

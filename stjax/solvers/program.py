@@ -78,7 +78,7 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Resul
     duals = prices.complete(dense, supply, plan.service, eta, dual.live, smoothing, best_net_reward)
     if smoothing is not None:
         space_bound = dual.space.value(demand_side.rewards - duals.eta)
-    elif plan.service.scale is not None:
+    elif plan.service.decision is not None:
         # A station that the plan leaves closed may still have drawn demand at the η of the bound.
         space_bound = jnp.minimum(space_bound, dual.space.value(demand_side.rewards - duals.eta))
 

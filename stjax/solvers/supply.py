@@ -9,22 +9,19 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from stjax.kernels import choice, tiled
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
-from stjax.kernels.curvature import Curvature
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
 from stjax.model.ranges import CostRange
 from stjax.model.validation import COST, MASS, Field
-from stjax.solvers.hessian import Hessian
+from stjax.solvers.hessian import TimeCurvature
 
 Slots = Float[Array, "stations periods"]
 Live = Bool[Array, "stations types"]
-# Where capacity is a decision, its smoothing may favour some scales: see `Budget.centre`.
-Centre = Float[Array, " stations+1"] | None
 
 
 class Pace(NamedTuple):
@@ -41,21 +38,12 @@ class Service(NamedTuple):
     flow: Pairs
     cost: Pairs  # temporal
     schedule: Float[Array, "stations types periods"] | None = None
-    scale: Float[Array, " stations"] | None = None  # where capacity is a decision
-    budget_value: Scalar | None = None
+    decision: PyTree = None  # whatever else the supply has chosen, such as the capacity to buy
 
     def times(self, factor: Pairs) -> "Service":
         """The same service, with each pair's part of it multiplied by `factor`."""
         schedule = None if self.schedule is None else factor[..., None] * self.schedule
         return self._replace(flow=factor * self.flow, cost=factor * self.cost, schedule=schedule)
-
-
-class Spending(NamedTuple):
-    """How the money of a budget moves between stations as η changes their yields y."""
-
-    lever: Pairs  # ∂y_i/∂η_ij
-    # ε ∂spending_i/∂y_i at a fixed price of money. The last entry is for the money left unspent.
-    slope: Float[Array, " stations+1"]
 
 
 class TimeSums(NamedTuple):
@@ -64,9 +52,7 @@ class TimeSums(NamedTuple):
     value: Scalar
     offer: Service  # the soft choice; its flow is the gradient
     flow_slope: Pairs  # ε ∂flow/∂ε
-    curvature: Float[Array, "stations types types"]  # at fixed capacity
-    spending: Spending | None = None  # where capacity is a decision, which adds to the curvature
-    centre: Centre = None
+    curvature: TimeCurvature
 
 
 class AbstractSupply(eqx.Module):
@@ -90,8 +76,11 @@ class AbstractSupply(eqx.Module):
         """The unsmoothed time sum."""
 
     @abc.abstractmethod
-    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
-        """The smoothed time sum and its derivatives."""
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: PyTree = None) -> TimeSums:
+        """The smoothed time sum and its derivatives.
+
+        The smoothing of a decision may favour the `earlier` one, which was made at a larger ε.
+        """
 
     @abc.abstractmethod
     def timetable(self, service: Service) -> "Timetable | None":
@@ -105,18 +94,6 @@ class AbstractSupply(eqx.Module):
     def pace(self) -> Pace:
         """The changes to the loop's limits, if any."""
         return Pace()
-
-    def first_centre(self, smoothing: Scalar | None) -> Centre:
-        """The centre to begin with, given the ε that was asked for; None if there is to be none."""
-        return None
-
-    def about(self, centre: Centre) -> Self:
-        """The same supply, smoothed about `centre`."""
-        return self
-
-    def hessian(self, by_type: Curvature, time: TimeSums) -> Hessian:
-        """ε times the Hessian of F_ε, given that of the space sum."""
-        return Hessian(by_type, time.curvature, None)
 
     def passes(
         self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool
@@ -140,10 +117,8 @@ class AbstractSupply(eqx.Module):
         """The total capacity, or None if a higher reward would call forth more."""
         return None
 
-    def settled(
-        self, earlier: Float[Array, " stations"] | None, latest: Service
-    ) -> Bool[Array, ""]:
-        """Whether no decision is still changing, given the scales at the previous ε."""
+    def settled(self, earlier: PyTree, latest: Service) -> Bool[Array, ""]:
+        """Whether the decision has stopped changing since the `earlier` one, at a larger ε."""
         return jnp.asarray(True)
 
 
@@ -192,13 +167,13 @@ class Timetable(AbstractSupply):
     def bound(self, eta: Pairs) -> Scalar:
         return jnp.sum(self.capacity * self.prices(eta))
 
-    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: PyTree = None) -> TimeSums:
         chosen = self.choose(eta, smoothing)
         sums = choice.moments(chosen, self.capacity, self.costs)
         offer = Service(sums.flow, sums.cost, self.capacity[:, None] * chosen.share)
         value = jnp.sum(self.capacity * chosen.value)
         curvature = choice.curvature(choice.coupling(chosen, self.capacity), sums.opt_out_curvature)
-        return TimeSums(value, offer, sums.flow_slope, curvature)
+        return TimeSums(value, offer, sums.flow_slope, TimeCurvature(curvature))
 
     def timetable(self, service: Service) -> "Timetable":
         return self

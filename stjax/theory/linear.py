@@ -15,6 +15,7 @@ from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.validation import POSITIVE, Field, Rule
+from stjax.solvers.hessian import TimeCurvature
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
 from stjax.solvers.solution import AbstractSolution
@@ -87,11 +88,11 @@ class ConstantRates(AbstractSupply):
     def bound(self, eta: Pairs) -> Scalar:
         return self._service(self._flow(eta)).cost.sum()
 
-    def sums(self, eta: TwoPart, smoothing: Scalar) -> TimeSums:
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: None = None) -> TimeSums:
         offer = self._service(self._flow(eta.hi) + self._flow(eta.lo))
         each_type = jnp.eye(eta.hi.shape[1], dtype=eta.hi.dtype)[:, None]
         curvature = jax.vmap(self._flow, out_axes=1)(smoothing * each_type)
-        return TimeSums(offer.cost.sum(), offer, jnp.zeros_like(eta.hi), curvature)
+        return TimeSums(offer.cost.sum(), offer, jnp.zeros_like(eta.hi), TimeCurvature(curvature))
 
     def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
         # The horizon is endless, so any flow can be served.

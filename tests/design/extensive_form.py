@@ -29,7 +29,7 @@ def uncertain(problem, seed, count):
     return problem, terms | {"scenarios": futures}
 
 
-def extensive_form(problem, *, scenarios, budget, unit_cost=1.0, lower=0.0, upper=np.inf):
+def extensive_form(problem, *, scenarios, budget, unit_cost=1, lower=0, upper=np.inf, reserved=0):
     """The best expected welfare, by HiGHS."""
     demand, capacity, spatial, temporal, reward, duration = ruled_arrays(problem)
     (points, types, stations, periods), count = problem.shape, len(scenarios)
@@ -58,7 +58,7 @@ def extensive_form(problem, *, scenarios, budget, unit_cost=1.0, lower=0.0, uppe
     result = linprog(
         np.r_[-np.kron(weights, gain[x, j, i, t] / unit), np.zeros(stations)],
         A_ub=sparse.block_array(rows),
-        b_ub=np.r_[demand.ravel(), np.zeros(capacity.size), budget],
+        b_ub=np.r_[demand.ravel(), -np.broadcast_to(reserved, capacity.shape).ravel(), budget],
         bounds=np.c_[np.r_[plans, lower], np.r_[plans + np.inf, upper]],
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
@@ -84,10 +84,40 @@ def assert_optimal(design, problem, terms, tolerance=1e-6):
         demand = problem.demand if futures.demand is None else futures.demand[index]
         capacity = problem.capacity if futures.capacity is None else futures.capacity[index]
         assert_allclose(solution.problem.demand, demand, rounding)
-        assert_allclose(solution.problem.capacity, scale[:, None] * capacity, rounding)
+        reserved = terms.get("reserved", 0)
+        assert_allclose(solution.problem.capacity + reserved, scale[:, None] * capacity, rounding)
         assert solution.converged and solution.gap <= tolerance
         assert_feasible(solution)
         bound = dual_objective(solution.problem, solution.eta)
         assert_allclose(
             [solution.welfare, solution.upper_bound], bound, tolerance + rounding, 1e-12
         )
+
+
+def lopsided(seed, shape=(24, 3, 4, 6), count=5, dtype=np.float64):
+    """A town whose stations and weights differ by orders of magnitude, and `allocate`'s terms."""
+    rng, (points, types, stations, periods) = np.random.default_rng(seed), shape
+    places, sites = rng.uniform(0, 30, (points, 2)), rng.uniform(0, 30, (stations, 2))
+    distance = np.linalg.norm(places[:, None] - sites[None], axis=-1)
+    demand = np.ceil(rng.lognormal(3.5, 0.8, (points, types)))
+    sizes = rng.lognormal(0, rng.choice([1, 2, 3]), stations)
+    sizes *= rng.choice([0.6, 1.3, 3]) * demand.sum() / (periods * sizes.sum())
+    capacity = np.ceil(sizes)[:, None] * np.ones(periods)
+    waiting = rng.choice([0.005, 0.05, 1], (types, 1)) * np.arange(1, periods + 1)[None]
+    barred = rng.random((1, types, periods)) < rng.choice([0, 0.3])
+    turnout = rng.lognormal(0, 0.2, (count, 1, types)) * rng.uniform(0.7, 1.3, (count, points, 1))
+    working = rng.random((count, stations, 1)) > rng.choice([0, 0.15])
+    weights = rng.lognormal(0, rng.choice([0, 2, 5]), count)
+    reach = np.where(distance < rng.choice([12, 20, 50]), distance, np.inf)
+    reward = rng.choice([5, 20, 100, 1e4]) * np.ones(types)
+    arrays = demand, capacity, reach, np.where(barred[0], np.inf, waiting), reward
+    futures = turnout * demand[None], working * capacity[None], weights
+    unit_cost = [np.ones(stations), rng.uniform(0.5, 2, stations), capacity[:, 0]][seed % 3]
+    terms = {
+        "budget": rng.choice([0.3, 1, 1.3, 3]) * unit_cost.sum(),
+        "unit_cost": unit_cost,
+        "lower": np.zeros(stations),
+        "upper": np.full(stations, rng.choice([3, np.inf, np.inf])),
+        "scenarios": stjax.Scenarios(*(each.astype(dtype) for each in futures)),
+    }
+    return stjax.Problem(*(each.astype(dtype) for each in arrays)), terms

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax
-from stjax.design import two_stage, woodbury
+from stjax.design import two_stage
 from stjax.kernels.choice import TwoPart
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import Resolution
@@ -151,7 +151,7 @@ def test_the_hessian_is_the_derivative_of_the_gradient_and_is_inverted(direct, m
         raise Posed(inputs)
 
     monkeypatch.setattr(two_stage.program, "find", capture)
-    monkeypatch.setattr(woodbury, "_DIRECT_LIMIT", 384 * direct)
+    monkeypatch.setattr("stjax.solvers.hessian._DIRECT_LIMIT", 384 * direct)
     problem, terms = case(1)
     with pytest.raises(Posed) as posed:
         stjax.allocate(problem, **terms, smoothing=0.5)
