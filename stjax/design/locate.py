@@ -1,27 +1,121 @@
 """`locate`: choose which stations to open together with the plan."""
 
 import contextlib
+import dataclasses
+import math
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Bool
 
-from stjax.design.siting import solution
 from stjax.design.siting.pricing import Pricer
 from stjax.design.siting.relaxation import Relaxation
 from stjax.design.siting.request import Request, number
-from stjax.design.siting.result import Findings, Siting, SitingProgress, deadline_of
-from stjax.design.siting.search import Search
+from stjax.design.siting.search import Search, SitingProgress, SitingStatus
+from stjax.design.siting.swaps import Incumbent, Swaps, best_swaps
 from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.problem import Problem
-from stjax.model.validation import MASS, Numbers
+from stjax.model.validation import LIMIT, MASS, Numbers
 from stjax.runtime import compiling, memory
+from stjax.solvers.solution import Solution
 from stjax.solvers.solve import timetable_of
 
-__all__ = ["Siting", "locate"]
+_MESSAGES = {
+    SitingStatus.CONVERGED: "The tolerance was met.",
+    SitingStatus.TIME_LIMIT: (
+        "The time limit ended the search. The choice is feasible and its gap is true. Raise "
+        "time_limit to narrow the gap."
+    ),
+    SitingStatus.INTERRUPTED: (
+        "The search was interrupted. The choice is the best found so far, and its gap is true."
+    ),
+    SitingStatus.EXHAUSTED: (
+        "Every choice was solved or ruled out, but the precision of the solves leaves a gap above "
+        "the tolerance. Use float64, a looser tolerance, or a reward closer to the costs."
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Siting:
+    """A feasible choice of stations and its plan, with a bound that holds for every choice.
+
+    The search runs on the host, so all but `solution` are Python numbers and NumPy arrays.
+
+    Examples:
+        >>> problem = stjax.Problem([[4.0]], [[3.0], [4.0]], [[1.0, 2.0]], [[0.0]], reward=9.0)
+        >>> siting = stjax.locate(problem, count=1)
+        >>> print(siting.open, siting.proved, siting.status.name)
+        [False  True] [ True  True] CONVERGED
+    """
+
+    Status: ClassVar = SitingStatus
+    """The values of `status`: `CONVERGED`, `TIME_LIMIT`, `INTERRUPTED` and `EXHAUSTED`."""
+
+    open: Bool[np.ndarray, " stations"]
+    """Whether each candidate is open."""
+    solution: Solution
+    """The plan, over all candidates. In its `problem`, the closed ones have no capacity."""
+    net_welfare: float
+    """The plan's welfare, less the opening costs unless there is a budget."""
+    upper_bound: float
+    """No choice that meets the request has more net welfare."""
+    total_cost: float
+    """Travel, waiting, and the opening costs that were subtracted."""
+    gap: float
+    """(upper_bound − net_welfare) over the smaller of total cost and net welfare, in size."""
+    status: SitingStatus
+    """Why the search ended, as a member of `Siting.Status`."""
+    proved: Bool[np.ndarray, " stations"]
+    """Whether each candidate is proved to be as in `open` in every best choice. Kept ones are."""
+    nodes: int
+    """The number of nodes of the branch and bound."""
+    solves: int
+    """The number of solves of single choices."""
+    _incumbent: Incumbent
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self.status == SitingStatus.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words."""
+        return _MESSAGES[self.status]
+
+    def swaps(self, *, tries: int | None = 3, time_limit: float | None = None) -> Swaps:
+        """What it would gain to change each candidate: arrays `partner`, `gain` and `bound`.
+
+        An open station may close, alone or as a closed `partner` opens; a closed one likewise.
+        `gain` is the change in net welfare from the best such move that was solved, and is seldom
+        above zero. No move of that candidate gains more than `bound`. A candidate that is kept, or
+        that no move can afford, has a gain of NaN. This takes a few solves for each candidate.
+
+        Args:
+            tries: How many of a candidate's moves to solve, the most promising first. A small
+                problem gets a batch for each try. With None, `gain` is made to meet `bound`.
+            time_limit: The seconds after which no further move is solved.
+
+        Examples:
+            >>> problem = stjax.Problem([[4.0]], [[3.0], [4.0]], [[1.0, 2.0]], [[0.0]], reward=9.0)
+            >>> swaps = stjax.locate(problem, count=1).swaps()
+            >>> print(swaps.partner, swaps.gain.round(2))
+            [1 0] [-4. -4.]
+        """
+        rounds = math.inf if tries is None else validation.positive_count("tries", tries)
+        return best_swaps(self._incumbent, rounds, _deadline(time_limit))
+
+    def __repr__(self) -> str:
+        return (
+            f"Siting({self.status.name}, open={self.open.sum()} of {len(self.open)}, "
+            f"net_welfare={self.net_welfare:.7g}, gap={self.gap:.2g})"
+        )
 
 
 def locate(
@@ -67,7 +161,7 @@ def locate(
             "locate searches on the host, so it cannot run under jit, vmap or grad. Call it "
             "outside, and then transform stjax.solve on siting.solution.problem."
         )
-    deadline, tolerance = deadline_of(time_limit), number("tolerance", tolerance, MASS)
+    deadline, tolerance = _deadline(time_limit), number("tolerance", tolerance, MASS)
     validation.check_axes("demand", problem.demand, "points", "types")
     if progress is not None and not callable(progress):
         raise ValueError(f"progress must be callable, not {type(progress).__name__}.")
@@ -75,18 +169,16 @@ def locate(
     memory.check_size(memory.Workload.of(problem)._replace(siting=request.count), Devices.of())
 
     pricer = Pricer(problem, request, tolerance)
-    side, timetable = pricer.side, pricer.timetable
-    with _meanwhile(pricer.warm_up):
-        relaxation = Relaxation(side, timetable, request)
-        cuts = relaxation.first_cuts()
-        solution.warm_up(side, timetable)
-    search = Search(request, relaxation, pricer, cuts, tolerance, deadline, progress)
+    with _meanwhile(pricer.compile_solve):
+        incumbent = Incumbent(request, Relaxation(pricer.side, pricer.timetable, request), pricer)
+        pricer.compile_solution()
+    search = Search(incumbent, tolerance, deadline, progress)
     status = search.run()
 
     best, upper_bound, (if_closed, if_open) = search.best, search.upper_bound(), search.bounds()
     return Siting(
         open=best.open.copy(),
-        solution=solution.among_all(problem, side, timetable, best),
+        solution=pricer.solution(best),
         net_welfare=best.net_welfare,
         upper_bound=upper_bound,
         total_cost=best.total_cost,
@@ -95,8 +187,14 @@ def locate(
         proved=np.where(best.open, if_closed, if_open) < best.net_welfare - best.rounding,
         nodes=search.nodes,
         solves=pricer.solves,
-        _findings=Findings(problem, request, best, tuple(search.incumbent.cuts)),
+        _incumbent=incumbent,
     )
+
+
+def _deadline(time_limit: float | None) -> float:
+    """The reading of the monotonic clock at which a time limit that starts now is up."""
+    seconds = math.inf if time_limit is None else number("time_limit", time_limit, LIMIT)
+    return time.monotonic() + seconds
 
 
 @contextlib.contextmanager

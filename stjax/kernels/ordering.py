@@ -1,12 +1,13 @@
 """An order of the points in which neighbours have like costs, so that a run makes a tight tile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from stjax.kernels.choice import Scalar
+from stjax.kernels.devices import blocks
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 
 Row = Float[Array, " features"]
@@ -32,6 +33,20 @@ def order(places: Float[Array, "points dims"]) -> UInt32[Array, " points"]:
     # XLA sorts one array four times as fast as a key with a payload.
     packed = key.astype(jnp.uint64) << 32 | jnp.arange(len(key), dtype=jnp.uint64)
     return (jnp.sort(packed, stable=False) & 0xFFFFFFFF).astype(jnp.uint32)
+
+
+def coarsen(
+    order: UInt32[Array, " points"], demand: Float[Array, "points types"], merged: int, levels: int
+) -> Iterator[tuple[UInt32[Array, " kept"], Float[Array, "kept types"]]]:
+    """The points that each level keeps, and their demand. The first keeps them all, in order.
+
+    A point of level k has the demand of a run of `merged`**k points, and is the middle one of them.
+    """
+    demand = demand[order]
+    for level in range(levels):
+        run = merged**level
+        yield blocks(order, run, "edge")[:, run // 2], demand
+        demand = blocks(demand, merged, "constant").sum(axis=1)
 
 
 def _as_squared_distances(

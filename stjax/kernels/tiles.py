@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from stjax.kernels import bounds, ordering
 from stjax.kernels.bounds import Bounds
 from stjax.kernels.choice import Pairs, Scalar
-from stjax.kernels.devices import Devices, even_size
+from stjax.kernels.devices import Devices, blocks, even_size
 from stjax.kernels.space import CostSummary
 from stjax.model.ranges import CostRange
 from stjax.model.spatial import SpatialCost
@@ -73,8 +73,9 @@ def build(
         counts.append(-(-counts[-1] // COARSENING))
     starts = (0, *itertools.accumulate(counts))
 
-    order = ordering.order(places)
-    rows, tiled_demand = _levels(order, demand, size, starts)
+    levels = list(ordering.coarsen(ordering.order(places), demand, COARSENING, len(counts)))
+    rows = jnp.concatenate([blocks(kept, size, "edge") for kept, _ in levels])
+    tiled_demand = jnp.concatenate([blocks(mass, size, "constant").mT for _, mass in levels])
     tiled_data, mass = data[rows].mT, tiled_demand.sum(axis=-1)
     weight = jnp.where(jnp.arange(starts[-1])[:, None] < starts[1], mass, 0)
 
@@ -104,33 +105,6 @@ def build(
     errors = _coarsening_errors(extents[: starts[-1]], weight.sum(axis=1), counts, size, stations)
     tiles = Tiles(rows[: starts[1]], tiled_demand, tiled_data, tile_bounds, mass > 0, starts)
     return tiles, CostSummary(nearest, ranges.merged(), errors)
-
-
-def _levels(
-    order: Int[Array, " points"], demand: Float[Array, "points types"], size: int, starts: tuple
-) -> tuple[Int[Array, "tiles size"], Float[Array, "tiles types size"]]:
-    """Where the points of every level come from, and their demand."""
-    points, types = demand.shape
-    place = jnp.arange(starts[-1] * size, dtype=jnp.uint32).reshape(-1, size)
-    level = sum((place >= start * size).astype(jnp.uint32) for start in starts[1:])
-    first = jnp.asarray(starts, jnp.uint32)[level] * size
-    # A point of level k stands for a run of COARSENING**k points, and sits in the middle of them.
-    run = jnp.asarray([COARSENING**k for k in range(len(starts))], jnp.uint32)[level]
-    rows = order[jnp.minimum((place - first) * run + run // 2, points - 1)]
-    finest = jnp.where(place[:, None] < points, demand[rows].mT, 0)
-
-    def merge(mass: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
-        own, finer = tile
-        merged = mass.at[finer].get(mode="fill", fill_value=0).transpose(1, 0, 2)
-        merged = merged.reshape(types, size, COARSENING).sum(axis=-1)
-        return jax.lax.dynamic_update_index_in_dim(mass, merged, own, 0), None
-
-    finer = [np.zeros((0, COARSENING), int)]
-    for start, end, following in zip(starts, starts[1:], starts[2:], strict=False):
-        ids = start + np.arange((following - end) * COARSENING).reshape(-1, COARSENING)
-        finer.append(np.where(ids < end, ids, starts[-1]))
-    coarse = jnp.uint32(np.arange(starts[1], starts[-1])), jnp.uint32(np.concatenate(finer))
-    return rows, jax.lax.scan(merge, finest, coarse)[0]
 
 
 def _coarsening_errors(

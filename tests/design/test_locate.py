@@ -15,9 +15,10 @@ import stjax
 from experiments.benchmarks import siting as benchmark
 from experiments.benchmarks.cities import city
 from experiments.benchmarks.siting import PUBLISHED, Warehouses, highs
-from stjax.design.siting import incumbent, relaxation, selection
+from stjax.design.siting import bound, relaxation
 from stjax.design.siting.pricing import Pricer
-from stjax.design.siting.request import Request
+from stjax.design.siting.request import Cut, Request, table
+from stjax.design.siting.swaps import Incumbent
 from stjax.kernels.devices import Devices
 from tests.awkward import RULES, listed, with_rules
 from tests.certificates import assert_bounds
@@ -107,8 +108,8 @@ def test_the_choice_is_the_best_of_all_on_many_problems(seed, kind):
 
 def test_branching_alone_finds_the_best_choice(monkeypatch):
     """Good heuristics would hide a node that was wrongly ruled out."""
-    monkeypatch.setattr(selection, "rounded", lambda *args: [args[3].keep])
-    monkeypatch.setattr(incumbent.Incumbent, "improve", lambda *_: None)
+    monkeypatch.setattr(Request, "rounded", lambda request, *_: request.keep)
+    monkeypatch.setattr(Incumbent, "improve", lambda *_: None)
     problem, welfare = enumerated(*CASES[0])
     for request in requests(5, SHAPE[2], welfare.max())[2::2]:
         siting = stjax.locate(problem, tolerance=1e-6, **request)
@@ -119,13 +120,13 @@ def test_every_cut_bounds_every_choice():
     problem, welfare = enumerated(*CASES[1])
     request = Request.of(SHAPE[2], 2, 0.5, None, None)
     pricer = Pricer(problem, request, 1e-3)
-    bound = relaxation.Relaxation(pricer.side, pricer.timetable, request)
+    relaxed = relaxation.Relaxation(pricer.side, pricer.timetable, request)
     eta = np.random.default_rng(0).uniform(0, 20, (SHAPE[2], SHAPE[1]))
-    cuts = bound.first_cuts() + [cut for cut, _ in bound.cuts(CHOICES[::9], eta, 1.0)]
-    state = bound.start()
+    cuts = relaxed.first_cuts() + [cut for cut, _ in relaxed.cuts(CHOICES[::9], eta, 1.0)]
+    descent = relaxed.start()._replace(least=CHOICES[0])
     for _ in range(12):
-        (stage,) = bound.advance([state], [(CHOICES[0], CHOICES[-1])])
-        state, cuts = stage.state, [*cuts, stage.cut]
+        (stage,) = relaxed.advance([descent])
+        descent, cuts = stage.descent, [*cuts, stage.cut]
     for cut in cuts:
         assert np.all(cut.base + CHOICES @ cut.worth >= welfare - 0.5 * CHOICES.sum(1) - 1e-10)
 
@@ -136,9 +137,8 @@ def test_a_cut_bounds_each_state_of_each_station_and_exactly_so_without_a_budget
         for asked in requests(seed, SHAPE[2], 10.0):
             full = {"count": None, "opening_cost": 0.0, "budget": None, "keep": None} | asked
             request, worth = Request.of(SHAPE[2], **full), rng.normal(1, 2, SHAPE[2])
-            cut = selection.Cut(3.0, worth - request.charge, rng.random(2))
-            start = np.where([request.keep, CHOICES[0]], -np.inf, np.inf)
-            bounds = selection.tightened(selection.within_limits(start, request), cut, request)
+            cut = Cut(3.0, worth - request.charge, rng.random(2))
+            bounds = request.tightened(request.within_limits(table(request.keep, CHOICES[-1])), cut)
             values = net_welfare(3.0 + CHOICES @ worth, CHOICES, **asked)[:, None]
             true = np.array([np.where(side == CHOICES, values, -np.inf).max(0) for side in (0, 1)])
             assert np.all(bounds >= true - 1e-12)
@@ -207,7 +207,7 @@ def test_a_search_that_is_cut_short_keeps_a_true_choice_and_bound():
 
 def test_an_interruption_within_a_turn_loses_no_node(monkeypatch):
     (problem, welfare), request = enumerated(*CASES[0]), {"count": 3}
-    usual = selection.within_limits
+    usual = Request.within_limits
     for last in 2, 5, 8:
         calls = itertools.count(1)
 
@@ -216,7 +216,7 @@ def test_an_interruption_within_a_turn_loses_no_node(monkeypatch):
                 raise KeyboardInterrupt
             return usual(*args)
 
-        monkeypatch.setattr(selection, "within_limits", interrupted)
+        monkeypatch.setattr(Request, "within_limits", interrupted)
         stopped = stjax.locate(problem, tolerance=0, **request)
         assert stopped.status == Status.INTERRUPTED
         assert_sound(stopped, welfare, request)
@@ -324,33 +324,79 @@ def test_the_bound_closes_without_branching_where_capacity_only_just_covers_dema
     assert siting.upper_bound >= highs(problem, 1e-9, count=5)["net_welfare"] * (1 - 1e-9)
 
 
+def p_median(seed, places):
+    """Every place is a candidate, and the capacity of `count` of them is close to the demand."""
+    rng = np.random.default_rng(seed)
+    where, count = rng.integers(0, 100, (places, 2)), int(rng.integers(2, 7))
+    demand = rng.integers(1, 21, (places, 1)).astype(float)
+    cost = np.linalg.norm(where[:, None] - where[None], axis=-1)
+    if rng.random() < 0.5:  # each place's trip counts once, however many make it
+        cost = np.floor(cost) / demand
+    spare = rng.choice([0.995, 1.0, 1.01, 1.05, 1.1, 1.3, 2.0])
+    size = rng.uniform(0.9, 1.02, (places, 1)) if rng.random() < 0.25 else np.ones((places, 1))
+    capacity = np.floor(size * spare * demand.sum() / count + (spare >= 1))
+    problem = stjax.Problem(demand, capacity, cost, [[0.0]], reward=1.0)
+    return problem.replace(reward=problem.full_service_reward()), count
+
+
+def check_p_median(seed, places, times):
+    """A search without a bound would need thousands of turns, so it is stopped long before."""
+    (problem, count), turns = p_median(seed, places), itertools.count()
+    problem = problem.replace(reward=times * problem.reward)
+
+    def stop(_):
+        if next(turns) > 20 * places:
+            raise KeyboardInterrupt
+
+    siting = stjax.locate(problem, count=count, progress=stop)
+    best, cost = highs(problem, 1e-12, count=count)["net_welfare"], siting.total_cost
+    assert siting.converged and siting.open.sum() <= count
+    assert best - 1e-3 * cost <= siting.net_welfare <= best + 1e-6 * cost
+    assert siting.upper_bound >= best - 1e-6 * cost
+
+
+REWARDS = 0.1, 1, 10, 1000  # over the reward that serves everyone
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_capacitated_p_medians_reach_the_optimum_of_highs(seed):
+    check_p_median(seed, 20, REWARDS[seed % 4])
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize(("places", "first"), [(20, k) for k in range(24, 424, 40)])
+def test_many_capacitated_p_medians_reach_the_optimum_of_highs(places, first):
+    for seed in range(first, first + 40):
+        check_p_median(seed, places, REWARDS[seed % 4])
+
+
 @pytest.fixture
 def coarsened(monkeypatch):
     """Give even a small problem a coarse level, and several chunks."""
     small = dataclasses.replace(Devices.of(), chunk_terms=1, dense_terms=1)
-    usual = relaxation.levels_of
+    usual = bound.levels_of
 
     def levels_of(side, _):
-        levels, errors = usual(side, small)
+        levels = usual(side, small)
         assert len(levels) == 2 and len(levels[0].demand) > 1
-        return levels, errors
+        return levels
 
-    monkeypatch.setattr(relaxation, "levels_of", levels_of)
+    monkeypatch.setattr(bound, "levels_of", levels_of)
 
 
 def test_the_bound_holds_on_a_coarse_level_and_is_tight_on_the_fine_one(coarsened):
     problem = candidates(2, shape=(75, 1, 3, 2), rules=None)
     request = Request.of(3, 1, 0.0, None, None)
     pricer = Pricer(problem, request, 1e-3)
-    bound = relaxation.Relaxation(pricer.side, pricer.timetable, request)
-    state, levels, bounds = bound.start(), [], []
+    relaxed = relaxation.Relaxation(pricer.side, pricer.timetable, request)
+    descent, points, bounds = relaxed.start()._replace(least=np.zeros(3, bool)), [], []
     for _ in range(14):
-        (stage,) = bound.advance([state], [(np.zeros(3, bool), np.ones(3, bool))])
-        state = stage.state
-        levels.append(state.level)
+        (stage,) = relaxed.advance([descent])
+        descent = stage.descent
+        points.append(descent.at.willing.size)
         bounds.append(stage.cut.base + stage.cut.worth.max())
     best = highs(problem, 1e-9, count=1)["net_welfare"]
-    assert (levels[0], levels[-1]) == (1, 0) and best <= min(bounds) <= 1.0001 * best
+    assert (points[0], points[-1]) == (10, 76) and best <= min(bounds) <= 1.0001 * best
 
 
 @pytest.mark.stress

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from stjax.design.siting.kernels import ULPS
+from stjax.design.siting.bound import ULPS
 from stjax.design.siting.relaxation import Eta, batch_size
 from stjax.design.siting.request import Mask, Request
+from stjax.kernels.choice import Pairs, TwoPart
+from stjax.kernels.dense import Dense
+from stjax.kernels.devices import Devices
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem, demand_side_of
@@ -19,14 +23,15 @@ from stjax.model.sparse import NEARLY_FULL, Lists
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 from stjax.runtime import compiling
 from stjax.runtime.batching import in_batches, over_rows
-from stjax.solvers import certificate, program
+from stjax.solvers import certificate, prices, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options
+from stjax.solvers.prices import Duals
 from stjax.solvers.run import SolveError
-from stjax.solvers.solution import Result, Start
+from stjax.solvers.solution import Result, Solution, Start
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
-from stjax.solvers.supply import Timetable
+from stjax.solvers.supply import Live, Service, Timetable
 
 # A solve has room for this many stations times a power of two, as each size has to be compiled.
 _SLOTS = 12
@@ -70,10 +75,10 @@ class Pricer:
 
     def __init__(self, problem: Problem, request: Request, tolerance: float) -> None:
         self.timetable, self.side = timetable_of(problem), demand_side_of(problem)
-        self.solves, self._request = 0, request
+        self.solves, self._problem, self._request = 0, problem, request
         self._dtype, self._options = problem.demand.dtype, Options.of({}, self.side)
-        usual, least = _GAPS[self._dtype.itemsize]
-        self._fine_gap = min(max(_SHARE_OF_TOLERANCE * tolerance, least), usual)
+        self.usual_gap, least = _GAPS[self._dtype.itemsize]
+        self._fine_gap = min(max(_SHARE_OF_TOLERANCE * tolerance, least), self.usual_gap)
         terms = self.side.demand.size * min(self._slots(0), spatial.options(self.side.spatial_cost))
         self.batch = batch_size(terms, len(request.keep))
 
@@ -94,10 +99,48 @@ class Pricer:
         solve = functools.partial(_solve_choices, self.side, self.timetable, options)
         return in_batches(solve, rows, self.batch)
 
-    def warm_up(self) -> None:
-        """Compile the solve, on the empty choice."""
+    def compile_solve(self) -> None:
         nothing, eta = np.zeros_like(self._request.keep), np.zeros(self._options.start.eta.shape)
         self._solve([(nothing, eta)], 1.0)
+
+    def compile_solution(self) -> None:
+        zero = np.zeros(self._options.start.eta.shape, self._dtype)
+        _completed(self.side, self.timetable, Service(zero, zero), zero, zero > 0)  # pyright: ignore
+
+    def solution(self, best: Priced) -> Solution:
+        """The plan over all candidates. Closed ones get the dual values that `solve` would give.
+
+        A solve of the whole problem would find the same, but would have to be compiled first.
+        """
+        timetable, result, is_open = self.timetable, best.result, best.open[:, None]
+
+        def spread(values: np.ndarray, closed: np.ndarray | float = 0) -> np.ndarray:
+            full = np.empty((len(is_open), *values.shape[1:]), values.dtype)
+            full[...], full[best.open] = closed, values[: is_open.sum()]
+            return full
+
+        capacity = jax.device_put(np.asarray(timetable.capacity) * is_open)
+        chosen = Timetable(capacity, timetable.temporal_cost)
+        eta, live, service = jax.tree.map(spread, (result.duals.eta, result.live, result.service))
+        totals = Service(service.flow, service.cost)
+        duals, best_net_reward = jax.device_get(_completed(self.side, chosen, totals, eta, live))
+        net_reward, primal_scale, plan_eta = jax.tree.map(
+            spread,
+            (result.net_reward, result.primal_scale, result.plan_eta),
+            (TwoPart(-np.inf, 0), 1, duals.eta),  # pyright: ignore[reportArgumentType]
+        )
+        result = result._replace(
+            duals=jax.tree.map(spread, result.duals, duals),
+            service=service,
+            net_reward=net_reward,
+            primal_scale=primal_scale,
+            plan_eta=plan_eta,
+            live=live,
+            best_net_reward=best_net_reward,
+        )
+        return Solution(
+            jax.device_put(result), eqx.tree_at(lambda p: p.capacity, self._problem, capacity)
+        )
 
     def _slots(self, opened: int) -> int:
         request = self._request
@@ -155,3 +198,13 @@ def _columns(cost: SpatialCost, slots: Int[Array, " slots"]) -> SpatialCost:
     data = jnp.concatenate([jnp.where(slot < 0, jnp.inf, costs), jnp.maximum(slot, 0)])
     lists = Lists(data.T, len(slots))
     return spatial.evaluate(lists, data).T if len(slots) <= NEARLY_FULL * len(costs) else lists
+
+
+@compiling.jit
+def _completed(
+    side: DemandSide, timetable: Timetable, service: Service, eta: Pairs, live: Live
+) -> tuple[Duals, Pairs]:
+    dense = Dense(side, Devices.of())
+    best_net_reward = side.rewards - dense.summary(np.inf).paid(side.travel).nearest
+    duals = prices.complete(dense, timetable, service, eta, live, None, best_net_reward)
+    return duals, best_net_reward

@@ -1,20 +1,47 @@
-"""What `locate` was asked for, checked, and which choices of stations that allows."""
+"""The choices of stations that a request allows, and the best of them by a linear bound."""
 
 import dataclasses
+import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from stjax.model import validation
 from stjax.model.validation import LIMIT, MASS, Field, Rule
 
 Mask = Bool[np.ndarray, " stations"]
 ByStation = Float[np.ndarray, " stations"]
+# For each station, a bound on the choices in which it is closed, and on those in which it is open.
+# −inf says that there are none, so one such table also describes a node of the search.
+Bounds = Float[np.ndarray, "2 stations"]
 
 # Costs of 0.1 and 0.2 must fit a budget of 0.3, so a budget is wider by this many rounding errors.
 _BUDGET_ULPS = 4
+_BUDGET_ERROR = 1e-13  # relative, between two orders of adding up the same opening costs
+_ERROR = 1e-15  # relative, of each term of a bound
+
+
+class Cut(NamedTuple):
+    """No choice has a net welfare above `base` plus the `worth` of its stations."""
+
+    base: float
+    worth: ByStation
+    tolls: Float[np.ndarray, " 2"]  # guesses at the multipliers of the count and the budget
+
+    def at(self, chosen: Mask) -> float:
+        return self.base + float(self.worth @ chosen)
+
+
+def highest(bounds: Bounds) -> float:
+    """The bound on all the choices in a table."""
+    return float(bounds.max(axis=0).min())
+
+
+def span(bounds: Bounds) -> tuple[Mask, Mask]:
+    """The stations that are open in all the choices of a table, and those open in any."""
+    return bounds[0] == -np.inf, bounds[1] > -np.inf
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,14 +85,57 @@ class Request:
         room = self.budget - self.spend @ chosen
         return ~chosen & (chosen.sum() < self.count) & (self.spend <= room)
 
-    def filled(self, chosen: Mask, order: Int[np.ndarray, " some"], most: int) -> Mask:
-        """A choice with each station of `order` that still fits, until `most` are open."""
-        chosen = chosen.copy()
-        for station in order:
-            if chosen.sum() >= most:
+    def within_limits(self, bounds: Bounds) -> Bounds:
+        """The table, less the openings that no longer fit; all −inf if nothing is feasible."""
+        least, _ = span(bounds)
+        spent = self.spend @ least
+        if least.sum() > self.count or spent > self.budget * (1 + _BUDGET_ERROR):
+            return np.full_like(bounds, -np.inf)
+        return np.stack([bounds[0], np.where(least | self.fits(least), bounds[1], -np.inf)])
+
+    def tightened(self, bounds: Bounds, cut: Cut) -> Bounds:
+        """The table, lowered to what a cut allows.
+
+        Any tolls on the count and the budget give a valid bound. For the count alone, those that
+        are tried here give the best set exactly; for the budget alone, the fractional knapsack.
+        """
+        least, most = span(bounds)
+        free = most & ~least
+        places, money = self.count - least.sum(), self.budget - float(self.spend @ least)
+        worth, spend = cut.worth[free], self.spend[free]
+        rates = {_knapsack_rate(worth - toll, spend, money) for toll in (0, cut.tolls[0])}
+        for rate in rates | {cut.tolls[1]}:
+            ranked = np.r_[np.sort(np.maximum(worth - rate * spend, 0))[::-1], np.zeros(places + 1)]
+            for toll in set(ranked[max(places - 1, 0) : places + 1]):
+                profit = np.where(free, cut.worth - toll - rate * self.spend, 0)
+                terms = np.r_[
+                    cut.base, cut.worth[least], toll * places, rate * money, profit.clip(0)
+                ]
+                best = math.fsum(terms) + _ERROR * abs(terms).sum()
+                bounds = np.fmin(bounds, best - np.stack([profit, -profit]).clip(0))
+        return bounds
+
+    def rounded(self, bounds: Bounds, degree: ByStation, worth: ByStation, count: int) -> Mask:
+        """A feasible choice of up to `count` stations that is close to a fractional one."""
+        (chosen, most), order = span(bounds), np.lexsort((-worth, -degree))
+        for station in order[most[order]]:
+            if chosen.sum() >= count:
                 break
             chosen[station] |= self.fits(chosen)[station]
         return chosen
+
+
+def table(least: Mask, most: Mask) -> Bounds:
+    """The choices from a least to a greatest set, with no bound on them yet."""
+    return np.where([~least, most], np.inf, -np.inf)
+
+
+def _knapsack_rate(worth: ByStation, spend: ByStation, money: float) -> float:
+    """The worth per unit of money of the first station that does not fit, taking the best first."""
+    priced = (spend > 0) & (worth > 0)
+    rates = worth[priced] / spend[priced]
+    order = np.argsort(-rates)
+    return float(rates[order][spend[priced][order].cumsum() > money].max(initial=0))
 
 
 def number(name: str, value: Any, rule: Rule) -> float:

@@ -1,7 +1,7 @@
-"""The choices one move away from a given one: close a station, open one, or do both."""
+"""The best choice so far, and those one move away from it: close a station, open one, or both."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,13 @@ from jaxtyping import Bool, Float, Int
 
 from stjax.design.siting.pricing import Priced, Pricer
 from stjax.design.siting.relaxation import Eta, Relaxation
-from stjax.design.siting.request import Mask, Request
-from stjax.design.siting.selection import Cut
+from stjax.design.siting.request import Cut, Mask, Request
 
 NONE = -1  # in place of a station, where a move only opens or only closes
 Move = tuple[int, int]  # a row and a column of the neighbourhood
+
+_ROUGH_GAP = 1e-3  # a solve to this gap is enough to show that most choices are no better
+_PATIENCE = 16  # solves in a row that find no better neighbour before the local search ends
 
 
 class Swaps(NamedTuple):
@@ -27,13 +29,59 @@ class Swaps(NamedTuple):
     """No move of this candidate gains more. It is -inf where the request allows none."""
 
 
+class Incumbent:
+    """Solves the choices that it is offered, each once, and keeps the best."""
+
+    def __init__(self, request: Request, relaxation: Relaxation, pricer: Pricer) -> None:
+        self.request, self.relaxation, self.pricer = request, relaxation, pricer
+        self.best: Priced | None = None
+        self.cuts = relaxation.first_cuts()  # they rule out choices without a solve
+        self._bounds: dict[bytes, float] = {}
+        self._searched: Priced | None = None
+
+    def offer(self, sets: Sequence[tuple[Mask, Eta]]) -> list[float]:
+        """Keep any of these choices that is the best so far, and return a bound on each."""
+        floor = -np.inf if self.best is None else self.best.net_welfare
+        new = {
+            chosen.tobytes(): (chosen, eta) for chosen, eta in sets if self._bound(chosen) > floor
+        }
+        new = [pair for key, pair in new.items() if key not in self._bounds]
+        if self.best is not None:
+            rough = self.pricer.price(new, _ROUGH_GAP)
+            self._bounds |= {
+                x.open.tobytes(): x.upper_bound for x in rough if x.upper_bound <= floor
+            }
+            new = [(x.open, x.eta) for x in rough if x.upper_bound > floor]
+        for priced in self.pricer.price(new):
+            if self.best is None or priced.net_welfare > self.best.net_welfare:
+                self.best = priced
+            self._bounds[priced.open.tobytes()] = priced.upper_bound
+        return [self._bound(chosen) for chosen, _ in sets]
+
+    def improve(self, checkpoint: Callable[[], None]) -> None:
+        """Move to better neighbours for as long as the most promising ones include any."""
+        while (centre := self.best) is not None and centre is not self._searched:
+            around = Neighbourhood(centre, self)
+            untried, patience = np.ones(around.bounds.shape, bool), self.pricer.solves + _PATIENCE
+            while self.best is centre and self.pricer.solves < patience:
+                checkpoint()
+                moves = around.best(untried, centre.upper_bound, self.pricer.batch)
+                if not moves:
+                    break
+                untried[tuple(np.transpose(moves))] = False
+                self.offer(list(map(around.choice, moves)))
+            self._searched = centre
+
+    def _bound(self, chosen: Mask) -> float:
+        by_cuts = min(cut.at(chosen) for cut in self.cuts)
+        return min(by_cuts, self._bounds.get(chosen.tobytes(), np.inf))
+
+
 class Neighbourhood:
     """Bounds on the net welfare after each move. Rows close a station, and columns open one."""
 
-    def __init__(
-        self, centre: Priced, request: Request, relaxation: Relaxation, cuts: Iterable[Cut]
-    ) -> None:
-        self.centre, self._relaxation = centre, relaxation
+    def __init__(self, centre: Priced, incumbent: Incumbent) -> None:
+        self.centre, self._relaxation, request = centre, incumbent.relaxation, incumbent.request
         self.closing = np.r_[np.flatnonzero(centre.open & ~request.keep), NONE]
         self.opening = np.r_[np.flatnonzero(~centre.open), NONE]
         self._etas: dict[int, Eta] = {}
@@ -41,7 +89,7 @@ class Neighbourhood:
         allowed = np.array([np.r_[request.fits(base)[self.opening[:-1]], True] for base in bases])
         allowed[-1, -1] = False
         self.bounds = np.where(allowed, np.inf, -np.inf)
-        for cut in cuts:
+        for cut in incumbent.cuts:
             self._apply(cut)
 
     def best(self, among: Bool[np.ndarray, "rows columns"], floor: float, count: int) -> list[Move]:
@@ -82,8 +130,10 @@ class Neighbourhood:
         self.bounds = np.minimum(self.bounds, cut.at(self.centre.open) + change)
 
 
-def best_swaps(around: Neighbourhood, pricer: Pricer, tries: float, deadline: float) -> Swaps:
+def best_swaps(incumbent: Incumbent, tries: float, deadline: float) -> Swaps:
     """Solve each candidate's moves in the order of their bounds, until none can beat its best."""
+    assert incumbent.best is not None
+    around, pricer = Neighbourhood(incumbent.best, incumbent), incumbent.pricer
     values = np.full(around.bounds.shape, -np.inf)
     lines = {int(station): np.s_[row, :] for row, station in enumerate(around.closing[:-1])}
     lines |= {int(station): np.s_[:, column] for column, station in enumerate(around.opening[:-1])}
@@ -101,7 +151,7 @@ def best_swaps(around: Neighbourhood, pricer: Pricer, tries: float, deadline: fl
             moves = around.best(among, values[line].max(), pricer.batch)
             if not moves:
                 del unfinished[station]
-            solved = pricer.price(list(map(around.choice, moves)))
+            solved = pricer.price(list(map(around.choice, moves)), pricer.usual_gap)
             for move, priced in zip(moves, solved, strict=True):
                 values[move], around.bounds[move] = priced.net_welfare, priced.upper_bound
 
