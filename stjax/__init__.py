@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from stjax.solvers.solution import Solution
     from stjax.solvers.solve import objective, solve, welfare
     from stjax.solvers.status import Status
-    from stjax.sweeps.sweep import sweep
+    from stjax.study.interface import Outcome, run, sweep
 
 __all__ = [
     "Allocation",
     "Distance",
     "Newton",
+    "Outcome",
     "PairCost",
     "Problem",
     "Scenarios",
@@ -42,6 +43,7 @@ __all__ = [
     "locate",
     "objective",
     "plot",
+    "run",
     "sensitivities",
     "solve",
     "sweep",
@@ -68,7 +70,7 @@ _MODULES = {
     "objective": "stjax.solvers.solve",
     "sensitivities": "stjax.analysis.sensitivity",
     "solve": "stjax.solvers.solve",
-    "sweep": "stjax.sweeps.sweep",
+    **dict.fromkeys(("Outcome", "run", "sweep"), "stjax.study.interface"),
     "welfare": "stjax.solvers.solve",
 }
 

@@ -12,7 +12,7 @@ import stjax
 
 LAYERS = [
     *("model", "kernels", "runtime", "solvers", "design", "theory", "analysis", "sweeps", "plot"),
-    *("io", "study", "report", "cli"),
+    *("io", "report", "study", "cli"),
 ]
 
 

@@ -53,9 +53,9 @@ def check(config: Path, /, *, overrides: Overrides = None) -> None:
     Args:
         config: The study's TOML file.
     """
-    from stjax.cli.check import check_study
+    from stjax.cli.commands import check
 
-    check_study(config, overrides or ())
+    check(config, overrides or ())
 
 
 @app.command(sort_key=2)
@@ -70,10 +70,10 @@ def run(config: Path, /, *, options: Options) -> int:
     from stjax.report.worker import figure_worker
 
     # Started first, the worker loads matplotlib while this process loads JAX.
-    with figure_worker() as worker:
-        from stjax.cli.run import run_study
+    with figure_worker():
+        from stjax.cli.commands import run
 
-        return run_study(config, options, worker)
+        return run(config, options)
 
 
 @app.command(sort_key=3)
@@ -85,9 +85,9 @@ def sweep(config: Path, /, *, options: Options) -> int:
     Args:
         config: The study's TOML file, with a sweep.values section.
     """
-    from stjax.cli.sweep import sweep_study
+    from stjax.cli.commands import sweep
 
-    return sweep_study(config, options)
+    return sweep(config, options)
 
 
 @app.command(sort_key=4)
@@ -106,6 +106,7 @@ def compare(
         out: The folder to write. It appears only once it is complete.
         overwrite: Discard an earlier comparison in that folder.
     """
-    from stjax.cli.compare import compare_results
+    from stjax.cli.terminal import console, printable
+    from stjax.study.compare.page import compare_results
 
-    compare_results([base, *others], out, overwrite=overwrite)
+    console().print(printable(compare_results([base, *others], out, overwrite=overwrite)))

@@ -1,9 +1,8 @@
-"""Process-wide set-up for the commands: precision, cache, devices and other processes."""
+"""Process-wide set-up for the commands: cache, devices and other processes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,8 +13,6 @@ from stjax.cli.cache import compilation_cache
 from stjax.cli.cluster import join_processes
 from stjax.cli.options import Hardware
 from stjax.io import InputError
-
-Tree = TypeVar("Tree")
 
 
 @dataclass(frozen=True)
@@ -34,42 +31,6 @@ class Runtime:
         """Whether this process is the one that prints and writes results."""
         return jax.process_index() == 0
 
-    @property
-    def description(self) -> dict[str, str | int]:
-        """What a summary records about the hardware."""
-        return {
-            "device": self.devices[0].platform,
-            "device_kind": self.devices[0].device_kind,
-            "devices": len(self.devices),
-            "processes": len({device.process_index for device in self.devices}),
-        }
-
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """A block that fails in every process if it fails in one, so that none is left waiting."""
-        failure = None
-        try:
-            yield
-        except Exception as error:
-            failure = error
-        failed = np.array([failure is not None])
-        if jax.process_count() > 1:
-            failed = np.asarray(multihost_utils.process_allgather(failed))
-        if failure is not None:
-            raise failure
-        if failed.any():
-            raise InputError(f"Process {int(failed.argmax())} failed; its output says why.")
-
-    def gather(self, tree: Tree) -> Tree:
-        """`tree` with every array whole in this process. All processes must call this."""
-
-        def local(leaf: Any) -> Any:
-            if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-                return jax.device_put(multihost_utils.process_allgather(leaf, tiled=True))
-            return leaf
-
-        return jax.tree.map(local, tree)
-
     def alone(self) -> "Runtime":
         """Leave the other processes, and go on with one device. A single process keeps all."""
         if jax.process_count() == 1:
@@ -85,9 +46,8 @@ class Runtime:
 
 
 @contextmanager
-def start(hardware: Hardware, *, precision: str = "float64") -> Iterator[Runtime]:
+def start(hardware: Hardware) -> Iterator[Runtime]:
     """Set JAX up for a command. Enter this before the first array is made."""
-    jax.config.update("jax_enable_x64", precision == "float64")
     with compilation_cache():
         joined = join_processes(hardware)
         try:

@@ -2,6 +2,8 @@
 
 import io
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 
@@ -21,3 +23,23 @@ def console(*, stderr: bool = False) -> Console:
 def printable(text: object) -> str:
     """`text` without the control characters that a terminal would act on."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+
+
+@contextmanager
+def display(*, visible: bool) -> Iterator[Callable[[str], None]]:
+    """Show progress on standard error: a live line on a terminal, and plain lines in a log."""
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    screen = console(stderr=True)
+    live = screen.is_interactive
+    spinner = SpinnerColumn("line" if screen.options.ascii_only else "dots")
+    columns = spinner, TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=screen, transient=True, disable=not (visible and live)) as bar:
+        task = bar.add_task("")
+
+        def say(text: str) -> None:
+            bar.update(task, description=printable(text))
+            if visible and not live:
+                screen.print(printable(text))
+
+        yield say

@@ -12,9 +12,8 @@ if TYPE_CHECKING:
     from stjax.io.errors import InputError
     from stjax.study.config import Config
     from stjax.study.config_file import load_config, with_values
-    from stjax.study.loading import load_study
     from stjax.study.results.folder import Result, load_result
-    from stjax.study.study import Study
+    from stjax.study.study import Study, load_study
 
 __all__ = [
     "Config",
@@ -32,8 +31,7 @@ _MODULES = {
     **dict.fromkeys(("load_config", "with_values"), "stjax.study.config_file"),
     **dict.fromkeys(("Result", "load_result"), "stjax.study.results.folder"),
     "InputError": "stjax.io.errors",
-    "Study": "stjax.study.study",
-    "load_study": "stjax.study.loading",
+    **dict.fromkeys(("Study", "load_study"), "stjax.study.study"),
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name

@@ -4,6 +4,7 @@ Axes are placed by hand, in inches. A layout engine would measure every label se
 takes as long as drawing.
 """
 
+import pkgutil
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,6 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, MaxNLocator
 from PIL import Image
 
 from stjax.plot import maps, schedules
@@ -26,15 +26,16 @@ _DPI = 150
 _MOST_IN_LEGEND = 30
 _MOST_ROWS, _CHOSEN_ROWS = 120, 35  # of stations in a heat map: all up to the first, else a choice
 # Inches around a plot: for its ticks and label on the left and below, and for its title above.
-_LEFT, _BELOW, _ABOVE = 0.85, 0.6, 0.35
+LEFT, BELOW, ABOVE = 0.85, 0.6, 0.35
 
 
 def save_figures(scene: Scene, pictures: Iterable[Picture], folder: Path) -> None:
     """Draw some of `scene.pictures()` as PNG files in `folder`."""
     with house_style():
-        painter = _Painter(scene)
+        painter = Painter(scene)
         for picture in pictures:
-            _save(painter.draw(picture), folder / picture.file)
+            draw = pkgutil.resolve_name(picture.draw)
+            _save(draw(painter, **picture.data), folder / picture.file)
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -46,7 +47,7 @@ def _save(figure: Figure, path: Path) -> None:
     image.save(path, dpi=(_DPI, _DPI), compress_level=3)
 
 
-def _axes(figure: Figure, left: float, bottom: float, right: float, top: float) -> Axes:
+def place_axes(figure: Figure, left: float, bottom: float, right: float, top: float) -> Axes:
     """Axes with these edges, in inches from the figure's lower left corner."""
     width, height = figure.get_size_inches()
     return figure.add_axes(
@@ -54,47 +55,29 @@ def _axes(figure: Figure, left: float, bottom: float, right: float, top: float) 
     )
 
 
-def _width(*artists: Artist) -> float:
+def widest(*artists: Artist) -> float:
     """That of the widest, in inches."""
     return max(artist.get_window_extent().width for artist in artists) / _DPI
 
 
-class _Painter:
+class Painter:
     """Holds what the figures of one scene share: the map, colours, labels and units."""
 
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
-        self.basemap = maps.Basemap(**scene.basemap) if scene.basemap else None
         self.type_colours = type_colours(len(scene.type_ids))
         self.station_colours = station_colours(
-            self.basemap.stations if self.basemap else len(scene.station_ids)
+            self.basemap.stations if scene.basemap else len(scene.station_ids)
         )
         self.capacity_used = scene.capacity_used
         self.cost = plain(scene.cost_unit)
 
-    def draw(self, picture: Picture) -> Figure:
-        match picture.kind, self.basemap:
-            case "overview", _:
-                return self.overview()
-            case "value", _:
-                return self.value()
-            case "policies", _:
-                return self.policies()
-            case "scenarios", _:
-                return self.scenarios()
-            case "schedule", _:
-                return self.schedule(picture.number)
-            case "map", maps.Basemap() as basemap:
-                return self.map(basemap, picture.number)
-            case "siting", maps.Basemap() as basemap:
-                return self.siting(basemap)
-            case "unserved", maps.Basemap() as basemap:
-                return self.unserved(basemap)
-            case "travel" | "waiting", maps.Basemap() as basemap:
-                return self.access(basemap, picture.kind)
-        raise ValueError(f"This scene has no {picture.kind} figure.")
+    @cached_property
+    def basemap(self) -> maps.Basemap:
+        assert self.scene.basemap is not None
+        return maps.Basemap(**self.scene.basemap)
 
-    def _figure(self, width: float, height: float) -> Figure:
+    def figure(self, width: float, height: float) -> Figure:
         figure = Figure((width, height), dpi=_DPI, facecolor="white")
         figure.set_layout_engine("none")
         FigureCanvasAgg(figure)
@@ -102,11 +85,12 @@ class _Painter:
             figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
         return figure
 
-    def _service_map(self, ax: Axes, basemap: maps.Basemap, j: int) -> None:
-        maps.draw_service_map(ax, basemap, self.scene.station_of_point[:, j], self.station_colours)
+    def service_map(self, ax: Axes, j: int) -> None:
+        stations = self.scene.station_of_point[:, j]
+        maps.draw_service_map(ax, self.basemap, stations, self.station_colours)
         ax.set_title(f"Service areas: {plain(self.scene.type_names[j], width=36)}")
 
-    def _type_legend(self, figure: Figure, *, capacity: bool = True, **placing: Any) -> Artist:
+    def type_legend(self, figure: Figure, *, capacity: bool = True, **placing: Any) -> Artist:
         names, colours = self.scene.type_names, self.type_colours
         # Many types lie on a colour ramp, for which a few evenly spaced ones are the key.
         shown = np.unique(np.linspace(0, len(names) - 1, 7).round().astype(int))
@@ -121,8 +105,8 @@ class _Painter:
         unit = "places" if scene.duration is not None else plain(scene.mass_unit)
         ax.set_ylabel(f"{what} ({unit} per {scene.period_unit})")
 
-    def map(self, basemap: maps.Basemap, j: int) -> Figure:
-        labels = self.scene.station_labels
+    def map(self, j: int) -> Figure:
+        labels, basemap = self.scene.station_labels, self.basemap
         handles = [
             Patch(facecolor=colour, edgecolor=INK, linewidth=0.4, label=plain(name, width=38))
             for name, colour in zip(labels, self.station_colours, strict=True)
@@ -132,65 +116,31 @@ class _Painter:
         if (self.scene.station_of_point[:, j] == -1).any():
             handles.append(Patch(facecolor=UNSERVED, edgecolor=INK, lw=0.4, label="Unserved"))
         height = max(1.1 + 6 * min(basemap.aspect, 1.0), 0.65 + 0.165 * len(handles))
-        figure = self._figure(width, height)
+        figure = self.figure(width, height)
         if handles:
             legend = figure.legend(handles=handles, loc="center right", fontsize=7, handlelength=1)
-            width -= _width(legend)
-        self._service_map(_axes(figure, _LEFT, _BELOW, width - 0.2, height - _ABOVE), basemap, j)
+            width -= widest(legend)
+        self.service_map(place_axes(figure, LEFT, BELOW, width - 0.2, height - ABOVE), j)
         return figure
 
-    def siting(self, basemap: maps.Basemap) -> Figure:
-        assert self.scene.candidates is not None
-        closed, kept, j = self.scene.candidates
-        height = 1.4 + 6.6 * min(basemap.aspect, 1.0)
-        figure = self._figure(8.2, height)
-        ax = _axes(figure, _LEFT, _BELOW + 0.3, 8.0, height - _ABOVE)
-        self._service_map(ax, basemap, j)
-        name = plain(self.scene.type_names[j], width=36)
-        ax.set_title(f"The chosen stations and their service areas ({name})")
-        maps.draw_stations(ax, basemap.stations, [INK] * len(basemap.stations))
-        ax.scatter([], [], s=70, c=INK, label="Open")
-        if len(kept):
-            size = 220 * min(1.0, 30 / len(basemap.stations))
-            ax.scatter(*kept.T, s=size, c="none", edgecolors=INK, zorder=4, label="Kept open")
-        if len(closed):
-            maps.draw_closed(ax, closed, first=len(basemap.stations) + 1)
-        figure.legend(loc="lower center", ncols=3, fontsize=8)
-        return figure
-
-    def unserved(self, basemap: maps.Basemap) -> Figure:
+    def unserved(self) -> Figure:
         demand = self.scene.demand
         share = 100 * self.scene.unserved / np.where(demand > 0, demand, np.nan)
         title = "Demand left unserved, all types"
-        return self._value_map(basemap, share, (0, 100), title, "Unserved (%)")
+        return self.value_map(share, (0, 100), title, "Unserved (%)")
 
-    def access(self, basemap: maps.Basemap, kind: str) -> Figure:
-        values = getattr(self.scene, kind)
-        unit = plain(self.scene.travel_unit) if kind == "travel" else f"{self.scene.waiting_unit}s"
-        # A few remote areas must not take up the whole scale.
-        top = float(np.nanquantile(values, 0.99, method="higher"))
-        limits = min(float(np.nanmin(values)), 0.0), top if top > 0 else 1.0
-        title = f"Mean {kind} of those served, by area"
-        if np.isnan(values[self.scene.demand > 0]).any():
-            title += " (blank where nobody is)"
-        return self._value_map(basemap, values, limits, title, f"{kind.capitalize()} ({unit})")
-
-    def _value_map(
-        self,
-        basemap: maps.Basemap,
-        values: np.ndarray,
-        limits: tuple[float, float],
-        title: str,
-        label: str,
+    def value_map(
+        self, values: np.ndarray, limits: tuple[float, float], title: str, label: str
     ) -> Figure:
+        basemap = self.basemap
         height = 1.1 + 6 * min(basemap.aspect, 1.0)
-        figure = self._figure(7.6, height)
-        ax = _axes(figure, _LEFT, _BELOW, 6.6, height - _ABOVE)
+        figure = self.figure(7.6, height)
+        ax = place_axes(figure, LEFT, BELOW, 6.6, height - ABOVE)
         ax.set_title(title)
         scale = maps.draw_value_map(ax, basemap, values, limits=limits, colour_map="cividis_r")
         if len(basemap.stations) <= CROWDED:
             maps.draw_stations(ax, basemap.stations, self.station_colours)
-        bar = _axes(figure, 6.8, 0.2 * height, 6.97, 0.85 * height)
+        bar = place_axes(figure, 6.8, 0.2 * height, 6.97, 0.85 * height)
         extend = "max" if (values > 1.001 * limits[1]).any() else "neither"
         figure.colorbar(scale, cax=bar, label=label, extend=extend)
         return figure
@@ -198,9 +148,9 @@ class _Painter:
     @cached_property
     def _schedule_axes(self) -> tuple[Figure, Axes]:
         """One figure, redrawn for each station, since there may be hundreds."""
-        figure = self._figure(5.2, 2.9)
-        ax = _axes(figure, 0.7, 0.85, 5.05, 2.6)
-        self._type_legend(figure, ncols=4, loc="lower center", borderpad=0.2)
+        figure = self.figure(5.2, 2.9)
+        ax = place_axes(figure, 0.7, 0.85, 5.05, 2.6)
+        self.type_legend(figure, ncols=4, loc="lower center", borderpad=0.2)
         self._label_schedule(ax)
         return figure, ax
 
@@ -215,19 +165,19 @@ class _Painter:
         return figure
 
     def overview(self) -> Figure:
-        scene, basemap = self.scene, self.basemap
+        scene, basemap = self.scene, self.basemap if self.scene.basemap else None
         height = 2.5 + (0.95 + 4.1 * min(basemap.aspect, 1.0) if basemap else 0)
-        figure = self._figure(10, height)
+        figure = self.figure(10, height)
         if basemap and len(basemap.stations) > CROWDED:
-            self._station_maps(figure, basemap, 2.5 + _BELOW, height - _ABOVE)
+            self._station_maps(figure, basemap, 2.5 + BELOW, height - ABOVE)
         elif basemap:
             shown = sorted({0, len(scene.type_ids) - 1})
             edges = np.linspace(0, 9.85, len(shown) + 1)
             for j, left, right in zip(shown, edges, edges[1:], strict=False):
-                ax = _axes(figure, left + _LEFT, 2.5 + _BELOW, right, height - _ABOVE)
-                self._service_map(ax, basemap, j)
-        legend = self._type_legend(figure, loc="center right", bbox_to_anchor=(1, 1.4 / height))
-        ax = _axes(figure, _LEFT, _BELOW, 9.8 - _width(legend), 2.5 - _ABOVE)
+                ax = place_axes(figure, left + LEFT, 2.5 + BELOW, right, height - ABOVE)
+                self.service_map(ax, j)
+        legend = self.type_legend(figure, loc="center right", bbox_to_anchor=(1, 1.4 / height))
+        ax = place_axes(figure, LEFT, BELOW, 9.8 - widest(legend), 2.5 - ABOVE)
         ax.set_title("Schedule of all stations together")
         served, capacity = self.capacity_used.sum(0), scene.capacity.sum(0)
         schedules.draw_schedule(ax, scene.edges, served, capacity, self.type_colours)
@@ -250,11 +200,11 @@ class _Painter:
             points=basemap.stations, stations=basemap.stations, labels=basemap.labels
         )
         for left, (title, (values, most)) in zip((0, 4.95), panels.items(), strict=True):
-            ax = _axes(figure, left + _LEFT, bottom, left + 4.3, top)
+            ax = place_axes(figure, left + LEFT, bottom, left + 4.3, top)
             ax.set_title(title)
             scale = maps.draw_value_map(ax, sites, values, limits=(0, most), colour_map="cividis_r")
             margin = 0.2 * (top - bottom)
-            bar = _axes(figure, left + 4.38, bottom + margin, left + 4.5, top - margin)
+            bar = place_axes(figure, left + 4.38, bottom + margin, left + 4.5, top - margin)
             extend = "max" if (values > 1.001 * most).any() else "neither"
             figure.colorbar(scale, cax=bar, extend=extend)
 
@@ -264,79 +214,32 @@ class _Painter:
         names = [scene.station_labels[i] for i in shown]
         bottom = 1.25
         top = bottom + float(np.clip(0.17 * len(names), 1.4, 6))
-        figure = self._figure(10, top + 1.5)
-        both = _axes(figure, _LEFT, bottom, 8.1, top)
+        figure = self.figure(10, top + 1.5)
+        both = place_axes(figure, LEFT, bottom, 8.1, top)
         mesh = schedules.draw_station_heat_map(both, scene.edges, scene.value[shown], names)
         both.set_xlabel(scene.time_label)
-        left = max(_width(*both.get_yticklabels()) + 0.2, _LEFT + 0.15)
+        left = max(widest(*both.get_yticklabels()) + 0.2, LEFT + 0.15)
         place = both.get_position()
         both.set_position((left / 10, place.y0, place.x1 - left / 10, place.height))
         figure.colorbar(
             mesh,
-            cax=_axes(figure, left + 1, 0.5, 7.1, 0.62),
+            cax=place_axes(figure, left + 1, 0.5, 7.1, 0.62),
             orientation="horizontal",
             label=f"Welfare gained from one more place there and then ({self.cost})",
         )
         label = f"Welfare gained\n({self.cost})"
-        period = _axes(figure, left, top + 0.25, 8.1, top + 1.5 - _ABOVE)
+        period = place_axes(figure, left, top + 0.25, 8.1, top + 1.5 - ABOVE)
         x = schedules.time_axis(period, scene.edges)
         period.stairs(scene.value_by_period, x, fill=True, color="#6b7c93")
         period.set_title("One more place in a period, over all stations")
         period.set_ylabel(label)
         period.tick_params(labelbottom=False)
         period.xaxis.get_offset_text().set_visible(False)
-        station = _axes(figure, 8.3, bottom, 9.8, top)
+        station = place_axes(figure, 8.3, bottom, 9.8, top)
         colours = [self.station_colours[i] for i in shown]
         station.barh(np.arange(len(names)), scene.value_by_station[shown], color=colours)
         station.set_title(
             "At a station" if len(shown) == stations else f"Top {len(shown)} of {stations:,}"
         )
         station.set(xlabel=label, ylim=both.get_ylim(), yticks=[])
-        return figure
-
-    def scenarios(self) -> Figure:
-        scene, figure = self.scene, self._figure(10, 3.2)
-        assert scene.samples is not None
-        panels = {
-            "welfare": f"Welfare ({self.cost})",
-            "unserved": f"Unserved demand ({plain(scene.mass_unit)})",
-        }
-        for left, (field, label) in zip((0, 4.95), panels.items(), strict=True):
-            ax = _axes(figure, left + _LEFT, _BELOW, left + 4.8, 3.2 - _ABOVE)
-            for (name, sample), style in zip(scene.samples.items(), ("-", "--"), strict=False):
-                values = getattr(sample, field)
-                order = np.argsort(values)
-                x, chance = values[order], 100 * np.cumsum(sample.weights[order])
-                ax.step([x[0], *x], [0, *chance], style, where="post", label=name)
-            if field == "unserved":  # the solver's traces must not fill the axis
-                right = max(ax.get_xlim()[1], 0.01 * scene.demand.sum()) or 1.0
-                ax.set_xlim(-0.03 * right, right)
-            ax.xaxis.set_major_locator(MaxNLocator(5))
-            if max(map(abs, ax.get_xlim())) >= 1e5:
-                ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-            ax.set(title=f"The spread of {label.split(' (')[0].lower()}", xlabel=label)
-            ax.set(ylabel="Chance of this or less (%)", ylim=(0, 103))
-            ax.grid(color=UNSERVED, linewidth=0.5)
-        if len(scene.samples) > 1:
-            figure.axes[0].legend(loc="lower right")
-        return figure
-
-    def policies(self) -> Figure:
-        names, (travel, delay) = self.scene.policy_names, self.scene.policy_costs.T
-        figure = self._figure(10, 3)
-        right = 9.75 - _width(self._type_legend(figure, capacity=False, loc="center right"))
-        middle = 2.1 + 0.6 * (right - 2.1)
-        cost = _axes(figure, 2.1, _BELOW, middle - 0.1, 3 - _ABOVE)
-        cost.barh(names, travel, color="#33415c", label="Spatial")
-        bars = cost.barh(names, delay, left=travel, color="#a9b5c7", label="Temporal")
-        cost.bar_label(bars, [f"{total:.4g}" for total in travel + delay], padding=3)
-        cost.set(xlabel=f"Cost per head served ({self.cost})", xmargin=0.15)
-        cost.invert_yaxis()
-        cost.legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize=7.5)
-        unserved = _axes(figure, middle + 0.1, _BELOW, right, 3 - _ABOVE)
-        shares, rows = 100 * self.scene.policy_unserved, np.arange(len(names))
-        for j, colour in enumerate(self.type_colours):
-            unserved.barh(rows, shares[:, j], left=shares[:, :j].sum(1), color=colour)
-        unserved.set(xlabel="Left unserved (% of all demand)", ylim=cost.get_ylim(), yticks=[])
-        unserved.set_xlim(0, max(1.0, 1.05 * shares.sum(1).max()))
         return figure

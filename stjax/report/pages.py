@@ -1,6 +1,7 @@
 """What the HTML pages share. Each is one file, with no scripts and nothing to fetch."""
 
 import base64
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,9 @@ from stjax.report import words
 
 
 def templates() -> jinja2.Environment:
-    """The pages' templates, which escape all text."""
+    """The pages' templates, by their paths in the package. They escape all text."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("stjax.report"),
+        loader=jinja2.PackageLoader("stjax", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -23,6 +24,7 @@ def templates() -> jinja2.Environment:
         "number": words.number,
         "percent": words.percent,
         "gap": words.gap,
+        "headings": lambda html: re.findall(r'<h2 id="(\w+)">(.*?)</h2>', html),
         "rows": lambda table: table.to_dict("records"),
     }
     return environment

@@ -4,65 +4,37 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from stjax.report.words import POLICY_NAMES, travel_unit
-
-if TYPE_CHECKING:
-    from stjax.study.results.risk import Risk
-    from stjax.study.results.solved import SolvedStudy
-
-# The time that a figure takes to draw, relative to a schedule. The overview comes first, and so
-# also pays for the raster that all maps share.
-_EFFORT = {"overview": 8, "value": 3, "schedule": 1}
-_EFFORT |= dict.fromkeys(
-    ("map", "unserved", "travel", "waiting", "policies", "siting", "scenarios"), 2
-)
 # Beyond this many stations, their service areas are too small to see on a page, and only those
 # that matter most get a figure of their schedule.
 CROWDED = 500
 _CHOSEN = 24
+PAINTER = "stjax.report.figures:Painter"
 
 
 class Picture(NamedTuple):
-    """A figure of the result. Its `kind` says how it is drawn and where the report shows it."""
+    """A figure of the result. The report finds it by its `kind`."""
 
     kind: str
     title: str
     file: str
-    number: int = 0
-    """The index of a map's type or a schedule's station."""
-
-    @property
-    def effort(self) -> int:
-        return _EFFORT[self.kind]
-
-
-class Candidates(NamedTuple):
-    """What a map of the choice of stations adds to one of the open stations."""
-
-    closed: Float[np.ndarray, "closed 2"]
-    kept: Float[np.ndarray, "kept 2"]
-    type: int
-    """The type whose service areas are drawn."""
-
-
-class Sample(NamedTuple):
-    """The outcomes of some scenarios."""
-
-    weights: Float[np.ndarray, " scenarios"]
-    welfare: Float[np.ndarray, " scenarios"]
-    unserved: Float[np.ndarray, " scenarios"]
+    draw: str
+    """`module:function`, which takes a `Painter` and `data`. A name, so that only the process that
+    draws loads matplotlib."""
+    data: Mapping[str, Any] = {}
+    effort: int = 2
+    """The time that it takes to draw, relative to a schedule."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scene:
     """The labels and values that the figures need. Unpickling it loads neither JAX nor pandas.
 
-    Where stations were chosen, its stations are the open ones, unless none is.
+    Its stations are those that the report shows.
     """
 
     synthetic: bool
@@ -86,74 +58,9 @@ class Scene:
     value: Float[np.ndarray, "stations periods"]
     value_by_station: Float[np.ndarray, " stations"]
     value_by_period: Float[np.ndarray, " periods"]
-    policy_names: tuple[str, ...]
-    policy_costs: Float[np.ndarray, "policies 2"]
-    """Spatial and temporal cost per head."""
-    policy_unserved: Float[np.ndarray, "policies types"]
     duration: Float[np.ndarray, "#types 1"] | None = None
-    travel: Float[np.ndarray, " points"] | None = None
-    """The mean over those served in the point's area, or NaN if nobody is."""
-    waiting: Float[np.ndarray, " points"] | None = None
-    travel_unit: str = "km"
-    waiting_unit: str = "period"
-    candidates: Candidates | None = None
-    samples: Mapping[str, Sample] | None = None
-    """By their names in the legend."""
-
-    @classmethod
-    def of(cls, plan: "SolvedStudy", by_area: Mapping[str, Any] | None = None) -> Self:
-        """The scene of a solved study.
-
-        `by_area` is the `Access.table` of its areas, with waiting in the study's unit of time. It
-        adds the figures of the kinds "travel" and "waiting".
-        """
-        from stjax.study.results.map import basemap_of  # it loads pandas, which the worker must not
-
-        study, config, policies = plan.study, plan.study.config, plan.policies
-        dates, duration = study.period_dates, plan.solution.problem.duration
-        travel, waiting = (
-            None if by_area is None else np.asarray(by_area[column])[study.area_of_point]
-            for column in ("travel_mean", "waiting_mean")
-        )
-        shown, basemap, candidates = plan.shown_stations, basemap_of(study), None
-        if basemap is not None:
-            places = basemap["stations"]
-            basemap["stations"] = places[shown]
-            if plan.choice and study.siting and (is_open := plan.choice.siting.open).any():
-                largest = int(plan.demand.sum(0).argmax())
-                candidates = Candidates(places[~is_open], places[study.siting["keep"]], largest)
-        station = plan.catchments.station_of_point
-        return cls(
-            synthetic=study.synthetic,
-            mass_unit=config.units.mass,
-            cost_unit=config.units.cost,
-            period_unit=config.time.unit if config.time.step == 1 else "period",
-            time_label="Date" if dates else f"Time ({config.time.unit}s)",
-            edges=np.array(dates, "datetime64[s]") if dates else study.period_edges,
-            type_ids=study.type_ids,
-            type_names=study.type_names,
-            station_ids=tuple(study.station_ids[i] for i in shown),
-            station_labels=tuple(f"{k}. {study.station_names[i]}" for k, i in enumerate(shown, 1)),
-            basemap=basemap,
-            station_of_point=np.where(station < 0, station, np.searchsorted(shown, station)),
-            demand=plan.demand.sum(1),
-            unserved=plan.unserved.sum(1),
-            schedule=plan.schedule[shown],
-            duration=None if duration is None else np.asarray(duration, float).reshape(-1, 1),
-            capacity=plan.capacity[shown],
-            value=np.asarray(plan.marginal.capacity)[shown],
-            value_by_station=np.asarray(plan.marginal.capacity_by_station)[shown],
-            value_by_period=np.asarray(plan.marginal.capacity_by_period),
-            policy_names=tuple(POLICY_NAMES[outcome.policy] for outcome in policies),
-            policy_costs=np.nan_to_num([(o.spatial_cost, o.temporal_cost) for o in policies]),
-            policy_unserved=np.array([outcome.uncovered_by_type for outcome in policies]),
-            travel=travel,
-            waiting=waiting,
-            travel_unit=travel_unit(config),
-            waiting_unit=config.time.unit,
-            candidates=candidates,
-            samples=plan.risk and _samples(plan.risk),
-        )
+    further: tuple[Picture, ...] = ()
+    """The figures of the study's features."""
 
     @property
     def capacity_used(self) -> Float[np.ndarray, "stations types periods"]:
@@ -166,37 +73,24 @@ class Scene:
 
     def pictures(self) -> list[Picture]:
         """Every figure that applies, with the maps first."""
-        pictures = [Picture("overview", "The plan at a glance", "overview.png")]
-        if self.samples:
-            pictures.append(Picture("scenarios", "The spread of outcomes", "scenarios.png"))
-        if self.candidates:
-            pictures.append(Picture("siting", "Open and closed stations", "siting.png"))
+
+        def own(kind: str, title: str, file: str, effort: int, **data: int) -> Picture:
+            return Picture(kind, title, file, f"{PAINTER}.{kind}", data, effort)
+
+        # The overview comes first, and so also pays for the raster that all maps share.
+        pictures = [own("overview", "The plan at a glance", "overview.png", 8)]
         if self.basemap:
             for j, name in enumerate(self.type_names):
-                pictures.append(Picture("map", name, _file("map", j, self.type_ids), j))
+                pictures.append(own("map", name, _file("map", j, self.type_ids), 2, j=j))
             if self.unserved.sum() > 1e-4 * self.demand.sum():
-                pictures.append(Picture("unserved", "Share left unserved", "unserved.png"))
-            for kind, values in (("travel", self.travel), ("waiting", self.waiting)):
-                if values is not None and np.isfinite(values).any():
-                    pictures.append(Picture(kind, f"Mean {kind} by area", f"{kind}.png"))
-        pictures.append(
-            Picture("value", "Where and when capacity is worth most", "capacity-value.png")
-        )
-        if self.policy_names:
-            pictures.append(Picture("policies", "Cost and coverage of each policy", "policies.png"))
+                pictures.append(own("unserved", "Share left unserved", "unserved.png", 2))
+        title = "Where and when capacity is worth most"
+        pictures += [*self.further, own("value", title, "capacity-value.png", 3)]
         stations = len(self.station_ids)
         for i in self.foremost(stations if stations <= CROWDED else _CHOSEN).tolist():
-            label = self.station_labels[i]
-            pictures.append(Picture("schedule", label, _file("schedule", i, self.station_ids), i))
+            file = _file("schedule", i, self.station_ids)
+            pictures.append(own("schedule", self.station_labels[i], file, 1, i=i))
         return pictures
-
-
-def _samples(risk: "Risk") -> dict[str, Sample]:
-    samples = {"Scenarios": Sample(risk.weights, risk.outcomes.welfare, risk.outcomes.unserved)}
-    if (fresh := risk.fresh) is not None:
-        weights = np.full(len(fresh.welfare), 1 / len(fresh.welfare))
-        samples["Fresh draws"] = Sample(weights, fresh.welfare, fresh.unserved)
-    return samples
 
 
 def _file(kind: str, number: int, ids: tuple[str, ...]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,51 +11,55 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from stjax.plot.style import INK, UNSERVED, plain, type_colours
-from stjax.study.config import Config
 from stjax.sweeps.table import ANSWERED, CONVERGED, derivative_column
 
 # Up to this many values of a second key are drawn as lines; more make a heat map.
 _MOST_LINES = 5
 
 
-def sweep_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure:
+class Caption(NamedTuple):
+    """What a figure says about its sweep."""
+
+    title: str
+    keys: Sequence[str]
+    side_by_side: bool = False
+    synthetic: bool = False
+    unit: str = "cost units"
+    objective: str = "Welfare"
+
+
+def sweep_figure(table: Mapping[str, np.ndarray], caption: Caption) -> Figure:
     """Welfare, coverage and the two costs per head. Call within `house_style`."""
-    rows, unit = pd.DataFrame(table), config.units.cost
+    rows, unit = pd.DataFrame(table), caption.unit
     # Below this, what is served is the solver's trace, and its cost per head means nothing.
     served = rows["served"].where(rows["coverage"] > 1e-6)
-    net = config.siting and config.siting.budget is None and any(rows["opening_cost"] > 0)
-    welfare = "Welfare less opening costs" if net else "Welfare"
-    welfare = "Expected welfare" if config.scenarios else welfare
     panels = {
-        f"{welfare} ({unit})": rows["welfare"],
+        f"{caption.objective} ({unit})": rows["welfare"],
         "Coverage (% of demand)": 100 * rows["coverage"],
         f"Spatial cost per head ({unit})": rows["spatial_cost"] / served,
         f"Temporal cost per head ({unit})": rows["temporal_cost"] / served,
     }
-    return _figure(rows, panels, config)
+    return _figure(rows, panels, caption)
 
 
-def derivatives_figure(table: Mapping[str, np.ndarray], config: Config) -> Figure | None:
+def derivatives_figure(table: Mapping[str, np.ndarray], caption: Caption) -> Figure | None:
     """The derivative of welfare in each swept value, or None if there is none to show."""
-    assert config.sweep is not None
     rows = pd.DataFrame(table)
     panels = {
         f"Welfare per unit of {key}": rows[column]
-        for key in config.sweep.values
+        for key in caption.keys
         if (column := derivative_column(key)) in table and np.isfinite(table[column]).any()
     }
-    return _figure(rows, panels, config) if panels else None
+    return _figure(rows, panels, caption) if panels else None
 
 
-def _figure(rows: pd.DataFrame, panels: Mapping, config: Config) -> Figure:
-    assert config.sweep is not None
-    keys = list(config.sweep.values)
-    keys = [key for key in keys if len(set(rows[key])) > 1] or keys[:1]
-    title, failed = config.name, ~rows["status"].isin(ANSWERED)
-    notes = ["synthetic data"] * config.synthetic
+def _figure(rows: pd.DataFrame, panels: Mapping, caption: Caption) -> Figure:
+    keys = [key for key in caption.keys if len(set(rows[key])) > 1] or [caption.keys[0]]
+    title, failed = caption.title, ~rows["status"].isin(ANSWERED)
+    notes = ["synthetic data"] * caption.synthetic
     if short := sum(~failed & (rows["status"] != CONVERGED)):
         notes.append(f"{short} of {len(rows)} searches stopped short of their tolerance")
-    if config.sweep.mode == "list" and len(keys) > 1:
+    if caption.side_by_side and len(keys) > 1:
         notes.append(f"varying {', '.join(keys)} together")
         keys = keys[:1] if rows[keys[0]].is_unique else ["point"]
     keys.sort(key=lambda key: -len(set(rows[key])))
@@ -96,7 +101,7 @@ def _draw_lines(ax: Axes, rows: pd.DataFrame, keys: Sequence[str]) -> None:
     values = np.unique(rows[keys[0]])
     if values[0] > 0 and values[-1] >= 100 * values[0] and np.median(values) < values[-1] / 5:
         ax.set_xscale("log")
-    elif keys[0] == "siting.count":
+    elif values.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if (limits := _flat_limits(rows)) is not None:
         ax.set_ylim(*limits)

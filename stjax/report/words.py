@@ -2,23 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from stjax.study.config import Config
-
-POLICY_NAMES = {
-    "spatiotemporal": "This plan",
-    "capacity_priority": "By capacity, urgent first",
-    "capacity_random": "By capacity, random order",
-    "distance_priority": "Nearest station, urgent first",
-    "distance_random": "Nearest station, random order",
-}
-RULE_NAMES = {
-    "travel_weight": "Weight on travel",
-    "travel_limit": "Limit on spatial cost",
-    "duration": "Places that one takes",
-}
 MISSING = "–"
 
 
@@ -27,6 +12,11 @@ def number(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return MISSING
     return f"{value:,.0f}" if 1000 <= round(abs(value), 1) < 1e15 else f"{value + 0.0:.4g}"
+
+
+def full(value: float) -> str:
+    """Six significant digits, as for a number that the user gave."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.6g}"
 
 
 def amount(value: float | None, scale: float) -> str:
@@ -41,11 +31,11 @@ def change(value: float, scale: float) -> str:
     return f"+{text}" if value > 0 and text != "0" else text
 
 
-def resolution(summary: Mapping[str, Any]) -> float:
-    """The least difference in welfare that the solves of a result can tell from none."""
+def resolution(summary: Mapping[str, Any], gap: float | None) -> float:
+    """The least difference in welfare that solves with this `gap` can tell from none."""
     tolerance = 1e-4 if summary["precision"] == "float32" else 1e-6
     costs = abs(summary["spatial_cost"]) + abs(summary["temporal_cost"])
-    gap = max(tolerance, summary.get("scenarios", summary)["gap"] or 0)
+    gap = max(tolerance, gap or 0)
     return 2 * gap * min(costs or math.inf, abs(summary["welfare"]))
 
 
@@ -63,11 +53,6 @@ def percent(part: float | None, whole: float = 1.0) -> str:
 def per_head(total: float, served: float) -> str:
     """`total` for each one served."""
     return number(total / served) if served > 0 else MISSING
-
-
-def travel_unit(config: "Config") -> str:
-    """The unit of a trip's length."""
-    return config.units.travel or ("km" if config.spatial_cost.table is None else "table units")
 
 
 def gap(value: float | None) -> str:

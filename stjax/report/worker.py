@@ -6,6 +6,7 @@ several cores, which the command cannot safely do once JAX has started its threa
 """
 
 import contextlib
+import contextvars
 import os
 import pickle
 import signal
@@ -21,29 +22,33 @@ if TYPE_CHECKING:
 _MOST_CORES = 4  # each holds its own figures and its own raster of the map
 
 Worker = subprocess.Popen[bytes]
+_current: contextvars.ContextVar[Worker | None] = contextvars.ContextVar("worker", default=None)
 
 
 @contextlib.contextmanager
 def figure_worker() -> Iterator[Worker | None]:
-    """Start the worker, and stop it at the end of the block.
+    """Start the worker for the first `drawing` in the block, and stop it at the end.
 
     There is none if JAX is loaded already, since the command would then wait for its start.
     """
     worker = None if "jax" in sys.modules else _start()
+    token = _current.set(worker)
     try:
         yield worker
     finally:
+        _current.reset(token)
         _stop(worker)
 
 
 @contextlib.contextmanager
-def drawing(worker: Worker | None, scene: "Scene", folder: Path) -> Iterator[Sequence["Picture"]]:
+def drawing(scene: "Scene", folder: Path) -> Iterator[Sequence["Picture"]]:
     """Save the figures of `scene` in a new `folder` while the block runs, and then wait for them.
 
-    If the worker fails, this process draws them, which also raises the error if there is one.
+    If there is no worker or it fails, this process draws them, which also raises the error if there is one.
     """
     folder.mkdir()
-    pictures = scene.pictures()
+    pictures, worker = scene.pictures(), _current.get()
+    _current.set(None)
     try:
         if worker and worker.stdin:
             with contextlib.suppress(OSError):

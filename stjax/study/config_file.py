@@ -1,6 +1,7 @@
 """Read, change and write a TOML config."""
 
 import difflib
+import os
 import re
 import reprlib
 import tomllib
@@ -48,17 +49,38 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
         >>> config.time.periods, config.capacity.scale
         (7, 1.5)
     """
-    path = Path(path).expanduser()
-    text = decode(read_bytes(path, MAX_CONFIG_BYTES), str(path))
-    values = _parse(text, path)
+    changes = []
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {override!r} should have the form key=value.")
-        _assign(values, key.strip(), _literal(value.strip()))
+        changes.append((key.strip(), _literal(value.strip())))
+    return _read(Path(path).expanduser(), changes)
+
+
+def config_of(source: str | os.PathLike[str] | Config, values: Mapping[str, Any]) -> Config:
+    """A config or the config in a file, with the values of some dotted keys changed."""
+    if isinstance(source, Config):
+        return with_values(source, values) if values else source
+    return _read(Path(source).expanduser(), values.items())
+
+
+def _read(path: Path, changes: Iterable[tuple[str, Any]]) -> Config:
+    values = _parse(decode(read_bytes(path, MAX_CONFIG_BYTES), str(path)), path)
+    for key, value in changes:
+        _assign(values, key, _plain(value))
     _require_shallow(values, str(path))
     _anchor_files(values, path.absolute().parent)
     return _validate(values, str(path))
+
+
+def _plain(value: Any) -> Any:
+    """A copy of a value from Python, as TOML would hold it."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else value
 
 
 def with_values(config: Config, values: Mapping[str, Any]) -> Config:
@@ -77,7 +99,7 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
     """
     changed = config.model_dump(exclude_none=True, by_alias=True)
     for key, value in values.items():
-        _assign(changed, key, np.asarray(value).tolist() if hasattr(value, "dtype") else value)
+        _assign(changed, key, _plain(value))
     _require_shallow(changed, "The config")
     return _validate(changed, "The config")
 
@@ -200,7 +222,7 @@ def _anchor_files(section: dict[str, Any], folder: Path) -> None:
                 if isinstance(kind, dict) and (files := kind.get("raster")):
                     many = isinstance(files, list)
                     kind["raster"] = [anchored(name) for name in files] if many else anchored(files)
-        elif isinstance(value, dict) and key not in ("sweep", "where", "shares"):
+        elif isinstance(value, dict) and key not in ("sweep", "where", "exclude", "shares"):
             _anchor_files(value, folder)
         elif key == "file":
             section[key] = anchored(value)

@@ -2,16 +2,27 @@
 
 import dataclasses
 import datetime as dt
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from stjax.io import datasets
+from stjax.io.errors import gather
+from stjax.io.notes import collect_notes
+from stjax.io.tables.reading import Reader
 from stjax.model.problem import Problem
-from stjax.study.config import Config
-from stjax.study.standing import Standing
-from stjax.study.uncertainty import Uncertainty
+from stjax.solvers.options import Settings
+from stjax.study.config import Config, FeatureKeys
+from stjax.study.feature import Feature, feature_of
+from stjax.study.inputs.parts import StudyInputs
+from stjax.sweeps.decisions import Decision
+
+if TYPE_CHECKING:
+    from stjax.study.features.booked.standing import Standing
+    from stjax.study.features.scenarios.feature import Uncertainty
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,14 +49,15 @@ class Study:
 
     config: Config
     problem: Problem
-    allocation: dict[str, Any] | None
+    allocation: dict[str, Any] | None = None
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
     siting: dict[str, Any] | None = None
     """Keyword arguments of `stjax.locate`, if the config has `[siting]`."""
-    uncertainty: Uncertainty | None = None
+    uncertainty: "Uncertainty | None" = None
     """The `names` and the `scenarios` of `[scenarios]`. `problem` has the demand as it was read."""
-    standing: Standing | None = None
-    """The bookings of `[booked]`. `problem` has only the demand and capacity that they leave."""
+    standing: "Standing | None" = None
+    """The bookings of `[booked]`. `problem` has only the demand and capacity that they leave.
+    With a budget it has all capacity, and `allocation` reserves their places."""
 
     type_ids: tuple[str, ...]
     type_names: tuple[str, ...]
@@ -81,6 +93,98 @@ class Study:
     """SHA-256 of each file read."""
     notes: tuple[str, ...]
     """What the user should know about how the files were read."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class PosedStudy(Study):
+    """A study with all that is needed to solve it."""
+
+    features: tuple[Feature, ...]
+    whole: Problem
+    """The problem as it was read, before any feature changed it."""
+    decision: Decision = dataclasses.field(default_factory=Decision)
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**self.config.solver.model_dump(exclude={"precision"}, exclude_none=True))
+
+    def replace(self, **changes: Any) -> "PosedStudy":
+        return dataclasses.replace(self, **changes)
+
+
+def load_study(config: Config) -> Study:
+    """Read the files that a config names, and build its problem.
+
+    Files are parsed and gridded once, so loading again with other numbers is cheap. The arrays
+    are float32 if `solver.precision` says so, or if JAX's 64-bit mode is off.
+
+    Args:
+        config: A config from `load_config` or `with_values`.
+
+    Returns:
+        The problem, with the names and places behind its axes and the notes on how it was read.
+
+    Raises:
+        InputError: With every fault that could be found in the files.
+
+    Examples:
+        >>> from stjax.io import Config, load_study
+        >>> config = Config(
+        ...     time={"periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> load_study(config).problem.capacity.tolist()
+        [[20.0, 20.0]]
+    """
+    return pose_study(config)
+
+
+def pose_study(config: Config) -> PosedStudy:
+    """Read a config's files, and let each of its features pose its part."""
+    dataset = None if config.dataset is None else datasets.prepare(config.dataset)
+    parts = StudyInputs(config, Reader(dataset and dataset.folder))
+    features: list[Feature] = []
+
+    def read(key: str) -> None:
+        if section := getattr(config, key):
+            with parts.refusing_overflow():
+                features.append(feature_of(key)(section, parts))
+
+    with collect_notes() as notes:
+        gather(
+            *(parts.area_index, parts.station_index, parts.geography, parts.demand),
+            *(parts.capacity, parts.trips, parts.temporal_cost),
+            *(functools.partial(read, key) for key in FeatureKeys.model_fields),
+        )
+        problem, geography, timeline = parts.problem(), parts.geography(), parts.timeline()
+        located = {f.name: getattr(geography, f.name) for f in dataclasses.fields(geography)}
+        del located["share"]
+        study = PosedStudy(
+            config=config,
+            problem=problem,
+            whole=problem,
+            features=tuple(features),
+            type_ids=parts.type_index().ids,
+            type_names=parts.type_index().names,
+            station_ids=parts.station_index().ids,
+            station_names=parts.station_index().names,
+            area_ids=parts.area_index().ids,
+            area_names=parts.area_names(),
+            period_labels=timeline.labels,
+            period_edges=timeline.edges,
+            period_dates=timeline.dates,
+            synthetic=config.synthetic or (dataset is not None and dataset.synthetic),
+            credits=(*config.credits, *(dataset.credits if dataset else ())),
+            inputs=(dataset.sources if dataset else {}) | parts.reader.inputs,
+            notes=(),
+            **located,
+        )
+        with parts.refusing_overflow():
+            for feature in features:
+                study = feature.pose(study)
+    return study.replace(notes=tuple(notes))
 
 
 def changed_inputs(before: Mapping[str, str], after: Mapping[str, str]) -> list[str]:

@@ -6,8 +6,6 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
-    BaseModel,
-    ConfigDict,
     Discriminator,
     Field,
     StrictInt,
@@ -16,15 +14,14 @@ from pydantic import (
     model_validator,
 )
 
+from stjax.io.sections import Section
 from stjax.sweeps.points import MAX_POINTS, count_points
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 
-class Range(BaseModel):
+class Range(Section):
     """`count` values from `start` to `stop`, both included."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
     start: Finite
     stop: Finite
@@ -55,15 +52,14 @@ Axis = Annotated[
 ]
 
 
-class SweepConfig(BaseModel):
+class SweepSection(Section):
     """Config keys to vary. `stjax sweep` reads this section; `stjax run` ignores it."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
     values: Annotated[dict[str, Axis], Field(min_length=1)]
-    """For each dotted config key, a list of numbers or a range."""
+    """For each dotted config key, a list of numbers or a range `{ start, stop, count, spacing }`, where
+    `spacing` is `"linear"` (the default) or `"log"`."""
     mode: Literal["grid", "list"] = "grid"
-    """`grid` solves every combination; `list` takes the lists side by side."""
+    """`"grid"` solves every combination; `"list"` takes the lists side by side."""
     derivatives: bool = True
     """Whether to report the derivative of welfare in each swept value."""
 

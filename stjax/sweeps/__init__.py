@@ -1,6 +1,6 @@
 """Solve a family of problems, and tabulate the results.
 
-`sweep.py` is the public function. It lists the points (`points.py`) and shares them among threads,
+`sweep.py` lists the points (`points.py`) and shares them among threads,
 devices and processes (`parallel.py`). Each point becomes a row (`rows.py`) of the table
 (`table.py`). It is solved (`cases.py`) in a batch, or from a guess that its neighbours give
 (`warm_starts.py`), and differentiated through the function that builds its problem (`slopes.py`).

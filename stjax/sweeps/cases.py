@@ -1,23 +1,23 @@
 """Solve the problem at one point of a sweep, or those at several points as one batch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from stjax.design.allocate import Allocation, allocate
 from stjax.model.problem import Problem
 from stjax.runtime.batching import in_batches
-from stjax.solvers.solution import Solution, Start
-from stjax.solvers.solve import solve
+from stjax.solvers.options import Settings
+from stjax.solvers.solution import Start
+from stjax.sweeps.decisions import Answer, Decision, Totals
 from stjax.sweeps.slopes import same_shape
-from stjax.sweeps.table import Measure, Totals, solution_of, totals
 
-T = TypeVar("T")
 Gradient: TypeAlias = dict[int, Any]
-"""The gradient of welfare in some leaves of a `Case`, by their positions among its leaves."""
+"""The gradient of the objective in some leaves of a `Case`, by their positions among its leaves."""
+Measure: TypeAlias = Callable[[Answer], Totals]
+"""A function that adds further values to a row."""
 
 BATCH = 32  # problems; a shorter batch is padded, so that all batches share one program
 # In a larger problem, the steps that a warm start saves outweigh the cost of a separate call.
@@ -25,52 +25,41 @@ _MOST_TERMS = 2**13
 
 
 class Case(NamedTuple):
-    """The arguments of `solve` at one point, or of `allocate` if the options have a budget."""
+    """All that is to be solved at one point."""
 
     problem: Problem
-    options: dict[str, Any]
-    siting: dict[str, Any] | None = None
-    """The arguments of `locate`, if the stations are to be chosen first."""
+    decision: Decision
+    settings: Settings
 
     @property
     def is_small(self) -> bool:
         """Whether it is solved sooner in a batch from a cold start than alone from a warm one."""
         points, types, stations, periods = self.problem.shape
-        is_plain = self.siting is None and "scenarios" not in self.options
-        return is_plain and (points + periods) * types * stations <= _MOST_TERMS
+        return self.decision.is_one_solve and (points + periods) * types * stations <= _MOST_TERMS
+
+    def totals(self, answer: Answer, measure: Measure | None) -> Totals:
+        return self.decision.totals(answer) | (measure(answer) if measure else {})
 
 
-def solve_case(
-    case: Case, init: Start | None, moving: frozenset[int]
-) -> tuple[Solution | Allocation, Gradient]:
-    """The result, and the gradient of its welfare in the leaves at the positions `moving`."""
-
-    def welfare(case: Case) -> tuple[jax.Array, Solution | Allocation]:
-        method = allocate if "budget" in case.options else solve
-        result = method(case.problem, init=init, throw=False, **case.options)
-        return solution_of(result).welfare, result
-
-    return with_gradient(welfare, case, moving)
-
-
-def with_gradient(
-    function: Callable[[Case], tuple[jax.Array, T]], case: Case, moving: frozenset[int]
-) -> tuple[T, Gradient]:
-    """The function's second result, and the gradient of its first in the leaves `moving`."""
-    if not moving:
-        return function(case)[1], {}
+def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[Answer, Gradient]:
+    """The answer, and the gradient of its objective in the leaves at the positions `moving`."""
     leaves, structure = jax.tree.flatten(case)
 
-    def welfare(chosen: dict[int, Any]) -> tuple[jax.Array, T]:
-        return function(structure.unflatten(chosen.get(k, x) for k, x in enumerate(leaves)))
+    def objective(chosen: Gradient) -> tuple[jax.Array, Answer]:
+        changed = (chosen.get(k, leaf) for k, leaf in enumerate(leaves))
+        problem, decision, settings = structure.unflatten(changed)
+        answer = decision.solve(problem, init=init, throw=False, **settings)
+        return decision.objective(answer), answer
 
+    if not moving:
+        return objective({})[1], {}
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
-    gradient, result = jax.grad(welfare, has_aux=True)(chosen)
-    return result, gradient
+    gradient, answer = jax.grad(objective, has_aux=True)(chosen)
+    return answer, gradient
 
 
 def solve_batch(
-    cases: Sequence[Case], moving: frozenset[int], measure: Measure = totals
+    cases: Sequence[Case], moving: frozenset[int], measure: Measure | None
 ) -> list[tuple[Totals, Gradient]]:
     """Solve up to `BATCH` cases side by side. Only the values of their arrays may differ."""
     arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
@@ -83,6 +72,8 @@ def solve_batch(
 
 @eqx.filter_jit
 @eqx.filter_vmap
-def _solve_stacked(case: Case, moving: frozenset[int], measure: Measure) -> tuple[Totals, Gradient]:
-    result, gradient = solve_case(case, None, moving)
-    return measure(result), gradient
+def _solve_stacked(
+    case: Case, moving: frozenset[int], measure: Measure | None
+) -> tuple[Totals, Gradient]:
+    answer, gradient = solve_case(case, None, moving)
+    return case.totals(answer, measure), gradient

@@ -1,68 +1,114 @@
-"""The points of a sweep at which more is decided than one plan."""
+"""What is chosen together with a plan. A run and each point of a sweep solve through these."""
 
-import threading
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, Unpack
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from stjax.design.allocate import Allocation, allocate
-from stjax.design.locate import locate
+from stjax.kernels.choice import Scalar
+from stjax.model.problem import Problem
+from stjax.runtime.memory import Workload
+from stjax.solvers.options import Settings
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
-from stjax.sweeps.cases import Case, Gradient, with_gradient
-from stjax.sweeps.table import Totals, totals
+
+Answer: TypeAlias = Solution | Allocation
+Totals: TypeAlias = dict[str, Any]
+"""The values of a row of a sweep, by column."""
 
 
-def solve_siting(
-    case: Case, moving: frozenset[int], stopped: threading.Event
-) -> tuple[Totals, Gradient]:
-    """The totals of the best choice of stations, and the gradient of net welfare at that choice.
+class Solve(Protocol):
+    """Calls `decision.solve` with a run's settings, and raises unless it converges."""
 
-    Ctrl-C reaches only the main thread, so the search ends once `stopped` is set.
+    def __call__(self, decision: "Decision", problem: Problem, *, watched: bool = True) -> Answer:
+        """A solve that is not `watched` reports no progress, and shares the program of a sweep."""
+        ...
+
+
+class Decision(eqx.Module):
+    """The plan alone. Subclasses choose more, and may wrap another decision.
+
+    A sweep differentiates the objective in the leaves of a decision, as in those of its problem.
     """
 
-    def watch(_: object) -> None:
-        if stopped.is_set():
-            raise KeyboardInterrupt
+    is_one_solve: ClassVar[bool] = True  # and so can be batched and warm-started
+    searches: ClassVar[bool] = False
 
-    assert case.siting is not None
-    siting = locate(case.problem, **case.siting, progress=watch)
+    @property
+    def objective_name(self) -> str:
+        return "Welfare"
 
-    def net_welfare(case: Case) -> tuple[jax.Array, Solution]:
-        assert case.siting is not None
-        capacity = jnp.where(siting.open[:, None], case.problem.capacity, 0)
-        problem = eqx.tree_at(lambda p: p.capacity, case.problem, capacity)
-        solution = solve(problem, init=siting.solution, throw=False, **case.options)
-        charged = siting.open & (case.siting["budget"] is None)
-        return solution.welfare - jnp.where(charged, case.siting["opening_cost"], 0).sum(), solution
+    def workload(self, problem: Problem) -> Workload:
+        return Workload.of(problem)
 
-    found = totals(siting.solution) | {
-        "status": siting.status,
-        "message": "" if siting.converged else siting.message,
-        "welfare": siting.net_welfare,
-        "upper_bound": siting.upper_bound,
-        "gap": siting.gap,
-        "open": siting.open.sum(),
-        "opening_cost": np.asarray(case.siting["opening_cost"]) @ siting.open,
-        "stations": np.flatnonzero(siting.open),
-    }
-    return found, with_gradient(net_welfare, case, moving)[1] if moving else {}
+    def expected(self, problem: Problem) -> Problem:
+        """The one problem that best stands for all that are to be solved."""
+        return problem
+
+    def search(self, problem: Problem, progress: Callable[[str], object]) -> Self:
+        """Settle on the host what is discrete. `progress` may raise `KeyboardInterrupt`."""
+        return self
+
+    def solve(self, problem: Problem, **settings: Unpack[Settings]) -> Answer:
+        """Settle the rest, as a pure function."""
+        return solve(problem, **settings)
+
+    def objective(self, answer: Answer) -> Scalar:
+        return solution_of(answer).welfare
+
+    def totals(self, answer: Answer) -> Totals:
+        solution = solution_of(answer)
+        own = ("status", "steps", "welfare", "served", "spatial_cost", "temporal_cost")
+        # With a budget, the bound covers every way of spending it.
+        bound = {"upper_bound": answer.upper_bound, "gap": answer.gap}
+        return {name: getattr(solution, name) for name in own} | bound
+
+    def plan(self, problem: Problem, solve: Solve) -> tuple[Answer, Allocation | None]:
+        """The answer for the problem's own demand, and the allocation behind its capacity."""
+        answer = solve(self, problem)
+        return answer, answer if isinstance(answer, Allocation) else None
 
 
-def solve_scenarios(case: Case, moving: frozenset[int]) -> tuple[Totals, Gradient]:
-    """The expected totals of an allocation over scenarios, and the gradient of expected welfare."""
+class Purchase(Decision):
+    """Capacity within a budget. The fields are the arguments of `allocate`."""
 
-    def expected_welfare(case: Case) -> tuple[jax.Array, Allocation]:
-        design = allocate(case.problem, throw=False, **case.options)
-        return design.expected_welfare, design
+    budget: ArrayLike
+    unit_cost: ArrayLike = 1.0
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+    reserved: ArrayLike | None = None
 
-    design, gradient = with_gradient(expected_welfare, case, moving)
-    scenarios, each = case.options["scenarios"], totals(design)
-    each["demand"] = np.asarray(scenarios.demand).sum(axis=(1, 2), dtype=float)
-    means = {
-        name: np.asarray(scenarios.weights, float) @ np.asarray(each[name])
-        for name in ("welfare", "demand", "served", "spatial_cost", "temporal_cost")
-    }
-    return each | means | {"status": design.status, "steps": design.steps}, gradient
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key != "reserved" or x is not None}
+
+    def workload(self, problem: Problem) -> Workload:
+        return Workload.of(problem)._replace(budget=True)
+
+    def solve(self, problem: Problem, **settings: Unpack[Settings]) -> Allocation:
+        return allocate(problem, **self.arguments, **settings)
+
+    def most(self, capacity: Float[np.ndarray, "stations periods"]) -> np.ndarray:
+        """The capacity at the upper limits of the scales."""
+        upper = np.reshape(np.inf if self.upper is None else self.upper, (-1, 1))
+        return capacity * np.where(capacity > 0, upper, 0)
+
+    def least_cost(self, problem: Problem) -> float:
+        """That of the least scales that meet their limits and hold the reserved places."""
+        capacity, none = np.asarray(problem.capacity, float), np.zeros(1)
+        places, lower = (none if x is None else np.asarray(x) for x in (self.reserved, self.lower))
+        needed = (places / np.where(capacity > 0, capacity, np.inf)).max(axis=1)
+        return float(np.sum(self.unit_cost * np.maximum(needed, lower)))
+
+    def bought(self, problem: Problem, scale: Float[ArrayLike, " stations"]) -> Problem:
+        """The problem with the capacity that these scales leave free."""
+        capacity = np.asarray(scale, float)[:, None] * np.asarray(problem.capacity)
+        free = capacity if self.reserved is None else capacity - np.asarray(self.reserved)
+        return problem.replace(capacity=free.clip(min=0).astype(problem.capacity.dtype))
+
+
+def solution_of(answer: Answer) -> Solution:
+    return answer.solution if isinstance(answer, Allocation) else answer

@@ -17,13 +17,12 @@ import jax
 import numpy as np
 import psutil
 
-from stjax.model.problem import Problem
-from stjax.runtime.memory import Workload, memory_needed
-from stjax.sweeps.cases import BATCH, Case
+from stjax.runtime.memory import memory_needed
+from stjax.sweeps.cases import BATCH, Case, Measure
 from stjax.sweeps.points import Mode, Point, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes
 from stjax.sweeps.rows import Job, RowSolver
-from stjax.sweeps.table import Measure, Row, totals
+from stjax.sweeps.table import Row
 
 Path: TypeAlias = Sequence[tuple[int, Point]]
 Rows: TypeAlias = Generator[tuple[int, Row], None, None]
@@ -47,7 +46,7 @@ def solve_points(
     record: Callable[[int, Row], None],
     devices: Sequence[Any] | None = None,
     skip: Collection[int] = (),
-    measure: Measure = totals,
+    measure: Measure | None = None,
 ) -> None:
     """Solve the points whose numbers are not in `skip`, and call `record` with each row.
 
@@ -80,7 +79,7 @@ def _on_default_device(path: Path, new_solver: Callable[..., RowSolver]) -> Rows
     first, remaining = new_solver(), iter(path)
     # The first job goes alone: it compiles for all, and shows how large the problems are.
     yield from _solve_segments([_Segment(first, remaining)], threads=1, once=True)
-    threads = max(1, _threads_for(first.last_problem))
+    threads = max(1, _threads_for(first.last_case))
     # Segments differ in difficulty. With two for each thread, none is left idle for long.
     shortest = 2 * BATCH if first.batches else _SHORTEST_SEGMENT
     count = max(1, min(1 if threads == 1 else 2 * threads, len(path) // shortest))
@@ -88,12 +87,12 @@ def _on_default_device(path: Path, new_solver: Callable[..., RowSolver]) -> Rows
     yield from _solve_segments(list(map(_Segment, solvers, _split([*remaining], count))), threads)
 
 
-def _threads_for(problem: Problem | None) -> int:
+def _threads_for(case: Case | None) -> int:
     """How many solves like this one the cores and the free memory allow at once."""
-    if problem is None or any(device.platform != "cpu" for device in problem.demand.devices()):
+    if case is None or any(device.platform != "cpu" for device in case.problem.demand.devices()):
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    each = memory_needed(Workload.of(problem))
+    each = memory_needed(case.decision.workload(case.problem))
     return min(cores or 1, psutil.virtual_memory().available // (2 * each), _MOST_THREADS)
 
 

@@ -1,8 +1,9 @@
-"""Pass rows between the `jax.distributed` processes that share a sweep."""
+"""Pass rows, arrays and failures between `jax.distributed` processes."""
 
+import contextlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,9 +11,11 @@ from jax.experimental import multihost_utils
 
 from stjax.sweeps.table import Row
 
+Tree = TypeVar("Tree")
+
 
 class ProcessFailed(RuntimeError):
-    """Another process of the sweep stopped."""
+    """Another process stopped."""
 
 
 def spans_processes(devices: Sequence[Any]) -> bool:
@@ -23,6 +26,30 @@ def spans_processes(devices: Sequence[Any]) -> bool:
             "devices must be one or more of this process's, or some of every process's."
         )
     return len(processes) > 1
+
+
+@contextlib.contextmanager
+def together(shared: bool) -> Iterator[None]:
+    """If `shared`, a block that fails in all processes if it fails in one, so that none waits."""
+    try:
+        yield
+    except Exception:
+        if shared:
+            gather(True)
+        raise
+    if shared and True in (failed := gather(False)):
+        raise ProcessFailed(f"Process {failed.index(True)} failed; its output says why.")
+
+
+def whole(tree: Tree) -> Tree:
+    """`tree` with every array whole in this process. Every process must make this call."""
+
+    def local(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            return jax.device_put(multihost_utils.process_allgather(leaf, tiled=True))
+        return leaf
+
+    return jax.tree.map(local, tree)
 
 
 def exchange_rows(

@@ -14,30 +14,18 @@ import numpy as np
 
 from stjax.model.problem import Problem
 from stjax.runtime.memory import ran_out_of_memory
-from stjax.sweeps.cases import BATCH, Case, Gradient, solve_batch, solve_case
-from stjax.sweeps.decisions import solve_scenarios, solve_siting
+from stjax.sweeps.cases import BATCH, Case, Gradient, Measure, solve_batch, solve_case
+from stjax.sweeps.decisions import Totals, solution_of
 from stjax.sweeps.points import Point
 from stjax.sweeps.slopes import Slopes, slopes
-from stjax.sweeps.table import (
-    ANSWERED,
-    CONVERGED,
-    Measure,
-    Row,
-    Totals,
-    derivative_column,
-    failure_row,
-    result_row,
-    solution_of,
-    totals,
-)
+from stjax.sweeps.table import ANSWERED, CONVERGED, Row, derivative_column, failure_row, result_row
 from stjax.sweeps.warm_starts import Predictor
 
 T = TypeVar("T")
 Job: TypeAlias = Callable[[], list[tuple[int, Row]]]
 
 # These options change how the optimum is found, and not what it is.
-_WITHOUT_DERIVATIVE = ("tolerance", "max_steps", "siting.tolerance", "siting.time_limit")
-_WITHOUT_DERIVATIVE += ("siting.count", "siting.budget")  # and in these, welfare moves by steps
+_WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
 
 
 class StopSweep(BaseException):
@@ -59,7 +47,7 @@ class RowSolver:
         differentiated: The values of each name in which welfare is to be differentiated.
         device: Where to solve, or None for JAX's default device.
         batches: Whether to solve in batches, for as long as the problems are small and alike.
-        measure: What a row takes from a result.
+        measure: What else a row takes from an answer.
     """
 
     def __init__(
@@ -69,13 +57,13 @@ class RowSolver:
         device: Any = None,
         *,
         batches: bool,
-        measure: Measure = totals,
+        measure: Measure | None = None,
     ) -> None:
         self._build, self._differentiated, self.device = build, differentiated, device
         self.batches, self._measure = batches, measure
         self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
         self._moved: defaultdict[Any, set[int]] = defaultdict(set)
-        self.last_problem: Problem | None = None
+        self.last_case: Case | None = None
         self.stopped = threading.Event()  # set when the rows are no longer wanted
 
     def prepare(self, points: Iterator[tuple[int, Point]]) -> Job | None:
@@ -89,20 +77,18 @@ class RowSolver:
         return functools.partial(self._rows, built) if built else None
 
     def _build_point(self, point: Point) -> _Built:
-        case = self._case(point)
-        # Scenarios take more memory than their problem shows, so such points are solved singly.
-        self.last_problem = None if "scenarios" in case.options else case.problem
+        self.last_case = case = self._case(point)
         found = {name: self._slopes(point, name, case) for name in self._differentiated}
         smooth = {name: each for name, each in found.items() if each is not None}
         steps = tuple(name for name, each in smooth.items() if _moves_limit(case, each))
         return _Built(point, case, {k: v for k, v in smooth.items() if k not in steps}, steps)
 
     def _case(self, point: Point) -> Case:
-        problem, options, siting = self._build(point)
-        if not isinstance(problem, Problem):
-            raise TypeError(f"the function must return a Problem, not {type(problem).__name__}")
-        given = {name: value for name, value in options.items() if value is not None}
-        return Case(problem, given, siting)
+        case = self._build(point)
+        if not isinstance(case.problem, Problem):
+            kind = type(case.problem).__name__
+            raise TypeError(f"the function must return a Problem, not {kind}")
+        return case
 
     def _slopes(self, point: Point, name: str, case: Case) -> Slopes | None:
         if name.removeprefix("solver.") in _WITHOUT_DERIVATIVE:
@@ -134,10 +120,17 @@ class RowSolver:
         if isinstance(built, Exception):
             return failure_row(built)
         row = _attempt(self._warm_started, built)
-        if isinstance(row, Exception) and any(built.slopes.values()):
-            # A cost that JAX cannot differentiate leaves the derivatives empty.
+        if isinstance(error := row, Exception) and any(built.slopes.values()):
+            # A cost that JAX cannot differentiate, say, leaves the derivatives empty.
             row = _attempt(self._warm_started, built._replace(slopes={}))
+            if not isinstance(row, Exception) and not row.get("message"):
+                row["message"] = f"The derivatives failed. {type(error).__name__}: {error}"
         return failure_row(row) if isinstance(row, Exception) else row
+
+    def _watch(self, _: str) -> None:
+        """Ctrl-C reaches only the main thread, so a search is ended from here."""
+        if self.stopped.is_set():
+            raise KeyboardInterrupt
 
     def _warm_started(self, built: _Built) -> Row:
         point, case = built.point, built.case
@@ -145,20 +138,16 @@ class RowSolver:
         if self.device is not None:
             arrays, rest = eqx.partition(case, eqx.is_array)
             case = eqx.combine(jax.device_put(arrays, self.device), rest)
-        if case.siting is not None:
-            return _row(built, *solve_siting(case, moving, self.stopped))
-        if "scenarios" in case.options:
-            return _row(built, *solve_scenarios(case, moving))
-
+        case = case._replace(decision=case.decision.search(case.problem, self._watch))
         predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
         start, earlier_steps = predictor.start(point), 0
-        result, gradient = solve_case(case, start, moving)
-        if start is not None and not result.converged:  # the warm start may be to blame
-            earlier_steps = int(solution_of(result).steps)
-            result, gradient = solve_case(case, None, moving)
-        if result.converged:
-            predictor.update(point, solution_of(result))
-        row = _row(built, self._measure(result), gradient)
+        answer, gradient = solve_case(case, start, moving)
+        if start is not None and not answer.converged:  # the warm start may be to blame
+            earlier_steps = int(answer.steps)
+            answer, gradient = solve_case(case, None, moving)
+        if answer.converged and case.decision.is_one_solve:
+            predictor.update(point, solution_of(answer))
+        row = _row(built, case.totals(answer, self._measure), gradient)
         row["steps"] += earlier_steps
         return row
 

@@ -1,78 +1,50 @@
-"""`sweep`: solve a problem at many values of its parameters."""
+"""The sweep of a problem, or of a function that builds one."""
 
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
+from stjax.model.sparse import SparseCost
+from stjax.model.spatial import Distance, PairCost
+from stjax.solvers.options import Settings
 from stjax.sweeps.cases import Case
+from stjax.sweeps.decisions import Decision, Purchase
 from stjax.sweeps.parallel import solve_points
 from stjax.sweeps.points import Mode, Point, list_points
-from stjax.sweeps.scaling import vary
-from stjax.sweeps.table import COLUMNS, Row, tabulate
+from stjax.sweeps.table import COLUMNS, Columns, Row, tabulate
 
 _SOLVE_OPTIONS = ("tolerance", "smoothing", "max_steps", "solver")
 _BUDGET_OPTIONS = ("budget", "unit_cost", "lower", "upper")
 _SWEPT_OPTIONS = ("budget", "smoothing", "tolerance", "max_steps")
 
 
-def sweep(
+def sweep_problem(
     problem: Problem | Callable[..., Problem],
     values: Mapping[str, ArrayLike],
-    *,
-    mode: Mode = "grid",
-    derivatives: bool = True,
-    devices: Sequence[Any] | None = None,
+    mode: Mode,
+    derivatives: bool,
+    devices: Sequence[Any] | None,
     **options: Any,
-) -> dict[str, np.ndarray]:
-    """Solve a problem at each point of a grid or list of values, and return a table.
-
-    Each solve starts from the solutions of its neighbours, except that a long sweep of small
-    problems is solved in batches. This function runs on the host. Under `jit` or `grad`, use
-    `jax.vmap` over `solve` instead.
-
-    Args:
-        problem: A function that takes the swept names and returns a `Problem`. It is given plain
-            numbers, so it may use NumPy, read files or change shapes. A `Problem` may stand in its
-            place, and the names are then `reward`, `demand_scale`, `capacity_scale`,
-            `spatial_cost_scale`, `temporal_cost_scale`, `travel_weight`, `travel_limit` and
-            `duration`.
-        values: The numbers to try for each name. The names `budget`, `smoothing`, `tolerance` and
-            `max_steps` go to the solver instead of to `problem`.
-        mode: `"grid"` for every combination, or `"list"` to take the lists side by side.
-        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name. A travel
-            limit is a step, so a name that moves one gets NaN there, and a `message`.
-        devices: Devices that each take a share of the points. If they belong to several
-            `jax.distributed` processes, each process makes the same call and gets the whole table.
-            By default the cores of a CPU share the points.
-        **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With a
-            `budget`, here or in `values`, each point runs `allocate`, and `unit_cost`, `lower` and
-            `upper` are accepted too.
-
-    Returns:
-        NumPy columns with one entry for each point, ready for `pandas.DataFrame`. A point that
-        fails raises no error: its `status` and `message` say why, and the other rows stand. Only
-        running out of memory stops the sweep.
-
-    Examples:
-        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
-        >>> table = stjax.sweep(problem, {"reward": [1.5, 5.0]})
-        >>> print(table["welfare"].round(2), table["d_welfare/d_reward"].round(2))
-        [ 1. 11.] [2. 3.]
-    """
-    axes = {name: _axis(name, numbers) for name, numbers in values.items()}
+) -> Columns:
+    """See `stjax.sweep`."""
+    axes = {name: axis_of(name, numbers) for name, numbers in values.items()}
     points = list_points(axes, mode)
     build = functools.partial(vary, problem) if isinstance(problem, Problem) else problem
     _check_names(build, list(axes), options)
 
     def case(point: Point) -> Case:
         own = {name: value for name, value in point.items() if name not in _SWEPT_OPTIONS}
-        swept = {name: value for name, value in point.items() if name in _SWEPT_OPTIONS}
-        return Case(build(**own), options | swept)
+        given = {k: v for k, v in (options | point).items() if k not in own and v is not None}
+        budget = {name: given.pop(name) for name in _BUDGET_OPTIONS if name in given}
+        return Case(build(**own), Purchase(**budget) if budget else Decision(), Settings(**given))
 
     rows: dict[int, Row] = {}
     solve_points(
@@ -81,7 +53,7 @@ def sweep(
     return tabulate(points, rows, derivatives=derivatives)
 
 
-def _axis(name: str, numbers: ArrayLike) -> list[float]:
+def axis_of(name: str, numbers: ArrayLike) -> list[float]:
     array = np.asarray(numbers)
     if array.ndim != 1 or array.dtype.kind not in "iuf":
         raise ValueError(f"values[{name!r}] must be a flat list of numbers.")
@@ -105,3 +77,62 @@ def _check_names(build: Callable[..., Problem], names: list[str], options: dict[
         raise ValueError(f"The names in values do not fit ({error}). Sweepable: {takes}.") from None
     if clash := [name for name in names if name in COLUMNS]:
         raise ValueError(f"{clash[0]!r} is a column of the result; give the value another name.")
+
+
+def vary(
+    problem: Problem,
+    /,
+    *,
+    reward: float | None = None,
+    demand_scale: float | None = None,
+    capacity_scale: float | None = None,
+    spatial_cost_scale: float | None = None,
+    temporal_cost_scale: float | None = None,
+    travel_weight: float | None = None,
+    travel_limit: float | None = None,
+    duration: float | None = None,
+) -> Problem:
+    """The problem with its reward and rules set, and its other fields multiplied by scales."""
+    scales = {
+        "demand": demand_scale,
+        "capacity": capacity_scale,
+        "spatial_cost": spatial_cost_scale,
+        "temporal_cost": temporal_cost_scale,
+    }
+    changes = {
+        field: _scaled(getattr(problem, field), np.asarray(scale, problem.demand.dtype))
+        for field, scale in scales.items()
+        if scale is not None
+    }
+    values = {
+        "reward": reward,
+        "travel_weight": travel_weight,
+        "travel_limit": travel_limit,
+        "duration": duration,
+    }
+    changes |= {k: np.asarray(v, problem.demand.dtype) for k, v in values.items() if v is not None}
+    return problem.replace(**changes)
+
+
+def _scaled(value: Any, scale: np.ndarray) -> Any:
+    if isinstance(value, Distance):
+        return eqx.tree_at(lambda cost: cost.scale, value, value.scale * scale)
+    if isinstance(value, PairCost):
+        return PairCost(_ScaledPairs(value, scale), value.points, value.stations)
+    if isinstance(value, SparseCost):
+        return eqx.tree_at(lambda cost: cost.costs, value, _times(value.costs, scale))
+    return _times(value, scale)
+
+
+class _ScaledPairs(eqx.Module):
+    cost: PairCost
+    scale: ArrayLike
+
+    def __call__(self, point: jax.Array, station: jax.Array) -> jax.Array:
+        return _times(self.cost.between(point, station), self.scale)
+
+
+def _times(value: jax.Array, scale: Any) -> jax.Array:
+    """The product, in which a forbidden pair stays forbidden even at a scale of zero."""
+    forbidden = jnp.isposinf(value)
+    return jnp.where(forbidden, jnp.inf, jnp.where(forbidden, 0, value) * scale)

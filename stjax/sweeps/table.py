@@ -1,22 +1,19 @@
 """The table of a sweep: its columns, and the row of a result or of a failure."""
 
+import enum
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from stjax.design.allocate import Allocation
-from stjax.design.siting.result import SitingStatus
 from stjax.model.problem import Problem
-from stjax.solvers.solution import Solution
 from stjax.solvers.status import Status
+from stjax.sweeps.decisions import Totals
 from stjax.sweeps.points import Point
 
 Row: TypeAlias = dict[str, Any]
-Totals: TypeAlias = dict[str, Any]
-Measure: TypeAlias = Callable[[Solution | Allocation], Totals]
-"""`totals`, or a function that adds further values to a row."""
+Columns: TypeAlias = dict[str, np.ndarray]
 
 NUMBERS = (
     "welfare",
@@ -38,23 +35,10 @@ def derivative_column(name: str) -> str:
     return f"d_welfare/d_{name}"
 
 
-def solution_of(result: Solution | Allocation) -> Solution:
-    return result.solution if isinstance(result, Allocation) else result
-
-
-def totals(result: Solution | Allocation) -> Totals:
-    """The scalars of a result that go into its row."""
-    solution = solution_of(result)
-    own = ("status", "steps", "welfare", "served", "spatial_cost", "temporal_cost")
-    # With a budget, the bound covers every way of spending it.
-    bound = {"upper_bound": result.upper_bound, "gap": result.gap}
-    return {name: getattr(solution, name) for name in own} | bound
-
-
 def result_row(problem: Problem, found: Totals) -> Row:
     """The status, certificate and totals of a solve."""
     status = found["status"]
-    status = status if isinstance(status, SitingStatus) else Status(int(status))
+    status = status if isinstance(status, enum.IntEnum) else Status(int(status))
     row: Row = {"status": status.name.lower(), "steps": int(found["steps"])}
     if isinstance(status, Status) and status != Status.CONVERGED:
         row["message"] = status.message
@@ -77,11 +61,11 @@ def tabulate(
     rows: Mapping[int, Row],
     *,
     derivatives: bool,
-    candidates: Sequence[str] = (),
-) -> dict[str, np.ndarray]:
+    further: Callable[[Sequence[Row]], Columns] = lambda _: {},
+) -> Columns:
     """The rows as columns, in the order of their points. A number that a row lacks is NaN.
 
-    `candidates` are the ids of the stations, if each point chooses among them.
+    `further` makes any other columns from the rows.
     """
     order, names = sorted(rows), list(points[0])
 
@@ -89,17 +73,12 @@ def tabulate(
         return np.array([rows[index].get(key, default) for index in order], type(default))
 
     numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
-    chosen = {}
-    if candidates:
-        ids = ("; ".join(candidates[int(i)] for i in rows[k].get("stations", ())) for k in order)
-        chosen = {name: column(name, math.nan) for name in ("open", "opening_cost")}
-        chosen["stations"] = np.array(list(ids), str)
     return {
         "point": np.array(order, int),
         **{name: np.array([points[index][name] for index in order]) for name in names},
         "status": column("status", ""),
         **{key: column(key, math.nan) for key in numbers},
-        **chosen,
+        **further([rows[index] for index in order]),
         "steps": column("steps", 0),
         "message": column("message", ""),
     }

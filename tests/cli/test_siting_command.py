@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-
 from stjax.cli.progress import Display
+
 from stjax.design.locate import Siting
 from stjax.io import load_config, load_study
 from stjax.sweeps import decisions

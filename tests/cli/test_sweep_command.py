@@ -16,11 +16,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from stjax.study.results.checkpoint import Checkpoint
 
 from stjax.cli import main
 from stjax.io import load_config, load_study, with_values
 from stjax.study.results import checkpoint as sweep_files
-from stjax.study.results.checkpoint import Checkpoint
 from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
 from tests.release import STORED

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -24,8 +23,8 @@ from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete
 from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
-from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
-from stjax.study.config import BudgetSection, Config
+from stjax.io.tables.values import Quantity, read_numbers
+from stjax.study.config import Config
 from stjax.study.inputs.closures import open_shares
 from stjax.study.sections import CapacitySection
 
@@ -209,37 +208,3 @@ def _shared(
             f"with capacity has that in column {share_by!r} of {table.label}."
         )
     return capacity * (wanted / np.where(held > 0, held, 1))[member, None]
-
-
-def read_allocation(
-    budget: BudgetSection, table: InputTable, capacity: Callable[[], Schedule]
-) -> dict[str, Any]:
-    """The keyword arguments of `stjax.allocate`."""
-
-    def per_station(key: str, quantity: Quantity = AMOUNT) -> np.ndarray | None:
-        value = getattr(budget, key)
-        if isinstance(value, str):
-            return read_numbers(table, table.require(value, f"budget.{key}"), quantity)
-        return None if value is None else np.full(len(table), value)
-
-    unit_cost, lower, upper = gather(
-        lambda: per_station("unit_cost"),
-        lambda: per_station("lower", Quantity(words=(("", 0.0),))),
-        lambda: per_station("upper", Quantity(words=(("", np.inf),), infinite=True)),
-    )
-    column = table.find(str(budget.unit_cost))
-    table.refuse(unit_cost == 0, column, lambda _: "a unit cost must be above zero.")
-    if lower is not None:
-        if upper is not None and (crossed := lower > upper).any():
-            row = int(crossed.argmax())
-            fault = f"budget.lower, {lower[row]:g}, is above budget.upper, {upper[row]:g}."
-            raise table.error(row, table.find(str(budget.lower), str(budget.upper)), fault)
-        if (needed := unit_cost @ lower) > budget.total * (1 + 1e-12):
-            raise InputError(
-                f"budget.total is {budget.total:g}, but budget.lower costs {needed:g}."
-            )
-    if budget.basis == "capacity":
-        size = np.where(capacity().any(axis=1), capacity().sum(axis=1), 1.0)
-        unit_cost = unit_cost * size
-        lower, upper = (None if limit is None else limit / size for limit in (lower, upper))
-    return {"budget": budget.total, "unit_cost": unit_cost, "lower": lower, "upper": upper}

@@ -1,140 +1,118 @@
-"""Write a plan's summary, tables and arrays into a folder."""
+"""Write a solved study and its assessment as a result folder."""
 
-import datetime as dt
 import json
-import math
-import platform
-from collections.abc import Mapping
-from importlib.metadata import version
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from stjax.io.atomic import staged_folder
+from stjax.io.spreadsheets import write_csv, write_workbook
+from stjax.report.worker import drawing
 from stjax.study.config_file import dump_config
-from stjax.study.results.folder import FORMAT, FORMAT_VERSION, files_in
+from stjax.study.feature import Assessment, ResultFile
+from stjax.study.results.folder import check_destination
 from stjax.study.results.map import write_map
+from stjax.study.results.page import render_report, scene_of
 from stjax.study.results.service_areas import service_areas
 from stjax.study.results.solved import SolvedStudy
-from stjax.study.results.spreadsheets import write_csv, write_workbook
+from stjax.study.results.summary import SUMMARY
+from stjax.study.results.tables import TABLES
 
-_SHEETS = ("bookings", "stations", "types", "slots", "unserved", "policies")
-_SHEETS += ("conflicts", "access_by_type", "access_by_area", "access_by_group", "candidates")
-_SHEETS += ("scenarios", "scenario_stations", "scenario_types")
-_TOTALS = ("served", "spatial_cost", "temporal_cost", "welfare")
 _LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
-_PACKAGES = ("stjax", "jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "shapely", "pyproj")
 
-
-def summarise(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], **run: Any) -> dict[str, Any]:
-    """The contents of `summary.json`, but for its list of files. `run` describes the hardware."""
-    study, config, solution = plan.study, plan.study.config, plan.solution
-    # With a budget, the bound must cover every way of spending it.
-    certified = plan.allocation or solution
-    new = {name: float(getattr(solution, name)) for name in _TOTALS}
-    standing = study.standing
-    kept = standing.totals(solution.problem) if standing else dict.fromkeys(_TOTALS, 0.0)
-    total = {name: new[name] + kept[name] for name in _TOTALS}
-    decisions = {}
-    if plan.choice is not None:
-        decisions["siting"] = plan.choice.summary(study, solution, kept["welfare"])
-    if plan.risk is not None:
-        decisions["scenarios"] = plan.risk.summary()
-    bought = plan.risk.purchase if plan.risk else plan.allocation
-    summary = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "name": config.name,
-        "synthetic": study.synthetic,
-        "welfare": total["welfare"],
-        "upper_bound": float(certified.upper_bound) + kept["welfare"],
-        "gap": float(certified.gap),
-        "converged": bool(certified.converged),
-        "demand": float(plan.demand.sum()),
-        "served": total["served"],
-        "capacity": float(plan.capacity.sum()),
-        "capacity_used": float(plan.used.sum()),
-        "spatial_cost": total["spatial_cost"],
-        "temporal_cost": total["temporal_cost"],
-        "replanning": standing
-        and {
-            "standing": kept,
-            "new": new,
-            "past": int(standing.past.people.sum()),
-            "conflicts": int(standing.conflicts.people.sum()),
-            "held": float(standing.held.sum()),
+FILES = (
+    ResultFile("report.html", "The result for a reader: one file, which opens offline."),
+    ResultFile("plan.xlsx", f"The main tables, each if it has at most {_LONGEST_SHEET:,} rows."),
+    SUMMARY,
+    *TABLES,
+    ResultFile(
+        "service_areas.geojson",
+        "The region of each station, for each type. It needs coordinates. A place goes with the "
+        "station that serves most of it, and `catchments.csv` has the exact split. Coordinates are "
+        "longitude and latitude, or those of a bare plane. Polygons are cut along the demand grid "
+        "and at the date line. Demand at points is written as multipoints; or, past 200,000 pairs "
+        "of point and type and 100 points for each station, as polygons on a grid 300 cells across.",
+        {
+            "type, type_name, station, station_name": "A null station marks the region unserved.",
+            "amount": "How many of the type the station serves.",
         },
-        "access": plan.access.overall,
-        "bookings": {
-            "booked": int(plan.bookings.count.sum() + kept["served"]),
-            "welfare": plan.bookings.welfare + kept["welfare"],
-            "loss": max(float(certified.upper_bound) - plan.bookings.welfare, 0.0),
-            "whole_bound": plan.bookings.whole_bound + kept["welfare"],
+    ),
+    ResultFile("map.npz", "The places from which `stjax compare` draws. It needs coordinates."),
+    ResultFile(
+        "figures/",
+        "The report's pictures as PNG files. Past 500 stations, only the 24 where capacity is "
+        "worth most get a schedule.",
+    ),
+    ResultFile(
+        "config.toml",
+        "The config with its defaults and overrides filled in, and absolute file names. It runs "
+        "again as it is.",
+    ),
+    ResultFile(
+        "arrays.npz",
+        "The plan for NumPy.",
+        {
+            "eta, flow": "By station and type.",
+            "schedule": "By station, type and period.",
+            "prices, capacity": "By station and period.",
         },
-        "slots": {"envy": float(plan.audit.envy), "shortfall": float(plan.audit.shortfall)},
-        "budget": bought
-        and config.budget
-        and {"total": config.budget.total, "marginal_value": float(bought.budget_value)},
-        **decisions,
-        "shape": {**solution.problem.shape._asdict(), "areas": len(study.area_ids)},
-        "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},
-        "steps": int(solution.steps),
-        "smoothing": config.solver.smoothing,
-        "precision": config.solver.precision,
-        **run,
-        "created": dt.datetime.now(dt.UTC).isoformat(timespec="seconds"),
-        "notes": [*study.notes, *_notes(plan, tables)],
-        "credits": list(study.credits),
-        "inputs": study.inputs,
-        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
-    }
-    return _finite(summary)
+    ),
+)
 
 
-def write_data(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
-    """Write the config, the tables, the arrays and the service areas."""
-    (folder / "config.toml").write_text(dump_config(plan.study.config), "utf-8")
-    for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv")
-    sheets = {n: t for n, t in tables.items() if n in _SHEETS and len(t) <= _LONGEST_SHEET}
-    write_workbook(sheets, folder / "plan.xlsx")
-    fields = ("eta", "flow", "schedule", "prices")
-    arrays: dict[str, Any] = {name: np.asarray(getattr(plan.solution, name)) for name in fields}
-    if plan.study.standing is not None:
-        arrays |= {"flow": plan.schedule.sum(2), "schedule": plan.schedule}
-    np.savez(folder / "arrays.npz", capacity=plan.capacity, **arrays)
-    write_map(plan.study, folder)
-    if plan.study.point_xy is not None:
-        text = json.dumps(service_areas(plan), ensure_ascii=False, separators=(",", ":"))
-        (folder / "service_areas.geojson").write_text(text, "utf-8")
+class ResultWriter:
+    """The files of one result. Making this lists them in the summary."""
 
+    def __init__(self, plan: SolvedStudy, found: Assessment) -> None:
+        self.plan, self.found, self._scene = plan, found, scene_of(plan, found.pictures)
+        declared = (*FILES, *(file for feature in plan.study.features for file in feature.files))
+        sheets = [file.name.removesuffix(".csv") for file in declared if file.sheet]
+        self._sheets = {name: table for name, table in found.tables.items() if name in sheets}
+        for name in [name for name, table in self._sheets.items() if len(table) > _LONGEST_SHEET]:
+            del self._sheets[name]
+            found.summary["notes"].append(
+                f"{name}.csv is too long for plan.xlsx and is left out of it."
+            )
+        eta, prices = map(np.asarray, (plan.solution.eta, plan.solution.prices))
+        schedule = plan.schedule.astype(eta.dtype)
+        self._arrays: dict[str, Any] = {"eta": eta, "prices": prices, "capacity": plan.capacity}
+        self._arrays |= {"schedule": schedule, "flow": schedule.sum(2)}
+        self._list_files()
 
-def write_summary(summary: Mapping[str, Any], folder: Path) -> None:
-    """Write `summary.json`. It comes last, as it lists the files that belong to the result."""
-    listed = {**summary, "files": sorted([*files_in(folder), "summary.json"])}
-    text = json.dumps(listed, indent=2, allow_nan=False)
-    (folder / "summary.json").write_text(text + "\n", "utf-8")
+    def write(self, folder: Path, *, overwrite: bool) -> None:
+        """Replace `folder` by the whole result, or leave it as it was."""
+        guard = partial(check_destination, folder, overwrite=overwrite)
+        guard()
+        self._list_files()
+        with staged_folder(folder, guard=guard) as draft:
+            with drawing(self._scene, draft / "figures") as pictures:
+                for name, write in self._data():
+                    write(draft / name)
+            report = render_report(self.plan, self.found, pictures, draft / "figures")
+            (draft / "report.html").write_text(report, "utf-8")
+            summary = json.dumps(self.found.summary, indent=2, allow_nan=False)
+            (draft / "summary.json").write_text(summary + "\n", "utf-8")
 
+    def _list_files(self) -> None:
+        figures = (f"figures/{picture.file}" for picture in self._scene.pictures())
+        data = (name for name, _ in self._data())
+        self.found.summary["files"] = sorted([*data, *figures, "report.html", "summary.json"])
 
-def _notes(plan: SolvedStudy, tables: Mapping[str, pd.DataFrame]) -> list[str]:
-    notes = [
-        f"{name}.csv is too long for plan.xlsx and is left out of it."
-        for name in _SHEETS
-        if len(tables.get(name, ())) > _LONGEST_SHEET
-    ]
-    served, booked = plan.schedule.sum(), tables["types"]["booked"].sum()
-    if served - booked > max(0.05 * served, 1e-6 * plan.demand.sum()):
-        notes.append(
-            f"The booking list holds only {booked / served:.0%} of those served, since each "
-            "area's demand and each period's capacity is rounded down. Larger areas or longer "
-            "periods lose less."
-        )
-    return notes
+    def _data(self) -> Iterator[tuple[str, Callable[[Path], object]]]:
+        """Each file that is written while the figures are drawn, with the function that does it."""
+        study = self.plan.study
+        yield "config.toml", lambda path: path.write_text(dump_config(study.config), "utf-8")
+        for name, table in self.found.tables.items():
+            yield f"{name}.csv", partial(write_csv, table)
+        yield "plan.xlsx", partial(write_workbook, self._sheets)
+        yield "arrays.npz", partial(np.savez, **self._arrays)
+        if study.point_xy is not None:
+            yield "map.npz", partial(write_map, study)
+            yield "service_areas.geojson", self._write_service_areas
 
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity or NaN: they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    def _write_service_areas(self, path: Path) -> None:
+        text = json.dumps(service_areas(self.plan), ensure_ascii=False, separators=(",", ":"))
+        path.write_text(text, "utf-8")

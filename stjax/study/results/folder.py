@@ -140,8 +140,8 @@ def check_destination(
             )
     elif not overwrite:
         raise InputError(
-            f"{folder} holds an earlier result. Add --overwrite to replace it, "
-            "or give --out a new folder."
+            f"{folder} holds an earlier result. Add --overwrite (in Python, overwrite=True) to "
+            "replace it, or give --out a new folder."
         )
     elif added := sorted(set(present) - set(summary["files"])):
         raise InputError(

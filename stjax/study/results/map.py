@@ -47,14 +47,14 @@ def basemap_of(study: "Study") -> dict[str, Any] | None:
     }
 
 
-def write_map(study: "Study", folder: Path) -> None:
+def write_map(study: "Study", path: Path) -> None:
     """Write the map of a study that has coordinates."""
-    if (basemap := basemap_of(study)) is None:
-        return
+    basemap = basemap_of(study)
+    assert basemap is not None
     outlines = shapely.to_wkb(shapely.GeometryCollection(basemap["outlines"]))
     words = {"spacing": basemap["spacing"], "labels": basemap["labels"], "areas": study.area_ids}
     np.savez(
-        folder / "map.npz",
+        path,
         points=basemap["points"],
         stations=basemap["stations"],
         area_of_point=study.area_of_point.astype(np.int32),

@@ -1,52 +1,75 @@
-"""A solved study, with everything that is derived from it for the result folder."""
+"""Solve a study, and derive from its solution what the result describes."""
 
 import dataclasses
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from stjax.analysis import host
-from stjax.analysis.areas import Catchments, by_area, catchments, merge
-from stjax.analysis.policies import Outcome, compare_policies
+from stjax.analysis.areas import Catchments, by_area, catchments
 from stjax.analysis.pricing import Audit, audit_slots
 from stjax.analysis.rounding import Bookings, whole_bookings
 from stjax.analysis.sensitivity import Sensitivities, sensitivities
 from stjax.analysis.slots import SlotMenu, slot_menu
 from stjax.design.allocate import Allocation
-from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
-from stjax.study.results.access import AccessTables, measure_access
-from stjax.study.results.choice import Choice
-from stjax.study.results.risk import Risk
-from stjax.study.standing import Standing
-from stjax.study.study import Study
+from stjax.study.results.unserved import Reasons, find_reasons
+from stjax.study.running import Runner
+from stjax.study.study import PosedStudy
+from stjax.sweeps.decisions import Answer, Decision, solution_of
+
+_NAMED = ("area", "type", "station")
+
+
+class PlanTotals(NamedTuple):
+    """The totals of a plan, or of a part of one."""
+
+    served: float = 0.0
+    spatial_cost: float = 0.0
+    temporal_cost: float = 0.0
+    welfare: float = 0.0
+
+    @classmethod
+    def of(cls, solution: Solution) -> "PlanTotals":
+        return cls._make(float(getattr(solution, name)) for name in cls._fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class SolvedStudy:
-    """Arrays are on the host. `capacity` is what a budget or a choice of stations left.
+    """A study with its plan. Arrays are on the host."""
 
-    Standing bookings are included, except in `solution`, `slots`, `audit`, `bookings` and
-    `policies`, which are about what was left to plan.
-    """
-
-    study: Study
-    solution: Solution
+    study: PosedStudy
+    runner: Runner
+    decision: Decision
+    """The study's, after its search."""
+    answer: Answer
+    """For the study's own demand. It carries the certificate."""
     allocation: Allocation | None
-    choice: Choice | None = None
-    risk: Risk | None = None
+    seconds: float
+
+    # These are about the problem that was solved.
+    slots: SlotMenu
+    audit: Audit
+    bookings: Bookings
+    reasons: Reasons
+
+    # These also cover any part of the plan that was settled before the solve.
     demand: Float[np.ndarray, "points types"]
     capacity: Float[np.ndarray, "stations periods"]
     schedule: Float[np.ndarray, "stations types periods"]
     catchments: Catchments
     marginal: Sensitivities
-    access: AccessTables
-    slots: SlotMenu
-    audit: Audit
-    bookings: Bookings
-    policies: tuple[Outcome, ...]
+    settled: PlanTotals = PlanTotals()
+    shown: Int[np.ndarray, " shown"]
+    """The stations that the report shows."""
+
+    @property
+    def solution(self) -> Solution:
+        return solution_of(self.answer)
 
     @property
     def unserved(self) -> Float[np.ndarray, "points types"]:
@@ -58,88 +81,62 @@ class SolvedStudy:
         """The capacity that the schedule takes."""
         return host.durations(self.solution.problem) @ self.schedule
 
-    @property
-    def shown_stations(self) -> Int[np.ndarray, " shown"]:
-        """The stations that figures show: all, or those that were chosen if any was."""
-        if self.choice is not None and self.choice.siting.open.any():
-            return np.flatnonzero(self.choice.siting.open)
-        return np.arange(len(self.capacity))
-
     def by_area(
         self, values: Float[np.ndarray, "points types"]
     ) -> Float[np.ndarray, "areas types"]:
         """Sum over the points of each of the study's areas."""
         return by_area(values, self.study.area_of_point, len(self.study.area_ids))
 
+    def table(self, **columns: Any) -> pd.DataFrame:
+        """Columns named after an axis hold indices, which become ids. Names are added at the end."""
+        study = self.study
+        labels = {axis: getattr(study, f"{axis}_ids") for axis in _NAMED}
+        labels["period"] = study.period_labels
+        table = {
+            name: np.array(labels[name], object)[values] if name in labels else np.asarray(values)
+            for name, values in columns.items()
+        }
+        for axis in (axis for axis in columns if axis in _NAMED):
+            table[f"{axis}_name"] = np.array(getattr(study, f"{axis}_names"), object)[columns[axis]]
+        return pd.DataFrame(table)
 
-def analyse(
-    study: Study,
-    result: Solution | Allocation,
-    *,
-    choice: Choice | None = None,
-    risk: Risk | None = None,
-    **options: Any,
-) -> SolvedStudy:
-    """Analyse the result of solving `study`. `options` go to any further `stjax.solve`."""
-    solution = result.solution if isinstance(result, Allocation) else result
+    def numbered(self, stations: pd.DataFrame) -> pd.DataFrame:
+        """The rows of a table of all stations that the report shows, with their numbers there."""
+        return stations.iloc[self.shown].assign(number=np.arange(len(self.shown)) + 1)
+
+
+def solve_study(study: PosedStudy, runner: Runner) -> SolvedStudy:
+    """Make the study's decision, and analyse the plan that goes with it."""
+    began = time.perf_counter()
+    decision = study.decision.search(study.problem, runner.tick)
+    answer, allocation = decision.plan(study.problem, runner.solve)
+    seconds = time.perf_counter() - began
+
+    runner.say("Working out slots, bookings and marginal values")
+    solution = solution_of(answer)
     problem, areas = solution.problem, study.area_of_point.astype(np.int64)
     demand, capacity, schedule = (
         np.array(array, float) for array in (problem.demand, problem.capacity, solution.schedule)
     )
-    flows, marginal = catchments(solution, areas), jax.device_get(sensitivities(result))
-    if (standing := study.standing) is not None:
-        kept, capacity = standing.kept, standing.capacity
-        if choice is not None:
-            capacity = capacity * choice.siting.open[:, None]
-        demand += standing.at_points + standing.held
-        np.add.at(schedule, (kept.station, kept.type, kept.period), kept.people)
-        flows = _with_standing(flows, standing, problem, demand)
-        served = schedule.sum((0, 2))
-        marginal = dataclasses.replace(marginal, reward=served.sum(), reward_by_type=served)
-    if risk is not None and risk.purchase is not None:
-        marginal = dataclasses.replace(marginal, budget=risk.purchase.budget_value)
-    slots = slot_menu(solution, edges=study.period_edges)
-    compare = study.config.compare_policies
-    return SolvedStudy(
+    flows, slots = catchments(solution, areas), slot_menu(solution, edges=study.period_edges)
+    plan = SolvedStudy(
         study=study,
-        solution=solution,
-        allocation=result if isinstance(result, Allocation) else None,
-        choice=choice,
-        risk=risk,
+        runner=runner,
+        decision=decision,
+        answer=answer,
+        allocation=allocation,
+        seconds=seconds,
+        slots=slots,
+        audit=audit_slots(solution, slots),
+        bookings=whole_bookings(solution, areas=areas, **runner.again()),
+        reasons=find_reasons(problem, (demand - flows.served_at_point).clip(min=0)),
         demand=demand,
         capacity=capacity,
         schedule=schedule,
         catchments=flows,
-        marginal=marginal,
-        access=measure_access(study, solution, by_area(demand, areas, len(study.area_ids))),
-        slots=slots,
-        audit=audit_slots(solution, slots),
-        bookings=whole_bookings(solution, areas=areas, **options),
-        policies=compare_policies(solution, tolerance=options.get("tolerance")) if compare else (),
+        marginal=jax.device_get(sensitivities(answer)),
+        shown=np.arange(len(capacity)),
     )
-
-
-def _with_standing(
-    new: Catchments, standing: Standing, problem: Problem, demand: Float[np.ndarray, "points types"]
-) -> Catchments:
-    kept, journeys, sizes = standing.kept, standing.journeys, problem.shape[:3]
-    paid = standing.travel * host.by_type(problem, problem.travel_weight)[kept.type]
-    parts = [
-        (np.ravel_multi_index(new[:3], sizes), new.served, new.spatial_cost),
-        (np.ravel_multi_index(kept[:3], sizes), kept.people, paid),
-    ]
-    key, served, cost = merge(parts)
-
-    # A point goes with its largest standing flow, unless more than that are newly served there.
-    trips = journeys.point, kept.type[journeys.booking], kept.station[journeys.booking]
-    trip, mass = merge([(np.ravel_multi_index(trips, sizes), journeys.mass)], [np.add])
-    x, j, i = np.unravel_index(trip, sizes)
-    largest, station = new.served_at_point.copy(), new.station_of_point.copy()
-    np.maximum.at(largest, (x, j), mass)
-    wins = mass == largest[x, j]
-    station[x[wins], j[wins]] = i[wins]
-    served_at_point = new.served_at_point + standing.at_points
-    station[served_at_point < demand / 2] = -1
-    station[demand == 0] = -2
-    area, kind, at = np.unravel_index(key, sizes)
-    return Catchments(area, kind, at, served, cost, served_at_point, station)
+    for feature in study.features:
+        plan = feature.complete(plan)
+    return plan

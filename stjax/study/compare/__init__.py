@@ -1,0 +1,1 @@
+"""What changes between stored results. This needs neither JAX nor the input files."""

@@ -1,0 +1,1 @@
+"""Compare the plan with four simpler policies."""

@@ -1,0 +1,188 @@
+"""`run` and `sweep`. They import the libraries for files and figures only when they need them."""
+
+import html
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
+
+from stjax.model.problem import Problem
+from stjax.solvers.solution import Solution
+from stjax.sweeps.points import Mode
+from stjax.sweeps.sweep import axis_of, sweep_problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from stjax.study.config import Config
+    from stjax.study.results.files import ResultWriter
+    from stjax.study.study import Study
+
+
+class Outcome:
+    """What `run` found. In a notebook it shows the summary that `stjax run` prints.
+
+    Attributes:
+        summary: The contents of `summary.json`.
+        tables: Each table as a DataFrame, by the stem of its file name.
+        solution: The plan for the study's own demand, at the stations and the capacity that were
+            chosen. With `[booked]` it covers only what was left to plan.
+        study: The study, with the names and places behind the solution's axes.
+        interrupted: Whether Ctrl-C cut a search short. The choice is then the best found so far.
+
+    Examples:
+        >>> from stjax.io import Config
+        >>> config = Config(
+        ...     time={"periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> stjax.run(config).tables["bookings"]["count"].tolist()
+        [20, 10]
+    """
+
+    def __init__(self, writer: "ResultWriter") -> None:
+        self._writer = writer
+        self.summary: dict[str, Any] = writer.found.summary
+        self.tables: dict[str, pd.DataFrame] = writer.found.tables
+        self.solution: Solution = writer.plan.solution
+        self.study: Study = writer.plan.study
+        self.interrupted: bool = writer.found.interrupted
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the result folder, with its figures and report. It appears only once it is whole.
+
+        Args:
+            folder: A new or empty folder.
+            overwrite: Whether to replace an earlier result there. No other file is ever replaced.
+        """
+        self._writer.write(Path(folder).expanduser(), overwrite=overwrite)
+
+    def _describe(self, *more: tuple[str, str]) -> str:
+        from stjax.study.results.summary import describe
+
+        return describe(self._writer.found, *more)
+
+    def __repr__(self) -> str:
+        return self._describe()
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def run(
+    config: "str | os.PathLike[str] | Config",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    mesh: Mesh | None = None,
+    progress: Callable[[str], object] | None = None,
+) -> Outcome:
+    """Read and solve the study of a config, as the command `stjax run` does.
+
+    It computes in the config's `solver.precision`, and leaves JAX's own settings as they are.
+
+    Args:
+        config: A TOML file, or a `stjax.io.Config`.
+        overrides: The new value of each dotted key. None removes the key. With a TOML file, file
+            names are taken from its folder.
+        mesh: Devices that share the points, or the scenarios. If they belong to several processes,
+            each makes the same call and gets the whole outcome.
+        progress: Called with a sentence on what is being done, as `print` may be.
+
+    Raises:
+        InputError: With every fault that could be found in the config or its files.
+        SolveError: If a solve misses its tolerance.
+
+    Examples:
+        >>> from stjax.io import Config
+        >>> config = Config(
+        ...     time={"periods": 2},
+        ...     demand={"rows": [{"id": "A", "lon": 10.0, "lat": 50.0, "people": 30}]},
+        ...     types={"people": {}},
+        ...     stations={"rows": [{"id": "N", "lon": 10.0, "lat": 50.1, "capacity": 20}]},
+        ... )
+        >>> round(stjax.run(config, {"capacity.scale": 0.5}).summary["served"])
+        20
+    """
+    from stjax.study.config_file import config_of
+    from stjax.study.results.files import ResultWriter
+    from stjax.study.results.solved import solve_study
+    from stjax.study.results.summary import assess
+    from stjax.study.running import Runner, precision_of
+
+    config, runner = config_of(config, overrides or {}), Runner(mesh, progress)
+    with precision_of(config):
+        plan = solve_study(runner.load(config), runner)
+        return Outcome(ResultWriter(plan, assess(plan)))
+
+
+def sweep(
+    problem: "Problem | Callable[..., Problem] | str | os.PathLike[str] | Config",
+    values: Mapping[str, ArrayLike] | None = None,
+    *,
+    mode: Mode = "grid",
+    derivatives: bool = True,
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> dict[str, np.ndarray]:
+    """Solve a problem or a study at each point of a grid or list of values, and return a table.
+
+    Each solve starts from the solutions of its neighbours, except that a long sweep of small
+    problems is solved in batches. This function runs on the host. Under `jit` or `grad`, use
+    `jax.vmap` over `solve` instead.
+
+    Args:
+        problem: A function that takes the swept names and returns a `Problem`. It is given plain
+            numbers, so it may use NumPy, read files or change shapes. A `Problem` may stand in its
+            place, and the names are then `reward`, `demand_scale`, `capacity_scale`,
+            `spatial_cost_scale`, `temporal_cost_scale`, `travel_weight`, `travel_limit` and
+            `duration`. Or a config, as for `run`, whose dotted keys are then the names.
+        values: The numbers to try for each name. The names `budget`, `smoothing`, `tolerance` and
+            `max_steps` go to the solver instead of to `problem`. For a config, the default is
+            its own `[sweep]` section, with the `mode` that it states.
+        mode: `"grid"` for every combination, or `"list"` to take the lists side by side.
+        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name. A travel
+            limit is a step, so a name that moves one gets NaN there, and a `message`.
+        devices: Devices that each take a share of the points. If they belong to several
+            `jax.distributed` processes, each process makes the same call and gets the whole table.
+            By default the cores of a CPU share the points.
+        **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With a
+            `budget`, here or in `values`, each point runs `allocate`, and `unit_cost`, `lower` and
+            `upper` are accepted too. A config states these itself, and takes only `out`, a folder
+            to write and resume as `stjax sweep` does, and `overwrite` and `progress`.
+
+    Returns:
+        NumPy columns with one entry for each point, ready for `pandas.DataFrame`. A point that
+        fails raises no error: its `status` and `message` say why, and the other rows stand. Only
+        running out of memory stops the sweep.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> table = stjax.sweep(problem, {"reward": [1.5, 5.0]})
+        >>> print(table["welfare"].round(2), table["d_welfare/d_reward"].round(2))
+        [ 1. 11.] [2. 3.]
+    """
+    if not (isinstance(problem, str | os.PathLike) or hasattr(problem, "model_dump")):
+        if values is None:
+            raise TypeError("The sweep of a problem needs values.")
+        return sweep_problem(problem, values, mode, derivatives, devices, **options)  # pyright: ignore[reportArgumentType]
+
+    from stjax.study.config_file import config_of
+    from stjax.study.sweeping import sweep_study
+
+    if unknown := sorted(options.keys() - {"out", "overwrite", "progress"}):
+        raise ValueError(f"A config takes out, overwrite and progress, but not {unknown[0]!r}.")
+    changes: dict[str, Any] = {}
+    if values is not None:
+        axes = {name: axis_of(name, numbers) for name, numbers in values.items()}
+        changes["sweep"] = {"values": axes, "mode": mode}
+    elif mode != "grid":
+        changes["sweep.mode"] = mode
+    if not derivatives:
+        changes["sweep.derivatives"] = False
+    return sweep_study(config_of(problem, changes), devices=devices, **options).table  # pyright: ignore[reportArgumentType]
