@@ -109,7 +109,8 @@ def _describe(swept: SweptStudy) -> str:
         + (f"; {short:,} stopped short of siting.tolerance" if short else "")
         + (f"; {resumed:,} were kept from an earlier run" if resumed else ""),
         *(
-            f"  Failed    {label({key: table[key][k] for key in keys})}: {table['message'][k]}"
+            f"  Failed    {label({key: float(table[key][k]) for key in keys})}: "
+            f"{table['message'][k]}"
             for k in failed[:5]
         ),
         *([f"  Failed    {len(failed) - 5:,} more: see the table"] if len(failed) > 5 else []),

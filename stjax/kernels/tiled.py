@@ -325,7 +325,8 @@ def prepare(
 
     A trip that costs `ceiling` or more can never pay.
     """
-    if not curvature.is_sparse(*demand_side.spatial_cost.shape, devices.tuning):
+    points, stations = demand_side.spatial_cost.shape
+    if not curvature.is_sparse(points, stations, devices.tuning):
         return _prepare(demand_side, ceiling, devices, coarsen, valued, sparse=False)
     rest, excess, rows = heavy.split(demand_side, devices)
     space, summary = _prepare(rest, ceiling, devices, coarsen, valued, sparse=True)

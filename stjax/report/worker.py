@@ -44,7 +44,7 @@ def figure_worker() -> Iterator[Worker | None]:
 def drawing(scene: "Scene", folder: Path) -> Iterator[Sequence["Picture"]]:
     """Save the figures of `scene` in a new `folder` while the block runs, and then wait for them.
 
-    If there is no worker or it fails, this process draws them, which also raises the error if there is one.
+    If there is no worker or it fails, this process draws them, and so raises any error itself.
     """
     folder.mkdir()
     pictures, worker = scene.pictures(), _current.get()

@@ -114,7 +114,7 @@ def in_groups(
         if not axes:
             return function(devices, *args)
         shape = jnp.broadcast_shapes(*(leaf.shape[:axes] for leaf in jax.tree.leaves(args)))
-        rows = math.prod(shape)
+        rows = int(math.prod(shape))
         # Whole problems need no exchange between devices, so a mesh takes those wherever it can.
         groups, own = Groups.of(rows, group_size(work, devices), devices), devices.alone
         if devices.mesh is not None and not (rows >= devices.count and _fit_apart(work, devices)):

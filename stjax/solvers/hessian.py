@@ -134,6 +134,7 @@ class Hessian(NamedTuple):
         eye, rest = identity(blocks.shape), (self.space_diagonal + damping).reshape(len(blocks), -1)
         damped = blocks + jnp.where(eye, rest[..., None], 0)
         inverse = solve_positive_definite(damped, eye.astype(blocks.dtype))
+        response = clusters = None
         if joining is not None:  # by Sherman and Morrison's formula, at each station
             response = _apply(inverse, joining)
             response *= jax.lax.rsqrt(1 + jnp.sum(joining * response, axis=1, keepdims=True))
@@ -145,9 +146,9 @@ class Hessian(NamedTuple):
 
         def apply(residual: Pairs) -> Pairs:
             step = _apply(inverse, residual)
-            if joining is not None:
+            if response is not None:
                 step -= response * jnp.sum(response * residual, axis=1, keepdims=True)
-            if len(damping) > _WIDE:
+            if clusters is not None:
                 step += clusters(residual.ravel()).reshape(step.shape)
             return step
 

@@ -102,7 +102,7 @@ def _solver(solver: Any) -> AbstractSolver:
             )
         return jax.tree.map(jnp.asarray, solver)
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
-        return FirstOrder(solver)
+        return FirstOrder(optimiser=solver)
     raise ValueError(f"solver must be stjax.Newton() or an optax optimiser, not {solver!r}.")
 
 

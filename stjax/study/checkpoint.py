@@ -23,9 +23,9 @@ import pandas as pd
 from stjax.io.atomic import staged_file
 from stjax.io.errors import InputError
 from stjax.io.sections import as_tuple
+from stjax.io.spreadsheets import write_csv
 from stjax.io.versions import refuse_newer
 from stjax.study.config_file import dump_config
-from stjax.study.results.spreadsheets import write_csv
 from stjax.study.study import Study, changed_inputs
 from stjax.sweeps.table import Row
 

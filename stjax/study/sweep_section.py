@@ -56,8 +56,8 @@ class SweepSection(Section):
     """Config keys to vary. `stjax sweep` reads this section; `stjax run` ignores it."""
 
     values: Annotated[dict[str, Axis], Field(min_length=1)]
-    """For each dotted config key, a list of numbers or a range `{ start, stop, count, spacing }`, where
-    `spacing` is `"linear"` (the default) or `"log"`."""
+    """For each dotted config key, a list of numbers or a range `{ start, stop, count, spacing }`,
+    where `spacing` is `"linear"` (the default) or `"log"`."""
     mode: Literal["grid", "list"] = "grid"
     """`"grid"` solves every combination; `"list"` takes the lists side by side."""
     derivatives: bool = True

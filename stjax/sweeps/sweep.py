@@ -42,7 +42,9 @@ def sweep_problem(
 
     def case(point: Point) -> Case:
         own = {name: value for name, value in point.items() if name not in _SWEPT_OPTIONS}
-        given = {k: v for k, v in (options | point).items() if k not in own and v is not None}
+        given: dict[str, Any] = {
+            k: v for k, v in (options | point).items() if k not in own and v is not None
+        }
         budget = {name: given.pop(name) for name in _BUDGET_OPTIONS if name in given}
         return Case(build(**own), Purchase(**budget) if budget else Decision(), Settings(**given))
 

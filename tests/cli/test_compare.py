@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from stjax.study.results.spreadsheets import read_csv, write_csv
 
 from stjax.cli import main
 from stjax.io import load_result
+from stjax.io.spreadsheets import read_csv, write_csv
 from stjax.study.results.folder import TEXT_COLUMNS
 from stjax.study.results.map import read_map, write_map
 from tests.release import STORED

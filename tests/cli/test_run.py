@@ -17,10 +17,10 @@ import pytest
 import shapely
 from PIL import Image
 from stjax.study.results.comparison import compare
-from stjax.study.results.spreadsheets import write_csv
 
 from stjax.cli import run
 from stjax.io import load_config, load_result, load_study
+from stjax.io.spreadsheets import write_csv
 from tests.cli.studies import AREAS, STATIONS, TYPES, stjax_command, write_study
 from tests.oracles import primal_lp
 

@@ -4,7 +4,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from stjax.study.results.spreadsheets import read_csv, write_csv, write_workbook
+
+from stjax.io.spreadsheets import read_csv, write_csv, write_workbook
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "  =1+1", "\t=1", "\r=1", "-1+2"]
 OTHERS = [

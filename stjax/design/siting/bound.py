@@ -243,7 +243,7 @@ def _eta_step(
     time = timetable.sums(TwoPart.of(eta), smoothing)
     gradient = time.offer.flow - wanted
     diagonal = space + abs(gradient) + _LEAST_ETA_CURVATURE * (wanted + _LEAST_MASS * mass[:, None])
-    hessian = time.curvature / _TIME_SMOOTHING
+    hessian = time.curvature.blocks / _TIME_SMOOTHING
     hessian += choice.identity(hessian.shape) * diagonal[..., None]
     revenue = jnp.sum(timetable.capacity * timetable.prices(eta, smoothing), axis=1)
     return revenue, -solve_positive_definite(hessian, gradient[..., None])[..., 0]

@@ -34,7 +34,7 @@ FILES = (
         "station that serves most of it, and `catchments.csv` has the exact split. Coordinates are "
         "longitude and latitude, or those of a bare plane. Polygons are cut along the demand grid "
         "and at the date line. Demand at points is written as multipoints; or, past 200,000 pairs "
-        "of point and type and 100 points for each station, as polygons on a grid 300 cells across.",
+        "of point and type and 100 points for each station, as polygons on a grid 300 cells wide.",
         {
             "type, type_name, station, station_name": "A null station marks the region unserved.",
             "amount": "How many of the type the station serves.",

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from stjax.io.errors import InputError, listing
+from stjax.io.spreadsheets import read_csv
 from stjax.io.versions import refuse_newer
 from stjax.study.config import Config
 from stjax.study.config_file import load_config
-from stjax.study.results.spreadsheets import read_csv
 
 FORMAT = "stjax-result"
 FORMAT_VERSION = 1

@@ -63,7 +63,7 @@ class SolvedStudy:
     schedule: Float[np.ndarray, "stations types periods"]
     catchments: Catchments
     marginal: Sensitivities
-    settled: PlanTotals = PlanTotals()
+    settled: PlanTotals = dataclasses.field(default_factory=PlanTotals)
     shown: Int[np.ndarray, " shown"]
     """The stations that the report shows."""
 
@@ -88,7 +88,7 @@ class SolvedStudy:
         return by_area(values, self.study.area_of_point, len(self.study.area_ids))
 
     def table(self, **columns: Any) -> pd.DataFrame:
-        """Columns named after an axis hold indices, which become ids. Names are added at the end."""
+        """Columns named after an axis hold indices, which become ids. Names are added last."""
         study = self.study
         labels = {axis: getattr(study, f"{axis}_ids") for axis in _NAMED}
         labels["period"] = study.period_labels

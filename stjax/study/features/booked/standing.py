@@ -74,7 +74,7 @@ def plan_around(
     most: Float[np.ndarray, "stations periods"],
     replan: bool,
 ) -> tuple[Problem, Standing]:
-    """The problem without the demand and capacity that the bookings use. They may take up to `most`."""
+    """The problem less the demand and capacity that bookings use. They may take up to `most`."""
     demand, capacity = np.asarray(whole.demand, float), np.asarray(whole.capacity, float)
     dtype = whole.demand.dtype
     noise = max(1e-9, 2 * float(np.finfo(dtype).eps))

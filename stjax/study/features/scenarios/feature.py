@@ -135,9 +135,10 @@ def _score(plan: SolvedStudy) -> Risk:
     def fresh(problem: Problem, doing: str = "Planning") -> Plans | None:
         if turnout is None or uncertainty.fresh_draws == 0:
             return None
+        draw = turnout.draw
         tasks = [f"{doing} fresh draw {k + 1}" for k in range(uncertainty.fresh_draws)]
         return solve_each(
-            runner, plain, problem, lambda k: _demand(study, turnout.draw(k, fresh=True)), tasks
+            runner, plain, problem, lambda k: _demand(study, draw(k, fresh=True)), tasks
         ).completed(plan)
 
     if plan.allocation is None:

@@ -61,8 +61,8 @@ FILES = (
         entries={
             "scenarios.count, scenarios.expected_welfare": "Their number, and the weighted mean of "
             "their welfare.",
-            "scenarios.upper_bound, scenarios.gap": "With a budget, no way to spend it has a higher "
-            "expected welfare. Without one, the mean bound and the largest gap.",
+            "scenarios.upper_bound, scenarios.gap": "With a budget, no way to spend it has a "
+            "higher expected welfare. Without one, the mean bound and the largest gap.",
             "scenarios.demand, scenarios.welfare, scenarios.unserved": "Each has its `mean`, "
             "standard `deviation`, `least`, `p10`, `median`, `p90` and `most`.",
             "scenarios.gain_over_mean": "With a budget, expected welfare less that with the best "
