@@ -54,9 +54,12 @@ def _run(arguments: Sequence[str]) -> int:
     except Exception as error:
         if "jax" in sys.modules:  # a command that needs no JAX does not load it to fail
             from stjax.runtime.memory import ran_out_of_memory
+            from stjax.sweeps.processes import ProcessFailed
 
             if ran_out_of_memory(error):
                 return _fail(_OUT_OF_MEMORY, 3)
+            if isinstance(error, ProcessFailed):
+                return _fail(error, 2)
         if isinstance(error, InputError):
             return _fail(error, 2)
         raise

@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from stjax.report.unserved import find_reasons
 
 import stjax
 from stjax import analysis
 from stjax.analysis import host
 from stjax.analysis.areas import catchments
+from stjax.study.results.unserved import find_reasons
 from tests.analysis.plans import plan_of
 from tests.awkward import RULES, listed, with_rules
 from tests.oracles import primal_lp, random_problem, ruled_arrays

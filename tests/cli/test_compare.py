@@ -151,5 +151,5 @@ def test_a_mistake_is_named_and_nothing_is_written(plans, tmp_path, capsys):
 
 
 def test_comparing_does_not_load_jax():
-    script = "import sys, stjax.cli.compare; assert 'jax' not in sys.modules"
+    script = "import sys, stjax.study.compare.page; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)

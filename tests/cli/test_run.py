@@ -16,11 +16,11 @@ import pyproj
 import pytest
 import shapely
 from PIL import Image
-from stjax.study.results.comparison import compare
 
-from stjax.cli import run
+from stjax.cli import commands
 from stjax.io import load_config, load_result, load_study
 from stjax.io.spreadsheets import write_csv
+from stjax.study.compare.tables import compare
 from tests.cli.studies import AREAS, STATIONS, TYPES, stjax_command, write_study
 from tests.oracles import primal_lp
 
@@ -181,10 +181,12 @@ def test_an_area_whose_bookings_all_stand_neither_gains_nor_loses(
 
 
 def test_a_report_of_many_stations_shows_those_that_matter(config, tmp_path, monkeypatch):
-    for name in ("scene.CROWDED", "figures.CROWDED", "html.CROWDED", "html._MOST_STATIONS"):
-        monkeypatch.setattr(f"stjax.report.{name}", 2)
-    for name in ("scene._CHOSEN", "html._LEADING"):
-        monkeypatch.setattr(f"stjax.report.{name}", 1)
+    page = "study.results.page"
+    for name in ("report.scene", "report.figures", page):
+        monkeypatch.setattr(f"stjax.{name}.CROWDED", 2)
+    monkeypatch.setattr(f"stjax.{page}.MOST_STATIONS", 2)
+    for name in ("report.scene._CHOSEN", f"{page}.LEADING"):
+        monkeypatch.setattr(f"stjax.{name}", 1)
     assert command(config, "--out", tmp_path / "out").code == 0
     page, stations = (
         Page(tmp_path / "out" / "report.html"),
@@ -398,7 +400,7 @@ def test_other_peoples_files_are_never_deleted(config, earlier, name, text, mess
 def test_a_stopped_solve_says_why_and_costs_no_earlier_result(
     config, earlier, monkeypatch, error, code, message
 ):
-    monkeypatch.setattr(run, "solve", mock.Mock(side_effect=error))
+    monkeypatch.setattr("stjax.sweeps.decisions.solve", mock.Mock(side_effect=error))
     before = snapshot(earlier.parent)
     done = command(config, "--out", earlier, "--overwrite")
     assert (done.code, message in done.err) == (code, True)
@@ -433,7 +435,7 @@ def test_an_unwritable_folder_is_found_before_solving(config, tmp_path, monkeypa
         finally:
             os.seteuid(user)
 
-    monkeypatch.setattr(run, "check_writable", as_ordinary_user)
+    monkeypatch.setattr(commands, "check_writable", as_ordinary_user)
     (tmp_path / "locked").mkdir(mode=0o555)
     done = command(config, "--out", tmp_path / "locked" / "out")
     assert done.code == 3

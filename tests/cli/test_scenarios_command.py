@@ -1,6 +1,7 @@
 """`[scenarios]` from the config to the report, against linear programs."""
 
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -150,7 +151,7 @@ def test_a_drawn_choice_is_scored_on_fresh_draws(config, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("budget", "what"), [([BUDGET], "The choice of capacity"), ([], "Planning scenario '<b>calm'")]
+    ("budget", "what"), [([BUDGET], "The choice of capacity"), ([], "The solve")]
 )
 def test_a_solve_that_fails_is_named_and_nothing_is_written(config, tmp_path, budget, what):
     flags = (f"--set={each}" for each in (TABLE, "solver.max_steps=1", *budget))
@@ -231,3 +232,10 @@ def test_a_sweep_of_the_spread_keeps_its_random_numbers(config, tmp_path):
     table = pd.read_csv(tmp_path / "sweep.csv")
     slope = np.diff(table["welfare"])[0] / 0.01
     assert table["d_welfare/d_scenarios.spread"].mean() == pytest.approx(slope, rel=0.02)
+
+
+def test_a_scenario_that_fails_is_named(config, tmp_path, monkeypatch):
+    monkeypatch.setattr("stjax.sweeps.rows.solve_case", mock.Mock(side_effect=RuntimeError("No.")))
+    done = stjax_command("run", config, "--out", tmp_path / "out", f"--set={TABLE}")
+    assert done.code == 1 and "Planning scenario '<b>calm' did not converge" in done.err
+    assert not (tmp_path / "out").exists()

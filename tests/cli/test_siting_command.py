@@ -3,15 +3,16 @@
 import itertools
 import threading
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from stjax.cli.progress import Display
 
 from stjax.design.locate import Siting
 from stjax.io import load_config, load_study
-from stjax.sweeps import decisions
+from stjax.study.features.siting import selection
+from stjax.study.running import Runner
 from tests.cli.studies import STATIONS, run, stjax_command, write_study
 from tests.oracles import primal_lp
 
@@ -96,11 +97,12 @@ def test_the_terminal_and_the_report_show_the_choice(first):
 def test_a_search_that_misses_its_tolerance_is_still_written(
     config, welfare, tmp_path, monkeypatch, status
 ):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+    def interrupt(_, text):
+        if "Ctrl-C keeps" in text:
+            raise KeyboardInterrupt
 
     if status == "interrupted":
-        monkeypatch.setattr(Display, "searching", interrupt)
+        monkeypatch.setattr(Runner, "tick", interrupt)
     done, result = run(config, tmp_path / "out", "siting.tolerance=1e-14")
     siting, (chosen, net) = result.summary["siting"], best(welfare, 2)
     assert done.code == (130 if status == "interrupted" else 0)
@@ -176,7 +178,8 @@ def test_ctrl_c_in_a_sweep_ends_the_searches_under_way(config, tmp_path, monkeyp
     def endless(problem, *, progress, **request):
         try:
             for _ in range(3000):
-                progress(ended.wait(0.01))
+                ended.wait(0.01)
+                progress(mock.Mock(gap=1.0, nodes=1, solves=1))
         except KeyboardInterrupt:
             ended.set()
             raise
@@ -184,7 +187,7 @@ def test_ctrl_c_in_a_sweep_ends_the_searches_under_way(config, tmp_path, monkeyp
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(decisions, "locate", endless)
+    monkeypatch.setattr(selection, "locate", endless)
     monkeypatch.setattr("stjax.sweeps.parallel.wait", interrupt)
     assert stjax_command("sweep", config, "--out", tmp_path).code == 130
     assert ended.is_set()

@@ -16,11 +16,11 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from stjax.study.results.checkpoint import Checkpoint
 
 from stjax.cli import main
 from stjax.io import load_config, load_study, with_values
-from stjax.study.results import checkpoint as sweep_files
+from stjax.study import checkpoint as sweep_files
+from stjax.study.checkpoint import Checkpoint
 from stjax.sweeps.points import list_points
 from tests.oracles import primal_lp
 from tests.release import STORED
@@ -49,7 +49,7 @@ def study(tmp_path):
 @pytest.fixture
 def paused(study, monkeypatch):
     """The folder of a sweep that the first format's code wrote, killed within its fourth line."""
-    monkeypatch.setattr("stjax.cli.sweep._draw", lambda *_: None)
+    monkeypatch.setattr("stjax.study.sweeping._draw", lambda *_: None)
     return shutil.copytree(study / "format_1", study / "out")
 
 
@@ -234,7 +234,7 @@ def test_a_full_disk_is_reported_and_the_sweep_resumes(study, paused, optima, ca
     "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 GiB")]
 )
 def test_a_point_that_ran_out_of_memory_is_solved_on_resuming(study, paused, optima, error):
-    with mock.patch("stjax.sweeps.cases.solve", side_effect=error):
+    with mock.patch("stjax.sweeps.decisions.solve", side_effect=error):
         assert main(arguments(study)) == 3
     assert [row["status"] for row in journal(study)] == ["converged"] * 3
     assert main(arguments(study)) == 0

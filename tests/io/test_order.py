@@ -5,7 +5,7 @@ from pathlib import Path
 
 import stjax.io
 
-ORDER = "errors notes versions text atomic config tables geo datasets study results".split()  # noqa: SIM905
+ORDER = "errors notes versions text atomic sections spreadsheets tables geo datasets".split()  # noqa: SIM905
 ROOT = Path(stjax.io.__file__).parent
 
 

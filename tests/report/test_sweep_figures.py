@@ -5,18 +5,16 @@ import io
 import numpy as np
 import pytest
 
-from stjax.io import load_config, with_values
 from stjax.plot.style import house_style
-from stjax.report.sweeps import derivatives_figure, sweep_figure
+from stjax.report.sweeps import Caption, derivatives_figure, sweep_figure
 from stjax.sweeps.points import list_points
 from stjax.sweeps.table import NUMBERS, tabulate
 
 
 def draw(values, *, mode="grid", failed=(), figure=sweep_figure):
     """A figure of a made-up table, whose welfare has the swept values as its digits."""
-    changes = {"name": r"$\frac{ town$", "sweep": {"values": values, "mode": mode}}
-    config = with_values(load_config("configs/hotelling.toml"), changes)
-    points = list_points(config.sweep.axes(), mode)
+    caption = Caption(r"$\frac{ town$", list(values), side_by_side=mode == "list")
+    points = list_points(values, mode)
     rows = {
         index: dict.fromkeys(NUMBERS, 1.0)
         | {"status": "max_steps" if index in failed else "converged"}
@@ -24,7 +22,7 @@ def draw(values, *, mode="grid", failed=(), figure=sweep_figure):
         for index, point in enumerate(points)
     }
     with house_style():
-        drawn = figure(tabulate(points, rows, derivatives=True), config)
+        drawn = figure(tabulate(points, rows, derivatives=True), caption)
         if drawn:
             drawn.savefig(io.BytesIO(), dpi=30)
     return drawn

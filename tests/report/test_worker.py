@@ -30,9 +30,6 @@ SCENE = Scene(
     value=np.eye(2),
     value_by_station=np.ones(2),
     value_by_period=np.ones(2),
-    policy_names=(),
-    policy_costs=np.zeros((0, 2)),
-    policy_unserved=np.zeros((0, 1)),
 )
 
 
@@ -62,7 +59,7 @@ def test_the_command_draws_only_if_its_worker_died(worker, expected, tmp_path, d
         worker.kill()
     with (
         mock.patch.object(figures, "save_figures", wraps=figures.save_figures) as drawn_here,
-        drawing(worker, SCENE, tmp_path / "figures"),
+        drawing(SCENE, tmp_path / "figures"),
     ):
         pass
     assert drawn_here.called == dies
@@ -72,11 +69,11 @@ def test_the_command_draws_only_if_its_worker_died(worker, expected, tmp_path, d
 
 def test_a_figure_that_cannot_be_saved_is_an_error(worker, tmp_path):
     last = tmp_path / "figures" / SCENE.pictures()[-1].file
-    with pytest.raises(IsADirectoryError), drawing(worker, SCENE, last.parent):
+    with pytest.raises(IsADirectoryError), drawing(SCENE, last.parent):
         last.mkdir()  # the worker is still loading matplotlib
 
 
 def test_the_worker_is_stopped_before_a_failed_command_cleans_up(worker, tmp_path):
-    with pytest.raises(KeyboardInterrupt), drawing(worker, SCENE, tmp_path / "figures"):
+    with pytest.raises(KeyboardInterrupt), drawing(SCENE, tmp_path / "figures"):
         raise KeyboardInterrupt
     assert worker.returncode

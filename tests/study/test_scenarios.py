@@ -88,8 +88,6 @@ def test_a_fault_is_named_by_file_and_row(tmp_path, row, expected):
         (["scenarios.draws=4", "scenarios.spread=20"], "'scenarios.spread'"),
         (["scenarios.draws=4", "scenarios.spread.oldr=0.1"], "Did you mean 'older'?"),
         ([*DRAWS, "scenarios.fresh_draws=1"], "at least 2"),
-        ([*DRAWS, "siting.count=1"], "cannot be used with [scenarios]"),
-        ([*DRAWS, "booked.file=b.csv"], "[booked] fixes a part of it"),
         (
             [*DRAWS, "scenarios.draws=1000000", "time.periods=10000", "budget.total=1"],
             "1,000,000 scenarios need about",

@@ -104,5 +104,6 @@ def test_a_list_without_bookings_leaves_everything_to_plan(tmp_path):
     assert "no rows" in refusal(tmp_path, "booked.file=b.csv", b_csv="007,older,01,1,5\n")
 
 
-def test_bookings_and_a_budget_are_refused_together(tmp_path):
-    assert "[budget]" in refusal(tmp_path, BOOKED, "budget.total=2", b_csv=HEAD)
+def test_a_budget_too_small_for_the_standing_bookings_is_refused(tmp_path):
+    message = refusal(tmp_path, BOOKED, "budget.total=0.001", b_csv=HEAD + "007,older,01,1,5\n")
+    assert "the capacity that holds the standing bookings costs" in message

@@ -8,6 +8,7 @@ import pytest
 
 import stjax
 from stjax.sweeps import cases, parallel, rows
+from stjax.sweeps.decisions import Decision
 from tests.oracles import primal_lp, random_problem
 
 PROBLEM = random_problem(0)
@@ -50,14 +51,14 @@ def test_a_failure_in_a_batch_marks_only_its_row(calls):
     assert list(table["status"][[1, 2, 4]]) == ["invalid_input", "max_steps", "invalid_input"]
     assert "reward" in table["message"][1]
     assert "max_steps must be" in table["message"][4]
-    assert {call.args[0].options["max_steps"] for call in calls.one.call_args_list} == {0, 1}
+    assert {call.args[0].settings["max_steps"] for call in calls.one.call_args_list} == {0, 1}
     assert_optimal(table, [0, 3, 5])
 
 
 def test_resuming_solves_only_the_missing_points(calls):
     found = {}
     parallel.solve_points(
-        lambda point: cases.Case(with_reward(**point), {"max_steps": 500}),
+        lambda point: cases.Case(with_reward(**point), Decision(), {"max_steps": 500}),
         {"reward": REWARDS},
         "grid",
         derivatives=True,
@@ -80,7 +81,9 @@ def test_problems_that_differ_in_more_than_values_are_solved_one_by_one(calls):
 
 def test_different_cost_functions_never_share_a_batch():
     costs = [stjax.PairCost(f, [0.0], [1.0]) for f in (lambda x, y: x @ y, lambda x, y: y @ y)]
-    batch = [cases.Case(stjax.Problem([[1]], [[1]], cost, [[0]], 2), {}) for cost in costs]
+    batch = [
+        cases.Case(stjax.Problem([[1]], [[1]], cost, [[0]], 2), Decision(), {}) for cost in costs
+    ]
     with pytest.raises(ValueError, match="one cost function"):
         cases.solve_batch(batch, frozenset())
 

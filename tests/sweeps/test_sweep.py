@@ -112,13 +112,16 @@ def test_running_out_of_memory_stops_the_sweep(error, place):
         return PROBLEM.replace(reward=reward)
 
     failure = error if place == "solve" else AssertionError
-    with mock.patch("stjax.sweeps.cases.solve", side_effect=failure), pytest.raises(type(error)):
+    with (
+        mock.patch("stjax.sweeps.decisions.solve", side_effect=failure),
+        pytest.raises(type(error)),
+    ):
         stjax.sweep(build, {"reward": [6]})
 
 
 def test_other_errors_of_xla_fail_one_row():
     error = jax.errors.JaxRuntimeError("INTERNAL: no such kernel")
-    with mock.patch("stjax.sweeps.cases.solve", side_effect=error):
+    with mock.patch("stjax.sweeps.decisions.solve", side_effect=error):
         assert list(stjax.sweep(PROBLEM, {"reward": [6]})["status"]) == ["error"]
 
 
@@ -143,7 +146,7 @@ def test_a_compilation_in_a_sweeps_thread_is_seen(compilations):
 
     stjax.sweep(PROBLEM, {"reward": [5.0]})
     compilations.clear()
-    with mock.patch("stjax.sweeps.cases.solve", compiling_solve):
+    with mock.patch("stjax.sweeps.decisions.solve", compiling_solve):
         stjax.sweep(PROBLEM, {"reward": [5.0]})
     assert compilations
 

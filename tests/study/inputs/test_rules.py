@@ -32,7 +32,7 @@ def test_a_row_for_every_pair_with_few_routes_is_no_matrix_and_is_sized_as_lists
         for i in range(9)
     )
     check_size = mock.Mock()
-    monkeypatch.setattr("stjax.study.loading.check_size", check_size)
+    monkeypatch.setattr("stjax.study.inputs.parts.check_size", check_size)
     study = load(tmp_path, "spatial_cost.table.file=t.csv", t_csv=table, stations_csv=sites)
     assert study.problem.spatial_cost.costs.tolist() == [1, 9, 2, 9, 3, 9]
     assert check_size.call_args.args[0].listed == Workload.of(study.problem).listed == 2

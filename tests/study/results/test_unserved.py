@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from stjax.report.unserved import Reasons, explain, find_reasons
 
 import stjax
+from stjax.study.results.unserved import Reasons, explain, find_reasons
 from tests.oracles import primal_lp, random_problem
 
 
