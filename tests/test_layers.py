@@ -4,6 +4,7 @@ import ast
 import importlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,13 @@ assert before.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_class_name_means_one_thing():
+    trees = (
+        ast.parse(path.read_text("utf-8")) for path in Path(stjax.__file__).parent.rglob("*.py")
+    )
+    names = Counter(
+        node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []

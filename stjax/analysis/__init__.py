@@ -33,7 +33,7 @@ from stjax.analysis.barycenter import (
 )
 from stjax.analysis.closure import Closure, close_station
 from stjax.analysis.plan import Plan
-from stjax.analysis.policies import Outcome, compare_policies
+from stjax.analysis.policies import PolicyOutcome, compare_policies
 from stjax.analysis.pricing import Audit, Subsidies, audit_prices, audit_slots, subsidies
 from stjax.analysis.rounding import Bookings, whole_bookings
 from stjax.analysis.slots import SlotMenu, slot_menu
@@ -45,6 +45,8 @@ from stjax.analysis.structure import (
     check_priority,
 )
 
+Outcome = PolicyOutcome  # as programs that were written before `stjax.Outcome` know it
+
 __all__ = [
     "Access",
     "Audit",
@@ -53,6 +55,7 @@ __all__ = [
     "Closure",
     "Outcome",
     "Plan",
+    "PolicyOutcome",
     "Potentials",
     "SlotMenu",
     "Subsidies",

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
-from stjax.analysis.trips import Chunk, Terms, possible_trips
+from stjax.analysis.trips import Terms, TripChunk, possible_trips
 from stjax.model.problem import Problem
 
 _SLACK = 1e-5  # of the mass served: room for a plan stored in float32
@@ -72,7 +72,7 @@ class Plan:
         """The assignment in the form that `Solution` gives it."""
         yield slice(0, len(self._assignment)), self._assignment
 
-    def _trips(self) -> Iterator[tuple[Chunk, Terms]]:
+    def _trips(self) -> Iterator[tuple[TripChunk, Terms]]:
         """The trips in the form that `planned_trips` gives those of a solution."""
         for chunk in possible_trips(self.problem):
             mass = np.take_along_axis(self._assignment[chunk.rows], chunk.station[:, None], axis=2)

@@ -15,7 +15,7 @@ from stjax.solvers.solve import solve
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PolicyOutcome:
     """What a policy achieves.
 
     The costs per head leave out the unserved. Where coverage differs, compare `welfare`.
@@ -59,7 +59,7 @@ class _Routing(NamedTuple):
 
 def compare_policies(
     solution: Solution, *, urgency: ArrayLike | None = None, tolerance: float | None = None
-) -> tuple[Outcome, ...]:
+) -> tuple[PolicyOutcome, ...]:
     """Compare the optimal plan with four policies that decide where first and when afterwards.
 
     | Decision | Rule | Meaning |
@@ -234,14 +234,14 @@ def _by_urgency(
     return np.lexsort((accepted.any(0).sum(-1), -urgency))
 
 
-def _outcome(policy: str, problem: Problem, schedule: np.ndarray, travel: float) -> Outcome:
+def _outcome(policy: str, problem: Problem, schedule: np.ndarray, travel: float) -> PolicyOutcome:
     demand = np.asarray(problem.demand).sum(0, dtype=float)
     waiting = float((schedule * host.payable(problem.temporal_cost)).sum())
     flow = schedule.sum(-1)
     served = float(flow.sum())
     uncovered = np.maximum(demand - flow.sum(0), 0) / (demand.sum() or 1.0)
     served_or_nan = served if served > 0 else np.nan
-    return Outcome(
+    return PolicyOutcome(
         policy=policy,
         spatial_cost=travel / served_or_nan,
         temporal_cost=waiting / served_or_nan,

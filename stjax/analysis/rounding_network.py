@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, merge
 from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
-from stjax.analysis.trips import Chunk, planned_trips, possible_trips, trips_between
+from stjax.analysis.trips import TripChunk, planned_trips, possible_trips, trips_between
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 
@@ -51,7 +51,7 @@ def space_side(
     demand = np.asarray(problem.demand)
     net_reward = host.rewards(problem) - np.asarray(solution.eta, float)
 
-    def reduced_costs(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def reduced_costs(chunk: TripChunk) -> tuple[np.ndarray, np.ndarray]:
         gain = chunk.spread(net_reward) - chunk.cost
         best = gain.max(-1).clip(min=0)
         return best, np.subtract(best[..., None], gain, out=gain)
@@ -60,7 +60,7 @@ def space_side(
     for chunk in possible_trips(problem):
         step = -(-demand.size * chunk.length.shape[1] // host.CHUNK)
         listed = None if chunk.listed is None else chunk.listed[::step]
-        some = Chunk(chunk.rows, listed, chunk.length[::step], chunk.cost[::step])
+        some = TripChunk(chunk.rows, listed, chunk.length[::step], chunk.cost[::step])
         samples.append(reduced_costs(some)[1][demand[chunk.rows][::step] > 0].ravel())
         total += np.count_nonzero(demand[chunk.rows]) * chunk.length.shape[1]
     cutoff = _cutoff(np.concatenate(samples), total)

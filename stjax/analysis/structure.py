@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from stjax.analysis import host
 from stjax.analysis.barycenter import ot_space
 from stjax.analysis.plan import Plan
-from stjax.analysis.trips import Chunk, Terms, planned_trips
+from stjax.analysis.trips import Terms, TripChunk, planned_trips
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 
@@ -223,7 +223,7 @@ def _travel_by_type(plan: Solution | Plan) -> Float[np.ndarray, " types"]:
     return travel
 
 
-def _trips(plan: Solution | Plan) -> Iterator[tuple[Chunk, Terms]]:
+def _trips(plan: Solution | Plan) -> Iterator[tuple[TripChunk, Terms]]:
     return plan._trips() if isinstance(plan, Plan) else planned_trips(plan)
 
 

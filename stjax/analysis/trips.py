@@ -18,12 +18,12 @@ from stjax.kernels.trips import Trips
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem, demand_side_of
-from stjax.solvers.solution import Result, Solution, planned
+from stjax.solvers.solution import Found, Solution, planned
 
 Terms = Float[np.ndarray, "rows types options"]
 
 
-class Chunk(NamedTuple):
+class TripChunk(NamedTuple):
     """The trips that some points could make. Lists are padded with trips of infinite length."""
 
     rows: slice
@@ -49,12 +49,12 @@ class Chunk(NamedTuple):
             np.add.at(totals, self.listed, values.swapaxes(1, 2))
 
 
-def possible_trips(problem: Problem) -> Iterator[Chunk]:
+def possible_trips(problem: Problem) -> Iterator[TripChunk]:
     """The trips of every point."""
     return (chunk for chunk, _ in _read(problem, None))
 
 
-def planned_trips(solution: Solution) -> Iterator[tuple[Chunk, Terms]]:
+def planned_trips(solution: Solution) -> Iterator[tuple[TripChunk, Terms]]:
     """The trips of every point, each chunk with the mass that the plan sends on them."""
     duration = host.durations(solution.problem)[:, None]
     for chunk, capacity_used in _read(solution.problem, solution._result):
@@ -66,7 +66,7 @@ def trips_between(
     areas: Int[np.ndarray, " points"],
     area: Int[np.ndarray, " pairs"],
     station: Int[np.ndarray, " pairs"],
-) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[TripChunk, np.ndarray, np.ndarray, np.ndarray]]:
     """The trips that join some distinct pairs of an area and a station, which must be sorted.
 
     Each chunk comes with the row, the option and the pair of each such trip in it.
@@ -80,7 +80,7 @@ def trips_between(
         yield chunk, x, k, pair[x, k]
 
 
-def _read(problem: Problem, result: Result | None) -> Iterator[tuple[Chunk, np.ndarray]]:
+def _read(problem: Problem, result: Found | None) -> Iterator[tuple[TripChunk, np.ndarray]]:
     side, (points, types, _, _) = demand_side_of(problem), problem.shape
     size = min(max(host.CHUNK * points // side.terms, 1), points)
     weight = host.by_type(problem, problem.travel_weight)[:, None]
@@ -94,12 +94,12 @@ def _read(problem: Problem, result: Result | None) -> Iterator[tuple[Chunk, np.n
         if problem.travel_weight is not None or problem.travel_limit is not None:
             cost = np.where(allowed, weight * host.payable(cost), np.inf)
         cost = np.broadcast_to(cost, (len(length), types, length.shape[1]))
-        yield Chunk(slice(start, first + size), listed, length, cost), mass
+        yield TripChunk(slice(start, first + size), listed, length, cost), mass
 
 
 @eqx.filter_jit
 def _window(
-    side: DemandSide, result: Result | None, rows: Int[Array | np.ndarray, " rows"]
+    side: DemandSide, result: Found | None, rows: Int[Array | np.ndarray, " rows"]
 ) -> tuple:
     """The stations, lengths, permissions and planned capacity of some points' trips, by point."""
     side = side.rows(rows)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from stjax.cli.options import Options, Overrides
+from stjax.cli.options import Flags, Overrides
 
 
 def _version() -> str:
@@ -59,7 +59,7 @@ def check(config: Path, /, *, overrides: Overrides = None) -> None:
 
 
 @app.command(sort_key=2)
-def run(config: Path, /, *, options: Options) -> int:
+def run(config: Path, /, *, options: Flags) -> int:
     """Solve a study and write its plan, tables, figures and report.
 
     The folder appears only once it is complete.
@@ -77,7 +77,7 @@ def run(config: Path, /, *, options: Options) -> int:
 
 
 @app.command(sort_key=3)
-def sweep(config: Path, /, *, options: Options) -> int:
+def sweep(config: Path, /, *, options: Flags) -> int:
     """Solve a study at each point of its sweep, and write a table and figures.
 
     If the folder holds part of the same sweep, the sweep resumes.

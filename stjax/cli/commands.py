@@ -8,7 +8,7 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
-from stjax.cli.options import Hardware, Options
+from stjax.cli.options import Flags, Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, display, printable
 from stjax.io.atomic import check_writable
@@ -43,7 +43,7 @@ def check(path: Path, overrides: Sequence[str]) -> None:
     out.print("The config and its files are valid.")
 
 
-def run(path: Path, options: Options) -> int:
+def run(path: Path, options: Flags) -> int:
     """Solve a study, write its result folder, and return the exit code."""
     config, out = load_config(path, options.overrides or ()), options.out.expanduser()
     with start(options.hardware) as runtime, display(visible=runtime.writes) as say:
@@ -70,7 +70,7 @@ def run(path: Path, options: Options) -> int:
     return 130 if outcome.interrupted else 0
 
 
-def sweep(path: Path, options: Options) -> int:
+def sweep(path: Path, options: Flags) -> int:
     """Solve a study at each point of its sweep, and return the exit code."""
     config, out = load_config(path, options.overrides or ()), options.out
     with start(options.hardware) as runtime, display(visible=runtime.writes) as say:

@@ -37,7 +37,7 @@ class Hardware:
 
 @Parameter(name="*", negative=())
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Flags:
     """Where a command writes, what it changes in the config, and where it runs."""
 
     out: Path

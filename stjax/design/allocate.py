@@ -20,7 +20,7 @@ from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
-from stjax.solvers.solution import Result, Solution
+from stjax.solvers.solution import Found, Solution
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Slots
@@ -47,7 +47,7 @@ class Allocation(eqx.Module):
     gap: Scalar
     """As `Solution.gap`, against that bound."""
     _budget_value: Scalar
-    _decision: two_stage.Decision | None = None  # where there are scenarios
+    _decision: two_stage.FirstStage | None = None  # where there are scenarios
 
     @property
     def scale(self) -> Float[Array, " stations"]:
@@ -168,7 +168,7 @@ def allocate(
     if scenarios is not None:
         return two_stage.run(problem, scenarios, supply, options, lambda found: Allocation(*found))
 
-    def wrap(joint: Result) -> Allocation:
+    def wrap(joint: Found) -> Allocation:
         capacity, own, budget_value = _at_chosen_capacity(supply, joint)
         solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
         return Allocation(solution, joint.upper_bound, joint.gap, budget_value)
@@ -201,7 +201,7 @@ def _reserving(
 
 
 @jax.jit
-def _at_chosen_capacity(supply: BudgetSupply, joint: Result) -> tuple[Array, Result, Scalar]:
+def _at_chosen_capacity(supply: BudgetSupply, joint: Found) -> tuple[Array, Found, Scalar]:
     """The same η also bounds the plan at the chosen capacity, and more tightly."""
     smoothed = joint.smoothing is not None
     timetable = supply.timetable(joint.service)

@@ -41,7 +41,7 @@ _LEVERAGE = 30.0
 _TINY = 1e-3  # of the mean station's flow
 
 
-class Purchase(NamedTuple):
+class Spending(NamedTuple):
     """What a budget decides."""
 
     scale: ByStation
@@ -122,8 +122,8 @@ class BudgetSupply(AbstractSupply):
         return Pace(reach=jnp.inf, leeway=_LEVERAGE)
 
     def _fund(
-        self, chosen: Choice, smoothing: Scalar, earlier: Purchase | None
-    ) -> tuple[Purchase, Scalar, Float[Array, " stations+1"]]:
+        self, chosen: Choice, smoothing: Scalar, earlier: Spending | None
+    ) -> tuple[Spending, Scalar, Float[Array, " stations+1"]]:
         """The soft purchase, the smoothed time sum, and ∂spending_i/∂y_i at a fixed price."""
         # Money may stay unspent: that is one more station, which yields nothing.
         room = jnp.append(self._room, 2 * self._spare)
@@ -161,10 +161,10 @@ class BudgetSupply(AbstractSupply):
         value = jnp.sum(self._at(self.lower).capacity * chosen.value) + rent.sum()
         # Rounding must not overspend.
         spent = spent[:-1] * jax.lax.stop_gradient(scale_down(spent[:-1].sum(), self._spare))
-        purchase = Purchase(self.lower + spent / self.unit_cost, hi + lo, log_odds)
+        purchase = Spending(self.lower + spent / self.unit_cost, hi + lo, log_odds)
         return purchase, value + self._spare * purchase.price, slope
 
-    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: Purchase | None = None) -> TimeSums:
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: Spending | None = None) -> TimeSums:
         (purchase, value, slope), (change, *_) = jax.jvp(
             lambda smoothing: self._fund(self.profile.choose(eta, smoothing), smoothing, earlier),
             (smoothing,),
@@ -200,7 +200,7 @@ class BudgetSupply(AbstractSupply):
         scale = jnp.where(used, scale, self.lower)
         return service._replace(decision=offer.decision._replace(scale=scale))
 
-    def settled(self, earlier: Purchase, latest: Service) -> Bool[Array, ""]:
+    def settled(self, earlier: Spending, latest: Service) -> Bool[Array, ""]:
         """A tiny station that shrinks with ε is there only because of the smoothing."""
         load, scale = latest.flow.sum(axis=1), latest.decision.scale
         return jnp.all((scale == 0) | (scale >= earlier.scale / 2) | (load >= _TINY * load.mean()))

@@ -31,7 +31,7 @@ from stjax.solvers import certificate, derivatives, program, refusal
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.run import raise_on_failure
-from stjax.solvers.solution import Result, Solution, Start
+from stjax.solvers.solution import Found, Solution, Start
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Timetable
 
@@ -66,7 +66,7 @@ class ScenarioSolution(Solution):
         return super()._demand_side
 
 
-class Decision(NamedTuple):
+class FirstStage(NamedTuple):
     """What an allocation under uncertainty holds for all scenarios together."""
 
     scale: Float[Array, " stations"]
@@ -75,12 +75,12 @@ class Decision(NamedTuple):
     steps: Int[Array, ""]
 
 
-class Outcome(NamedTuple):
+class BothStages(NamedTuple):
     solution: Solution
     upper_bound: Scalar
     gap: Scalar
     budget_value: Scalar
-    decision: Decision
+    decision: FirstStage
 
 
 def run(
@@ -88,7 +88,7 @@ def run(
     scenarios: Scenarios,
     budget: BudgetSupply,
     settings: Settings,
-    wrap: Callable[[Outcome], T],
+    wrap: Callable[[BothStages], T],
 ) -> T:
     """Solve both stages, and return `wrap(outcome)`."""
     check_fit(scenarios, problem)
@@ -110,8 +110,8 @@ def run(
     solution = ScenarioSolution(
         plans._replace(hessian=None), _stacked(problem, masses[0], capacity)
     )
-    decision = Decision(joint.service.decision.scale, totals.welfare, joint.status, joint.steps)
-    returned = wrap(Outcome(solution, joint.upper_bound, totals.gap, budget_value, decision))
+    decision = FirstStage(joint.service.decision.scale, totals.welfare, joint.status, joint.steps)
+    returned = wrap(BothStages(solution, joint.upper_bound, totals.gap, budget_value, decision))
     if settings.get("throw", True) and not validation.is_traced(joint):
         if joint.status == Status.INVALID_INPUT:
             validation.check(*fields_of(scenarios))
@@ -171,7 +171,7 @@ def _pose(
 def _at_scale(
     function: Callable[..., T],
     each: Inputs,
-    joint: Result,
+    joint: Found,
     own: PyTree,
     devices: Devices,
     *shared: PyTree,
@@ -195,8 +195,8 @@ def _at_scale(
 
 @compiling.jit
 def _plan_each(
-    each: Inputs, joint: Result, weights: ByScenario, options: Options, groups: Groups
-) -> Result:
+    each: Inputs, joint: Found, weights: ByScenario, options: Options, groups: Groups
+) -> Found:
     """Solve each scenario at the chosen capacity. One of no weight has no η to start from."""
     eta, bound = (
         expectation.by_scenario(eta, groups.places)[: len(weights)]
@@ -206,7 +206,7 @@ def _plan_each(
     known = start, bound if options.smoothing is None else None
     options = dataclasses.replace(options, start=None, devices=groups.devices.alone)
 
-    def solve(inputs: Inputs, known: tuple, options: Options) -> Result:
+    def solve(inputs: Inputs, known: tuple, options: Options) -> Found:
         return program.find(inputs, dataclasses.replace(options, start=known[0], bound=known[1]))
 
     return _at_scale(solve, each, joint, known, groups.devices, options)
@@ -217,7 +217,7 @@ class _Totals(NamedTuple):
     gap: Scalar
 
 
-def _totals(whole: Inputs, joint: Result, plans: Result, weights: ByScenario) -> _Totals:
+def _totals(whole: Inputs, joint: Found, plans: Found, weights: ByScenario) -> _Totals:
     """The expected welfare of the plans, and its gap to the first solve's bound."""
     welfare, cost, served = (
         jnp.sum(weights * x.reshape(len(weights), -1).sum(axis=1))
@@ -234,12 +234,12 @@ def _totals(whole: Inputs, joint: Result, plans: Result, weights: ByScenario) ->
 
 @jax.jit
 def _certify(
-    whole: Inputs, joint: Result, plans: Result, weights: ByScenario, options: Options
-) -> tuple[Result, Result, _Totals]:
+    whole: Inputs, joint: Found, plans: Found, weights: ByScenario, options: Options
+) -> tuple[Found, Found, _Totals]:
     """Judge both solves by the whole tolerance. The first one's status then stands for both."""
     totals = _totals(whole, joint, plans, weights)
 
-    def judged(result: Result, gap: Array) -> Array:
+    def judged(result: Found, gap: Array) -> Array:
         if options.smoothing is not None:
             return result.status
         ended = (result.status == Status.CONVERGED) | (result.status == Status.STALLED)
@@ -258,11 +258,11 @@ def _attach(
     each: Inputs,
     whole: Inputs,
     weights: ByScenario,
-    joint: Result,
-    plans: Result,
+    joint: Found,
+    plans: Found,
     totals: _Totals,
     groups: Groups,
-) -> tuple[Result, Result, _Totals]:
+) -> tuple[Found, Found, _Totals]:
     """Give the results their derivatives."""
     devices = groups.devices
     if whole.smoothing is None:
@@ -284,7 +284,7 @@ def _attach(
     joint = derivatives.attach(whole, joint, devices, False)
 
     @jax.checkpoint  # or reverse mode would keep the terms of a pass for every scenario
-    def attach(inputs: Inputs, plan: Result) -> Result:
+    def attach(inputs: Inputs, plan: Found) -> Found:
         return derivatives.attach(inputs, plan, groups.devices.alone, False)._replace(hessian=None)
 
     plans = _at_scale(attach, each, joint, plans, devices)
@@ -307,13 +307,13 @@ def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     return zero, jnp.sum(marginal * change)
 
 
-def _capacities(budget: BudgetSupply, joint: Result) -> Float[Array, "scenarios stations periods"]:
+def _capacities(budget: BudgetSupply, joint: Found) -> Float[Array, "scenarios stations periods"]:
     bought = joint.service.decision.scale[None, :, None] * budget.profile.capacity
     return jax.vmap(left_over, (0, None))(bought, budget.reserved)
 
 
 @jax.jit
-def _bought(budget: BudgetSupply, whole: Inputs, joint: Result) -> tuple[Array, Scalar]:
+def _bought(budget: BudgetSupply, whole: Inputs, joint: Found) -> tuple[Array, Scalar]:
     """The capacity in each scenario, and the marginal value of money."""
     supply, prices = whole.supply, joint.duals.prices
     assert isinstance(supply, BudgetSupply) and prices is not None

@@ -16,7 +16,7 @@ Real = Scalar | float
 _ROUNDING = 8  # units in the last place by which a sum over all the mass may be off
 
 
-class Plan(NamedTuple):
+class SoftPlan(NamedTuple):
     """A feasible plan: the soft choices at (η, ε), each pair scaled to the smaller of its flows."""
 
     eta: TwoPart
@@ -36,14 +36,14 @@ class Bound(NamedTuple):
     value: Scalar
 
 
-def lower(dual: Dual, at: Iterate, local: Linearisation, *, smoothed: bool) -> Plan:
+def lower(dual: Dual, at: Iterate, local: Linearisation, *, smoothed: bool) -> SoftPlan:
     """Repair the soft choices of the two sides into one feasible plan."""
     service = dual.supply.serve(local.offer, local.wanted, smoothed=smoothed)
     primal_scale = scale_down(local.wanted, service.flow)
     spatial_cost = jnp.sum(primal_scale * local.spatial_cost)
     cost = spatial_cost + service.cost.sum()
     welfare = jnp.sum(dual.reward * service.flow) - cost
-    return Plan(at.eta, at.smoothing, primal_scale, service, spatial_cost, cost, welfare)
+    return SoftPlan(at.eta, at.smoothing, primal_scale, service, spatial_cost, cost, welfare)
 
 
 def upper(dual: Dual, probe: Pairs, local: Linearisation) -> Bound:
@@ -57,14 +57,14 @@ def rounding(like: Scalar) -> float:
     return _ROUNDING * float(jnp.finfo(like.dtype).eps)
 
 
-def true_welfare(dual: Dual, plan: Plan) -> Scalar:
+def true_welfare(dual: Dual, plan: SoftPlan) -> Scalar:
     """The plan's welfare at the rewards as they were given."""
     if dual.narrowing is None:
         return plan.welfare
     return plan.welfare + jnp.sum(dual.narrowing.excess[None] * plan.service.flow)
 
 
-def relative(dual: Dual, difference: Scalar, plan: Plan) -> Scalar:
+def relative(dual: Dual, difference: Scalar, plan: SoftPlan) -> Scalar:
     """`difference` over the smaller of the plan's welfare and its cost."""
     masses = plan.service.flow.sum(), dual.demand.sum()
     return relative_to(difference, true_welfare(dual, plan), plan.cost, dual.scale, *masses)
@@ -98,7 +98,7 @@ def _library(*values: Real) -> ModuleType:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def gap(dual: Dual, plan: Plan, bound: Scalar, true_difference: Scalar) -> Scalar:
+def gap(dual: Dual, plan: SoftPlan, bound: Scalar, true_difference: Scalar) -> Scalar:
     """The certified gap, given the bound at the dual's reward.
 
     Narrowing takes the same from both bounds, apart from mass that the plan fails to serve. So the

@@ -25,7 +25,7 @@ from stjax.runtime import batching
 from stjax.solvers import certificate, prices
 from stjax.solvers.dual import Inputs
 from stjax.solvers.refusal import needs_smoothing
-from stjax.solvers.solution import Result
+from stjax.solvers.solution import Found
 from stjax.solvers.status import Status
 from stjax.solvers.supply import shut
 
@@ -39,7 +39,7 @@ _SMOOTH_FIELDS = (
 
 
 @eqx.filter_jit
-def attach(inputs: Inputs, found: Result, devices: Devices, only_value: bool) -> Result:
+def attach(inputs: Inputs, found: Found, devices: Devices, only_value: bool) -> Found:
     """Give a result its derivatives. Without smoothing, only its value and bounds have any."""
     if only_value:
         return found._replace(value=_envelope(found.value, inputs, found, devices=devices))
@@ -57,7 +57,7 @@ def attach(inputs: Inputs, found: Result, devices: Devices, only_value: bool) ->
     )
 
 
-def _nan_unless_converged(found: Result) -> Scalar:
+def _nan_unless_converged(found: Found) -> Scalar:
     """1, or NaN: a failed solve has no derivative."""
     return jnp.where(found.status == Status.CONVERGED, jnp.ones_like(found.value), jnp.nan)
 
@@ -84,7 +84,7 @@ def _is_none(x: Any) -> bool:
     return x is None
 
 
-def _imbalance(eta: Pairs, inputs: Inputs, found: Result, devices: Devices) -> Pairs:
+def _imbalance(eta: Pairs, inputs: Inputs, found: Found, devices: Devices) -> Pairs:
     """The gradient of F_ε, whose root is η."""
     demand_side, supply, smoothing = inputs
     assert smoothing is not None
@@ -94,7 +94,7 @@ def _imbalance(eta: Pairs, inputs: Inputs, found: Result, devices: Devices) -> P
 
 
 @eqx.filter_custom_jvp
-def _minimiser(inputs: Inputs, found: Result, *, devices: Devices) -> Pairs:
+def _minimiser(inputs: Inputs, found: Found, *, devices: Devices) -> Pairs:
     """η, with its derivatives by the implicit function theorem."""
     return found.plan_eta
 
@@ -116,7 +116,7 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Pairs, Pair
     return eta, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
 
 
-def _describe(inputs: Inputs, found: Result, devices: Devices) -> tuple:
+def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
     """The smoothed result as a function of the inputs. The two flows agree, so none is scaled."""
     demand_side, supply, smoothing = inputs
     assert smoothing is not None
@@ -145,7 +145,7 @@ def _describe(inputs: Inputs, found: Result, devices: Devices) -> tuple:
 
 
 @eqx.filter_custom_jvp
-def _envelope(value: Scalar, inputs: Inputs, found: Result, *, devices: Devices) -> Scalar:
+def _envelope(value: Scalar, inputs: Inputs, found: Found, *, devices: Devices) -> Scalar:
     """`value`, with the derivatives of optimal welfare."""
     return value
 
@@ -173,14 +173,14 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Sca
 
 
 def _demand_marginals(
-    inputs: Inputs, result: Result, devices: Devices, change: DemandSide
+    inputs: Inputs, result: Found, devices: Devices, change: DemandSide
 ) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
     demand_side, supply, smoothing = inputs
     wants_demand = change.demand is not None
     wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 
-    def fast(devices: Devices, demand_side: DemandSide, result: Result) -> tuple:
+    def fast(devices: Devices, demand_side: DemandSide, result: Found) -> tuple:
         space, _ = supply.passes(demand_side, demand_side.rewards.max(), devices, coarsen=False)
         plan = result.net_reward, result.plan_smoothing, -result.primal_scale
         return (
@@ -188,7 +188,7 @@ def _demand_marginals(
             space.cost_gradient(*plan) if wants_cost else None,
         )
 
-    def plain(demand_side: DemandSide, result: Result) -> tuple:
+    def plain(demand_side: DemandSide, result: Found) -> tuple:
         def value(space: Dense) -> Scalar:
             return space.value(result.net_reward.total, result.smoothing)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.kernels.space import Resolution
 from stjax.solvers import certificate
-from stjax.solvers.certificate import Bound, Plan
+from stjax.solvers.certificate import Bound, SoftPlan
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.options import Options
@@ -52,7 +52,7 @@ class State(NamedTuple):
     moved: Scalar  # the length of the last step, in units of ε
     solver: PyTree
     stage: LoopStage
-    plan: Plan  # the best so far; with a given smoothing, the latest
+    plan: SoftPlan  # the best so far; with a given smoothing, the latest
     bound: Bound  # the lowest so far
     gap: Scalar
     smoothed: tuple[Scalar, Hessian] | None  # F_ε and its Hessian at the plan, for derivatives

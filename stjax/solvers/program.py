@@ -1,4 +1,4 @@
-"""The compiled solve: from inputs and options to a `Result`, with no derivatives."""
+"""The compiled solve: from inputs and options to a `Found`, with no derivatives."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,20 +14,20 @@ from stjax.solvers import certificate, loop, prices, rewards
 from stjax.solvers.dual import Dual, Inputs
 from stjax.solvers.loop import State
 from stjax.solvers.options import Options, Progress
-from stjax.solvers.solution import Result
+from stjax.solvers.solution import Found
 from stjax.solvers.status import RUNNING, Status
 from stjax.solvers.supply import shut
 
 
 def find(
     inputs: Inputs, options: Options, progress: Callable[[Progress], object] | None = None
-) -> Result:
+) -> Found:
     """Solve in one call of one program. Under `vmap`, small problems advance side by side."""
     if compiling.is_tracing(inputs, options):
         if progress is not None:
             raise ValueError("progress runs on the host, so it cannot be used under a transform.")
 
-        def solve_on(devices: Devices, inputs: Inputs, options: Options) -> Result:
+        def solve_on(devices: Devices, inputs: Inputs, options: Options) -> Found:
             return _solve(inputs, dataclasses.replace(options, devices=devices))
 
         grouped = batching.in_groups(solve_on, inputs.workload, options.devices)
@@ -46,7 +46,7 @@ def find(
 
 
 @compiling.jit
-def _solve(inputs: Inputs, options: Options) -> Result:
+def _solve(inputs: Inputs, options: Options) -> Found:
     dual, state = _begin.__wrapped__(inputs, options)
     return _finish.__wrapped__(inputs, dual, options, loop.run(dual, options, state))
 
@@ -69,7 +69,7 @@ def _stage(dual: Dual, options: Options, state: State) -> State:
 
 
 @compiling.jit
-def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Result:
+def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found:
     """Complete the dual values, and state the certificate for exactly what is returned."""
     demand_side, supply, smoothing = inputs
     plan, dense = state.plan, Dense(demand_side, options.devices)
@@ -98,7 +98,7 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Resul
     void = (status == Status.INVALID_INPUT) | (status == Status.NONFINITE)
     numbers = welfare, upper_bound, gap, value, duals, plan.service, plan.spatial_cost
     numbers += dual.net_reward(plan.eta), plan.smoothing
-    result = Result(
+    result = Found(
         *jax.tree.map(lambda x: jnp.where(void, jnp.nan, x), numbers),
         primal_scale=plan.primal_scale,
         plan_eta=plan.eta.total,

@@ -17,7 +17,7 @@ from stjax.runtime import memory
 from stjax.solvers import derivatives, program
 from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
-from stjax.solvers.solution import Result
+from stjax.solvers.solution import Found
 from stjax.solvers.status import Status
 from stjax.solvers.supply import AbstractSupply
 
@@ -48,7 +48,7 @@ def run(
     demand_side: DemandSide,
     supply: AbstractSupply,
     settings: Settings,
-    wrap: Callable[[Result], T],
+    wrap: Callable[[Found], T],
     *,
     duration: Array | None = None,
     only_value: bool = False,
@@ -67,7 +67,7 @@ def run(
     return returned
 
 
-def raise_on_failure(inputs: Inputs, options: Options, result: Result, returned: Any) -> None:
+def raise_on_failure(inputs: Inputs, options: Options, result: Found, returned: Any) -> None:
     status = Status(int(result.status))
     if status == Status.INVALID_INPUT:
         init = Field("init", options.start.eta, FINITE)

@@ -51,7 +51,7 @@ class History(NamedTuple):
     """The gap that was certified by then; inf before there are bounds, and with `smoothing`."""
 
 
-class Result(NamedTuple):
+class Found(NamedTuple):
     """All that the compiled solve returns. Nothing in it grows with the number of points."""
 
     welfare: Scalar
@@ -79,7 +79,7 @@ class Result(NamedTuple):
 class AbstractSolution(eqx.Module):
     """The certificate and the space side of a plan, whatever the time side."""
 
-    _result: Result
+    _result: Found
 
     @property
     @abc.abstractmethod
@@ -284,7 +284,7 @@ def _total(flow: Float[Array, "*batch stations types"]) -> Float[Array, "*batch"
     return flow.sum(axis=(-2, -1))
 
 
-def planned(demand_side: DemandSide, result: Result) -> tuple[Trips, Terms]:
+def planned(demand_side: DemandSide, result: Found) -> tuple[Trips, Terms]:
     """The trips of all these points at once, and the capacity that the plan uses for each."""
     cost = demand_side.spatial_cost
     trips = Trips.of(cost, demand_side.travel, spatial.point_data(cost).T)
@@ -293,19 +293,19 @@ def planned(demand_side: DemandSide, result: Result) -> tuple[Trips, Terms]:
 
 
 @eqx.filter_jit
-def _assignment(demand_side: DemandSide, result: Result) -> Float[Array, "points types stations"]:
+def _assignment(demand_side: DemandSide, result: Found) -> Float[Array, "points types stations"]:
     trips, mass = planned(demand_side, result)
     return trips.by_station(mass).transpose(2, 0, 1)
 
 
 @eqx.filter_jit
-def _cells(demand_side: DemandSide, result: Result) -> Int[Array, "points types"]:
+def _cells(demand_side: DemandSide, result: Found) -> Int[Array, "points types"]:
     demand_side, net_reward = jax.lax.stop_gradient((demand_side, result.net_reward.total))
     return _for_one_pass(demand_side, net_reward).cells(net_reward)
 
 
 @eqx.filter_jit
-def _surplus(demand_side: DemandSide, result: Result) -> Float[Array, "points types"]:
+def _surplus(demand_side: DemandSide, result: Found) -> Float[Array, "points types"]:
     net_reward = result.duals.net_reward
     if result.smoothing is None:
         return _for_one_pass(demand_side, net_reward).surplus(net_reward, None)

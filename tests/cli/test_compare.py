@@ -57,7 +57,7 @@ def test_changes_are_found_where_they_were_made(plans, tmp_path):
     centres = shapely.get_coordinates(shapely.centroid(SQUARES))
     places = {"point_xy": centres, "station_xy": centres[:3], "area_shapes": SQUARES}
     names = {"area_ids": AREAS, "area_of_point": np.arange(4)}
-    write_map(SimpleNamespace(**places, **names, spacing=None, map_crs=None), other)
+    write_map(SimpleNamespace(**places, **names, spacing=None, map_crs=None), other / "map.npz")
     assert compare(plans) == 0
     out = tmp_path / "out"
 

@@ -428,7 +428,7 @@ def test_a_disk_that_fills_up_costs_no_earlier_result(config, earlier, room):
 
 
 def test_an_unwritable_folder_is_found_before_solving(config, tmp_path, monkeypatch):
-    def as_ordinary_user(folder, check=run.check_writable, user=os.geteuid()):  # noqa: B008
+    def as_ordinary_user(folder, check=commands.check_writable, user=os.geteuid()):  # noqa: B008
         os.seteuid(user or 65534)  # permissions do not bind root
         try:
             check(folder)

@@ -306,10 +306,10 @@ def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, 
 
 def test_a_full_disk_in_the_writing_process_stops_the_other(study, paused):
     prelude = (
-        "from stjax.cli import sweep\nfrom stjax.sweeps.rows import RowSolver\n"
+        "from stjax.study import checkpoint\nfrom stjax.sweeps.rows import RowSolver\n"
         "RowSolver._alone = lambda *_: {'status': 'converged'}\n"
         "def full(*_): raise OSError(28, 'No space left on device')\n"
-        "sweep.Checkpoint.record = full"
+        "checkpoint.Checkpoint.record = full"
     )
     (first, first_code), (second, second_code) = launch_two(study, prelude)
     assert (first_code, second_code) == (3, 2), (first, second)

@@ -85,7 +85,7 @@ def test_different_cost_functions_never_share_a_batch():
         cases.Case(stjax.Problem([[1]], [[1]], cost, [[0]], 2), Decision(), {}) for cost in costs
     ]
     with pytest.raises(ValueError, match="one cost function"):
-        cases.solve_batch(batch, frozenset())
+        cases.solve_batch(batch, frozenset(), None)
 
 
 @pytest.mark.parametrize(("count", "most_terms"), [(3, 2**13), (4, 10)])

@@ -28,7 +28,7 @@ from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options
 from stjax.solvers.prices import Duals
 from stjax.solvers.run import SolveError
-from stjax.solvers.solution import Result, Solution, Start
+from stjax.solvers.solution import Found, Solution, Start
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Live, Service, Timetable
@@ -51,7 +51,7 @@ class Priced(NamedTuple):
     served: float  # in units of capacity
     rounding: float  # the error of the net welfare
     eta: Eta  # a closed station keeps the guess that it was given
-    result: Result  # its first stations are the open ones, in order
+    result: Found  # its first stations are the open ones, in order
 
     @property
     def scale(self) -> float:
@@ -87,7 +87,7 @@ class Pricer:
         self.solves += len(sets)
         return list(map(self._priced, sets, self._solve(sets, gap)))
 
-    def _solve(self, sets: Sequence[tuple[Mask, Eta]], gap: float) -> list[Result]:
+    def _solve(self, sets: Sequence[tuple[Mask, Eta]], gap: float) -> list[Found]:
         size = self._slots(max((int(chosen.sum()) for chosen, _ in sets), default=0))
         rows = []
         for chosen, eta in sets:
@@ -149,7 +149,7 @@ class Pricer:
         needed = int(max(opened, min(request.count, expected), 1))
         return min(_SLOTS << ((needed - 1) // _SLOTS).bit_length(), len(request.keep))
 
-    def _priced(self, choice: tuple[Mask, Eta], result: Result) -> Priced:
+    def _priced(self, choice: tuple[Mask, Eta], result: Found) -> Priced:
         chosen, guess = choice
         if not np.isfinite(result.welfare):
             raise SolveError(Status(int(result.status)).message)
@@ -171,8 +171,8 @@ class Pricer:
 
 
 @compiling.jit
-def _solve_choices(side: DemandSide, timetable: Timetable, options: Options, rows: _Row) -> Result:
-    def one(row: _Row) -> Result:
+def _solve_choices(side: DemandSide, timetable: Timetable, options: Options, rows: _Row) -> Found:
+    def one(row: _Row) -> Found:
         cost, temporal = _columns(side.spatial_cost, row.slots), timetable.temporal_cost
         capacity = timetable.capacity[row.slots] * row.open[:, None]
         inputs = Inputs(

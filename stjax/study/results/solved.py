@@ -108,6 +108,8 @@ class SolvedStudy:
 def solve_study(study: PosedStudy, runner: Runner) -> SolvedStudy:
     """Make the study's decision, and analyse the plan that goes with it."""
     began = time.perf_counter()
+    if study.decision.searches:
+        runner.say("Searching (the first run of a size also compiles)")
     decision = study.decision.search(study.problem, runner.tick)
     answer, allocation = decision.plan(study.problem, runner.solve)
     seconds = time.perf_counter() - began

@@ -70,7 +70,6 @@ class Selection(Decision):
                 f"nodes {state.nodes:,}, solves {state.solves:,} (Ctrl-C keeps this choice)"
             )
 
-        progress("Choosing stations (the first run of a size also compiles)")
         found = locate(self.rest.expected(problem), **self.arguments, progress=watch)
         return dataclasses.replace(self, _found=found)
 
