@@ -4,12 +4,15 @@ import html
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from stjax.kernels.choice import TwoPart
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 from stjax.sweeps.points import Mode
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
     from stjax.study.results.files import ResultWriter
     from stjax.study.study import Study
 
+Tree = TypeVar("Tree")
+
 
 class Outcome:
     """What `run` found. In a notebook it shows the summary that `stjax run` prints.
@@ -30,7 +35,8 @@ class Outcome:
         summary: The contents of `summary.json`.
         tables: Each table as a DataFrame, by the stem of its file name.
         solution: The plan for the study's own demand, at the stations and the capacity that were
-            chosen. With `[booked]` it covers only what was left to plan.
+            chosen. With `[booked]` it covers only what was left to plan. If JAX's 64-bit mode is
+            off, its arrays are rounded to float32, and so are those of `study.problem`.
         study: The study, with the names and places behind the solution's axes.
         interrupted: Whether Ctrl-C cut a search short. The choice is then the best found so far.
 
@@ -50,8 +56,10 @@ class Outcome:
         self._writer = writer
         self.summary: dict[str, Any] = writer.found.summary
         self.tables: dict[str, pd.DataFrame] = writer.found.tables
-        self.solution: Solution = writer.plan.solution
-        self.study: Study = writer.plan.study
+        self.solution: Solution = _in_callers_precision(writer.plan.solution)
+        self.study: Study = writer.plan.study.replace(
+            problem=_in_callers_precision(writer.plan.study.problem)
+        )
         self.interrupted: bool = writer.found.interrupted
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -61,7 +69,8 @@ class Outcome:
             folder: A new or empty folder.
             overwrite: Whether to replace an earlier result there. No other file is ever replaced.
         """
-        self._writer.write(Path(folder).expanduser(), overwrite=overwrite)
+        with jax.enable_x64(self.summary["precision"] == "float64"):
+            self._writer.write(Path(folder).expanduser(), overwrite=overwrite)
 
     def _describe(self, *more: tuple[str, str]) -> str:
         from stjax.study.results.summary import describe
@@ -118,7 +127,21 @@ def run(
     config, runner = config_of(config, overrides or {}), Runner(mesh, progress)
     with precision_of(config):
         plan = solve_study(runner.load(config), runner)
-        return Outcome(ResultWriter(plan, assess(plan)))
+        writer = ResultWriter(plan, assess(plan))
+    return Outcome(writer)
+
+
+def _in_callers_precision(tree: Tree) -> Tree:
+    if jax.config.jax_enable_x64:
+        return tree
+
+    def rounded(leaf: Any) -> Any:
+        if isinstance(leaf, TwoPart):  # the second part takes up what the first one loses
+            first, second = (np.asarray(part) for part in leaf)
+            return TwoPart(jnp.asarray(first), jnp.asarray(first - np.float32(first) + second))
+        return jnp.asarray(np.asarray(leaf)) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(rounded, tree, is_leaf=lambda leaf: isinstance(leaf, TwoPart))
 
 
 def sweep(

@@ -38,7 +38,7 @@ CONFIG = Config(
     },
 )
 # Area, type, station, period and count. They are not where the best plan would have them.
-BOOKINGS = [(0, 0, 2, 3, 9), (1, 1, 0, 0, 15), (4, 1, 1, 2, 20), (5, 0, 0, 1, 6)]
+BOOKINGS = [(0, 0, 2, 3, 9), (1, 1, 0, 0, 15), (4, 1, 1, 2, 18), (5, 0, 0, 1, 6)]
 BOOKED = {
     "booked.rows": [
         {
@@ -112,7 +112,8 @@ def test_a_run_has_the_precision_of_its_config_and_changes_no_setting():
         outcome = stjax.run(CONFIG)
         table = stjax.sweep(CONFIG, {"reward": [11.0, 12.0]})
         assert dict(jax.config.values) == before and not jax.config.jax_enable_x64
-        assert outcome.solution.eta.dtype == np.float64
+        assert outcome.solution.eta.dtype == np.float32
+        assert stjax.analysis.check_laguerre(outcome.solution)
         served = np.asarray(outcome.solution.assignment()).sum()
     assert outcome.summary["welfare"] == pytest.approx(extensive_form(), rel=1e-6)
     assert table["welfare"][1] == pytest.approx(extensive_form(), rel=1e-6)
@@ -195,11 +196,12 @@ def test_every_column_and_key_of_a_result_is_declared(settings):
     outcome = stjax.run(CONFIG, settings)
 
     def is_declared(file, name):
+        file = re.sub("access_by_[a-z]+", "access_by_type", file)
         names = ", ".join(key for each in files if each.name == file for key in each.entries)
         patterns = (re.sub("[A-Z]+", ".+", re.escape(each)) for each in names.split(", "))
         return any(re.fullmatch(rf"{pattern}(\..*)?", name) for pattern in patterns)
 
-    labels = "(area|type|station|period|group|scenario)(_name)?"
+    labels = "(area|type|station|period|group|scenario|policy)(_name)?"
     found = [
         (f"{stem}.csv", column)
         for stem, table in outcome.tables.items()

@@ -6,7 +6,7 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from stjax.model import validation
 from stjax.model.validation import LIMIT, MASS, Field, Rule
@@ -125,7 +125,7 @@ class Request:
         return chosen
 
 
-def table(least: Mask, most: Mask) -> Bounds:
+def table(least: Mask | Array, most: Mask | Array) -> Bounds:
     """The choices from a least to a greatest set, with no bound on them yet."""
     return np.where([~least, most], np.inf, -np.inf)
 
