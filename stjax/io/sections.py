@@ -81,7 +81,8 @@ class Source(Section):
     A key that names a column takes its heading, its label in a second header row, or its number
     from 1, as in `id = 1`. A heading wins over a number, so `column = 2026` is the column headed
     2026. Where a bare number would be an amount, as in `per_period`, put a column's number in
-    quotes.
+    quotes. A key that names a column of ids also takes a list of columns, whose cells are joined
+    end to end, as in `id = ["county", "parish"]`.
     """
 
     file: str | None = None
@@ -92,7 +93,8 @@ class Source(Section):
     sheet: Text | None = None
     """The sheet of a workbook."""
     layer: Text | None = None
-    """The layer of a GeoPackage or a zip of shapefiles."""
+    """The layer of a GeoPackage or a zip of shapefiles, the folder of a KML file, or the object of
+    a TopoJSON file."""
     encoding: str | None = None
     """The code page of text without a byte-order mark, such as `"cp1251"`."""
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
@@ -109,9 +111,14 @@ class Source(Section):
     zero: CellValues | None = None
     """Cells that stand for 0, as in `["-", "NONE"]`. `""` is the empty cell. Coordinates are not
     affected."""
+    blank: CellValues | None = None
+    """Cells that stand for an empty cell, as in `["TBC", -999]`, in every column."""
     where: dict[str, Annotated[CellValues, Field(min_length=1)]] | None = None
     """Keep only the rows that have this value, or one of a list, in each named column:
     `{ region = "East", year = [2026, 2027] }`. A value that no row has is an error."""
+    exclude: dict[str, Annotated[CellValues, Field(min_length=1)]] | None = None
+    """The opposite of `where`: leave out the rows that it would keep, as in `{ id = ["S4"] }`. With
+    several columns, a row must match in each."""
     incomplete: Literal["error", "skip"] = "error"
     """`"skip"` leaves out the rows that lack a needed value, and names them in a note."""
 
@@ -134,7 +141,7 @@ class Source(Section):
 class PlacesSection(Source):
     """A table with a row for each place. Columns with a usual name are found without a key."""
 
-    id: Text | None = None
+    id: Texts | None = None
     """The column of ids. Without one, the names serve if they all differ, and otherwise the
     positions of the rows, from 1."""
     name: Text | None = None
@@ -204,8 +211,8 @@ class ProfileSection(Source):
     """A factor for each period, which multiplies every station."""
 
     period: Text | None = None
-    """The column of dates or period numbers. Every period needs a row; several in one period add
-    up."""
+    """The column of dates or period numbers. Every period needs a row, and several in one period
+    add up. Dates a day, a week or a month apart each hold for the shorter periods until the next."""
     value: Text | None = None
     """The column of factors. With `capacity.total`, only their shape matters."""
     smoothing: Amount = 0.0

@@ -74,7 +74,7 @@ class CapacityTableSection(Source):
     """Instead of `per_period`, a long or wide table with a value for each station and period. The
     keys name the columns of a long one."""
 
-    station: Text | None = None
+    station: Texts | None = None
     """The column of station ids or names."""
     period: Text | None = None
     """The column of dates, or of period numbers from 1."""
@@ -86,9 +86,9 @@ class CapacitySection(Section):
     """Capacity is built in the order of these keys.
 
     A closed day takes its part of a longer period: closing on Sundays leaves a week 6/7 of its
-    capacity. A date with a time, such as `"2027-03-01 12:00"`, closes only the period that it falls
-    in. It is refused where that would close a whole day or more, unless a daily period starts at
-    just that time.
+    capacity. Closed hours take their part of a period shorter than a day, and a date with one time,
+    such as `"2027-03-01 12:00"`, closes the period that it falls in. Times of day are refused where
+    periods are a day or longer, unless periods begin and end at just those times.
     """
 
     per_period: Amount | str | None = None
@@ -97,9 +97,10 @@ class CapacitySection(Section):
     table: CapacityTableSection | None = None
     profile: ProfileSection | None = None
     closed: list[int | dt.date | dt.datetime | str] = []
-    """A list of weekdays, dates, times and period numbers at which all stations close."""
+    """When all stations close: a list of weekdays, dates, times, period numbers and ranges of them,
+    as in `["Sat-Sun", "2027-03-22..2027-05-23", "2027-03-01 09:00-12:00"]`."""
     closed_column: Text | None = None
-    """A column of the stations table with each one's own closed days, separated by `;` or `,`."""
+    """A column of the stations table with each one's own closures, separated by `;` or `,`."""
     share_by: Text | None = None
     """A column of the stations table that puts them in groups."""
     shares: dict[str, Amount] | None = None
@@ -125,9 +126,9 @@ class TravelTableSection(Source):
     """Travel times or costs, long or wide. A missing pair is forbidden, so a long table need list
     only nearby pairs. Each area is then one point, and coordinates are needed only for maps."""
 
-    area: Text | None = None
+    area: Texts | None = None
     """The column of area ids or names."""
-    station: Text | None = None
+    station: Texts | None = None
     """The column of station ids or names."""
     value: Text | None = None
     """The column of times or costs."""
@@ -150,7 +151,7 @@ class TemporalTableSection(Source):
     """A cost for every type and period, long or wide, in place of `slope · |t − preferred|^power`.
     A cell of `inf` or `forbidden` forbids its pair."""
 
-    station: Text | None = None
+    station: Texts | None = None
     """For costs that differ by station, the column of station ids or names. The table must then be
     long, with a row for every station, type and period."""
     type: Text | None = None

@@ -1,6 +1,8 @@
 """Where the rows of a table are: in two columns of coordinates, in one cell, or in its shapes."""
 
+import contextlib
 import dataclasses
+import itertools
 import json
 import re
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ import pyproj.exceptions
 import shapely
 from jaxtyping import Bool, Float, Shaped
 
-from stjax.io.errors import InputError, gather
+from stjax.io.errors import InputError, gather, listing
 from stjax.io.notes import cached, note
 from stjax.io.sections import PLANE, PlacesSection
 from stjax.io.tables.cells import (
@@ -26,7 +28,7 @@ from stjax.io.tables.cells import (
 )
 from stjax.io.tables.ids import Index
 from stjax.io.tables.layers import geojson_shape
-from stjax.io.tables.table import Cells, InputTable
+from stjax.io.tables.table import Cells, InputTable, earlier_rows
 from stjax.io.tables.values import COORDINATE, read_angles, read_numbers
 
 DEGREES = "OGC:CRS84"
@@ -67,6 +69,17 @@ class Location(NamedTuple):
         """The features of a map file that have no shape."""
         return _absent(table.geometry) if self.features else None
 
+    def off_the_globe(self, table: InputTable) -> Bool[np.ndarray, " rows"] | None:
+        """The rows whose degrees are a mark for no position, such as 99.999999."""
+        with contextlib.suppress(InputError):  # reported when the positions are read
+            if (
+                (geometry := _positions(table, self))
+                and geometry.crs
+                and geometry.crs.is_geographic
+            ):
+                return _off_the_globe(geometry.anchors)[1]
+        return None
+
 
 def find_location(table: InputTable, spec: PlacesSection) -> Location:
     """The columns that the config names, else the table's shapes, else the usual columns."""
@@ -95,6 +108,14 @@ def find_location(table: InputTable, spec: PlacesSection) -> Location:
 @cached(6)
 def read_geometry(table: InputTable, location: Location) -> Geometry | None:
     """The position of each row, or None if the table gives none."""
+    geometry = _positions(table, location)
+    if geometry is not None and geometry.crs is not None:
+        _check_range(table, geometry.anchors, geometry.crs, location.columns)
+    return geometry
+
+
+@cached(6)
+def _positions(table: InputTable, location: Location) -> Geometry | None:
     columns, given, shapes = location.columns, location.crs, None
     anchors = np.empty((0, 2))
     if location.features:
@@ -114,22 +135,29 @@ def read_geometry(table: InputTable, location: Location) -> Geometry | None:
     if shapes is not None:
         anchors = shapely.get_coordinates(shapely.point_on_surface(shapes))
         shapes = None if (shapely.get_num_coordinates(shapes) == 1).all() else shapes
-    if crs is not None:
-        _check_range(table, anchors, crs, columns)
     return Geometry(table, np.arange(len(table)), anchors, shapes, crs, given is not None)
 
 
 @cached(2)
 def joined_shapes(table: InputTable, areas: Index, outlines: Index, whole: Geometry) -> Geometry:
     """For each row of `table`, the geometry of the row of `whole` that has its id."""
-    rows = np.array([-1 if (row := outlines.get(text)) is None else row for text in areas.ids])
-    label = whole.table.label
-    table.refuse(rows < 0, None, lambda k: f"in {label}, {outlines.unknown(areas.ids[k])}")
-    _, first, codes = np.unique(rows, return_index=True, return_inverse=True)
+
+    def joined(ours: Index, theirs: Index) -> np.ndarray:
+        return np.array([-1 if (row := theirs.get(text)) is None else row for text in ours.ids])
+
+    rows, label = joined(areas, outlines), whole.table.label
+    sides = [(index, *(index.others() if index.positional else ())) for index in (areas, outlines)]
+    for pair in itertools.product(*sides):
+        fits = all(pair[1].get(text) is not None for text in pair[0].ids)
+        if fits and (joined(*pair) != rows).any():
+            named = zip((areas, outlines), pair, strict=True)
+            keys = " and ".join(f"{a.key} = {b.heading!r}" for a, b in named if a is not b)
+            raise InputError(f"{table.label} and {label} must not be joined by row. Set {keys}.")
+    hint = "" if outlines.positional else f" {outlines.key} names their column."
+    table.refuse(rows < 0, None, lambda k: f"in {label}, {outlines.unknown(areas.ids[k])}{hint}")
+    twin, ids = earlier_rows(rows), areas.ids
     table.refuse(
-        first[codes] != np.arange(len(rows)),
-        None,
-        lambda k: f"{areas.ids[k]!r} and {areas.ids[first[codes[k]]]!r} match the same shape.",
+        twin >= 0, None, lambda k: f"{ids[k]!r} and {ids[twin[k]]!r} match the same shape."
     )
     if unused := len(outlines) - len(rows):
         note(f"{label}: left out {unused:,} shapes not in {table.label}.")
@@ -280,6 +308,12 @@ def _check_range(
     table: InputTable, anchors: np.ndarray, crs: pyproj.CRS, columns: tuple[int, ...]
 ) -> None:
     x, y = np.abs(anchors).T
+    if (origin := (x < 1e-6) & (y < 1e-6)).any():
+        note(
+            f"{table.place(int(origin.argmax()))}: the place is at (0, 0), as if it was not found "
+            f"(in {table.row_word}s {listing(table.rows[origin])}). Check its coordinates, or leave "
+            f"it out with {table.section}.exclude."
+        )
     if not crs.is_geographic:
         if x.max() <= 180 and y.max() <= 90:
             raise InputError(
@@ -288,13 +322,24 @@ def _check_range(
             )
         return
 
+    off, marks = _off_the_globe(anchors)
+
     def fault(row: int) -> str:
         cause = f"If these are not degrees, set {table.section}.crs."
-        if x[row] <= 90 and y[row] <= 180:
+        if marks[row]:
+            cause = f"It may mark a missing position. {table.skip_hint}"
+        elif x[row] <= 90 and y[row] <= 180:
             cause = "Latitude and longitude look swapped."
-        return "longitude {:.10g}, latitude {:.10g} is not on Earth. {}".format(
-            *anchors[row], cause
-        )
+        lon, lat = anchors[row]
+        return f"longitude {lon:.10g}, latitude {lat:.10g} is not on Earth. {cause}"
 
-    column = columns[-1 if (y > 90).any() else 0] if columns else None
-    table.refuse((x > 360) | (y > 90), column, fault)
+    table.refuse(off, columns[-1 if (y > 90).any() else 0] if columns else None, fault)
+
+
+def _off_the_globe(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions that are not on Earth, and those of them that no swap brings near the rest."""
+    off = (np.abs(anchors) > [360, 90]).any(axis=1)
+    if off.all():
+        return off, ~off
+    low, high = anchors[~off].min(axis=0) - 10, anchors[~off].max(axis=0) + 10
+    return off, off & ((anchors[:, ::-1] < low) | (anchors[:, ::-1] > high)).any(axis=1)

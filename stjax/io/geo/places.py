@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from stjax.io.sections import PlacesSection
 from stjax.io.tables.cells import WKT_NAMES, X_NAMES, Y_NAMES, as_text
 from stjax.io.tables.ids import Index
 from stjax.io.tables.rows import complete
-from stjax.io.tables.table import InputTable, first_rows
+from stjax.io.tables.table import Cells, InputTable, Name, earlier_rows
 from stjax.io.tables.values import AMOUNT, Quantity
 
 _SIZE = re.compile(r"(?i)area ?[(\[](sq.*|(k?m|mi|ft)\^?[2²]|ha|hectares|acres)[)\]]")
@@ -32,6 +31,8 @@ class Places:
     id_column: int | None
     name_column: int | None
     location: Location
+    amounts: tuple[int, ...] = ()
+    """The columns that are read as numbers, and so are not ids."""
 
 
 def id_names(noun: str) -> tuple[str, ...]:
@@ -40,7 +41,7 @@ def id_names(noun: str) -> tuple[str, ...]:
     return ("id", *(f"{n}_id" for n in nouns), "geoid", "code", *nouns)
 
 
-def expected_columns(spec: PlacesSection, noun: str) -> list[str | None]:
+def expected_columns(spec: PlacesSection, noun: str) -> list[Name | None]:
     """The headings that a table of places is likely to have."""
     named = (spec.id, spec.name, spec.x, spec.y, spec.geometry)
     return [*named, "name", *id_names(noun), *X_NAMES, *Y_NAMES, *WKT_NAMES]
@@ -70,10 +71,12 @@ def find_places(
         quantity=quantity,
         lacking=location.lacking(table),
     )
-    return Places(table, noun, id_column, name_column, location)
+    if spec.incomplete == "skip":
+        table = complete(table, lacking=location.off_the_globe(table))
+    return Places(table, noun, id_column, name_column, location, amounts)
 
 
-def find_id(table: InputTable, given: str | None, noun: str) -> int | None:
+def find_id(table: InputTable, given: Name | None, noun: str) -> int | None:
     """The column of ids. The numbers that a map format gives to its features come last."""
     if given is not None:
         return table.require(given, f"{table.section}.id")
@@ -87,8 +90,10 @@ def find_id(table: InputTable, given: str | None, noun: str) -> int | None:
     for name in usual:
         column = table.find(name)
         telling = counted or name.endswith("id")
-        if column not in (None, table.feature_id) and telling and _could_be_ids(table, column):
-            return column
+        if column is not None and column != table.feature_id and telling:
+            filled = list(filter(None, table.texts(column, required=False)))
+            if len(set(filled)) == len(filled) > 0:
+                return column
     return table.feature_id if table.header[table.feature_id] == "id" else None
 
 
@@ -97,7 +102,8 @@ def read_index(places: Places) -> Index:
     """The id and name of each place. Without a column of ids, names or else positions serve."""
     table, noun, column = places.table, places.noun, places.id_column
     whole = table.unfiltered or table
-    if column is None and _could_be_ids(table, places.name_column):
+    names = [] if places.name_column is None else table.texts(places.name_column, required=False)
+    if column is None and len(set(names) - {""}) == len(table):
         column = places.name_column
     if column is None:
         everyone = [str(number) for number in range(1, len(whole) + 1)]
@@ -107,16 +113,19 @@ def read_index(places: Places) -> Index:
             f"{table.section}.id can name one."
         )
     else:
-        ids, _ = gather(lambda: table.texts(column), lambda: _refuse_duplicates(table, column))
+        ids, _ = gather(lambda: table.texts(column), lambda: _check_ids(table, column))
         everyone = ids if whole is table else whole.texts(column, required=False)
-    names = ids if places.name_column is None else table.texts(places.name_column, required=False)
+    named, start = getattr(table.options, "id", None) is not None, int(everyone[0] != "0")
+    counts = not named and all(text == str(k) for k, text in enumerate(everyone, start))
     return Index(
         noun,
         ids,
-        [name or text for name, text in zip(names, ids, strict=True)],
+        [name or text for name, text in zip(names or ids, ids, strict=True)],
         left_out=set(everyone) - set(ids),
-        other_ids=_other_ids(places, column),
-        positional=column is None,
+        key=f"{table.section}.id",
+        heading="" if column is None else as_text(table.header[column]),
+        others=lambda: _other_indexes(places, column, named=named, counts=counts),
+        positional=counts and column in (None, table.feature_id),
     )
 
 
@@ -132,40 +141,40 @@ def sound_index(places: Places) -> Index:
         return read_index(dataclasses.replace(places, table=places.table.take(np.array(rows))))
 
 
-def _could_be_ids(table: InputTable, column: int | None) -> bool:
-    texts = () if column is None else table.texts(column, required=False)
-    return len(set(texts) - {""}) == len(table)
+def _other_indexes(places: Places, chosen: int | None, *, named: bool, counts: bool) -> list[Index]:
+    """The index by each other column that a second table could be referring to.
+
+    If the ids only count the rows, that is any column that tells most of the rows apart.
+    """
+    table, columns, indexes = places.table, [places.name_column], []
+    if not named:
+        columns += [*table.find_all(*id_names(places.noun)), table.feature_id]
+        columns += [
+            k for k, heading in enumerate(table.header) if counts or (k, heading) == (0, "")
+        ]
+    for k in dict.fromkeys(columns):
+        if k is None or k in (chosen, *places.amounts, *places.location.columns):
+            continue
+        ids, everyone = (t.texts(k, required=False) for t in (table, table.unfiltered or table))
+        heading = as_text(table.header[k]) or f"(column {table.number(k)})"
+        heading += " (of the feature)" * (k == table.feature_id)
+        if 2 * len(set(ids) - {""}) > len(ids):
+            indexes.append(Index(places.noun, ids, left_out={*everyone} - {*ids}, heading=heading))
+    return indexes
 
 
-def _other_ids(places: Places, chosen: int | None) -> dict[str, Sequence[str]]:
-    """The other columns that a second table could be referring to, by heading."""
-    table, labels = places.table, {}
-    if places.name_column is not None:
-        labels[places.name_column] = as_text(table.header[places.name_column])
-    if getattr(table.options, "id", None) is None:
-        labels |= {k: as_text(table.header[k]) for k in table.find_all(*id_names(places.noun))}
-        if table.header and table.header[0] == "":
-            labels[0] = "(column 1)"
-        if table.feature_id is not None:
-            labels[table.feature_id] = f"{table.header[table.feature_id]} (of the feature)"
-    return {
-        label: table.texts(k)
-        for k, label in labels.items()
-        if k != chosen and _could_be_ids(table, k)
-    }
-
-
-def _refuse_duplicates(table: InputTable, column: int) -> None:
+def _check_ids(table: InputTable, column: int) -> None:
     texts = table.texts(column, required=False)
-    distinct, codes = np.unique(np.array(texts, object), return_inverse=True)
-    first = first_rows(codes, len(distinct))[codes]
+    if any(isinstance(cell, float) and cell >= 2**53 for cell in table.columns[column].sample):
+        note(f"{table.place(None, column)}: ids this long have lost digits. Store them as text.")
+    earlier = earlier_rows(Cells.of(texts).encoded()[1])
     key = table.section
     advice = f"Name another column in {key}.id, or choose rows with {key}.where."
     if key == "demand":
         advice += " If each area has a row for each type, set demand.type."
 
     def fault(row: int) -> str:
-        earlier = f"{table.row_word} {table.rows[first[row]]}"
-        return f"duplicate id {texts[row][:80]!r}, also on {earlier}. {advice}"
+        also = f"{table.row_word} {table.rows[earlier[row]]}"
+        return f"duplicate id {texts[row][:80]!r}, also on {also}. {advice}"
 
-    table.refuse((first != np.arange(len(table))) & (distinct != "")[codes], column, fault)
+    table.refuse((earlier >= 0) & (np.array(texts, object) != ""), column, fault)

@@ -8,6 +8,8 @@ LATITUDES = ("lat", "latitude")
 X_NAMES = (*LONGITUDES, "x", "easting")
 Y_NAMES = (*LATITUDES, "y", "northing")
 WKT_NAMES = ("geometry", "wkt", "geom")
+ROW_NUMBERS = re.compile(r"[fo]id|objectid\d?|ogcfid|index|row(id|no|number)?|unnamed0|")
+"""The folded headings under which programs number their rows."""
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "<null>", "<na>", "none")
 """What programs write where they have no value, in lower case."""
@@ -123,11 +125,31 @@ def degrees(text: str, hemispheres: str) -> float | None:
         return None
     before, *parts, after = match.groups()
     try:
-        whole, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
+        whole, arcmin, arcsec = (float((part or "0").replace(",", ".")) for part in parts)
     except ValueError:
         return None
     side, minus = before + after, parts[0].startswith("-")
-    if side not in ("", *hemispheres) or (side and minus) or max(minutes, seconds) >= 60:
+    if side not in ("", *hemispheres) or (side and minus) or max(arcmin, arcsec) >= 60:
         return None
-    size = abs(whole) + minutes / 60 + seconds / 3600
+    size = abs(whole) + arcmin / 60 + arcsec / 3600
     return -size if minus or side == hemispheres[1] else size
+
+
+_DURATION = re.compile(
+    r"(?:p?(?P<d>N) ?d(?:ays?)?,? ?)?(?:(?P<clock>\d+:[0-5]\d:[0-5]\d(?:\.\d+)?)|(?:p?t)?"
+    r"(?:(?P<h>N) ?h(?:ou)?r?s?\.?,? ?)?(?:(?P<m>N) ?m(?:in(?:ute)?s?)?\.?,? ?)?"
+    r"(?:(?P<s>N) ?s(?:ec(?:ond)?s?)?\.?)?)".replace("N", r"\d+(?:[.,](?!\d{3}\b)\d+)?")
+)
+
+
+def minutes(text: str) -> float | None:
+    """A length of time such as `00:12:30`, `12 mins` or `1 h 5 min`, in lower case.
+
+    `12:30` could be hours or minutes, and `12 m` could be metres, so neither is read.
+    """
+    match = _DURATION.fullmatch(text) if len(text) <= _LONGEST else None
+    if match is None or not match.lastgroup or re.fullmatch(r"[\d.,]+ ?m\W*", text):
+        return None
+    parts = [match["d"], *(match["clock"].split(":") if match["clock"] else match.group(*"hms"))]
+    d, h, m, s = (float((part or "0").replace(",", ".")) for part in parts)
+    return 1440 * d + 60 * h + m + s / 60

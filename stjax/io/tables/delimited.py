@@ -180,7 +180,9 @@ def _distinct(cells: np.ndarray) -> tuple[Sequence[str], Rows] | None:
 
 
 @dataclasses.dataclass(eq=False)
-class _Column:
+class _Column(Cells):
+    """A column that is still in the bytes of its file."""
+
     source: _Lines
     field: int
     sample: Sequence[Any]

@@ -3,7 +3,7 @@
 import collections
 import functools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,11 +33,13 @@ class Index:
 
     Args:
         noun: What a row is, for messages.
-        ids: The id of each row. No two are the same.
+        ids: The id of each row. One that is empty or repeats finds no row.
         names: The name of each row, if they have names.
         left_out: The ids of rows that the study leaves out of the same table.
-        other_ids: Further columns that could be meant as ids, by heading.
-        positional: Whether the ids are mere positions in the table, from 1.
+        key: The config key that names the column of ids.
+        heading: The heading of that column.
+        others: Gives the index by each further column that could be meant as ids.
+        positional: Whether the ids merely count the rows of the table.
     """
 
     def __init__(
@@ -47,13 +49,15 @@ class Index:
         names: Sequence[str] | None = None,
         *,
         left_out: Collection[str] = (),
-        other_ids: Mapping[str, Sequence[str]] | None = None,
+        key: str = "id",
+        heading: str = "",
+        others: Callable[[], Sequence["Index"]] = tuple,
         positional: bool = False,
     ) -> None:
         self.noun, self.ids, self.names = noun, tuple(ids), tuple(names or ids)
-        self._left_out, self._positional = frozenset(left_out), positional
-        self._other_ids = other_ids or {}
-        self._matches = functools.cache(self._search)
+        self.key, self.heading, self.positional = key, heading, positional
+        self.others, self._left_out = functools.cache(others), frozenset(left_out)
+        self._matches = functools.cache(lambda text: frozenset(self._search(text) if text else ()))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -78,26 +82,39 @@ class Index:
         else:
             hint = suggestion(text, (among or self.ids)[:_SEARCHED])
         hint = hint or f" The ids are {listing(self.ids, 5)}."
+        if self.positional:
+            hint += f" They only count the rows. Name a column of real ids in {self.key}."
         return f"there is no {self.noun} {text[:80]!r}.{hint}"
 
     def for_column(self, heading: object, cells: Sequence[Any], label: str) -> "Index":
-        """The index to join a column by: that of the column with the same heading, if any.
+        """The index to join a column by: this one, unless another column of its table is meant.
 
-        A table of places often has a row number called `id` beside the id that other tables use.
+        That is so if the other has the same heading, or if it fits and this one fits nothing or
+        only counts the rows. Two such columns that disagree are refused.
         """
-        if not self._other_ids:
+        if not self.others():
             return self
-        own = [self.get(cell) for cell in cells]
-        for name, ids in self._other_ids.items():
-            other = Index(self.noun, ids, self.names)
-            found = [other.get(cell) for cell in cells]
-            if found == own or found.count(None) > own.count(None):
+        own, rivals = tuple(self._matches(as_text(cell)) for cell in cells), {}
+        for other in self.others():
+            found = tuple(other._matches(as_text(cell)) for cell in cells)
+            if found == own or sum(map(bool, found)) < sum(map(bool, own)):
                 continue
-            if fold(name) == fold(heading) or own.count(None) == len(own):
-                note(f"{label}: {self.noun}s are matched by their column {name!r}.")
-                return other
-            section = "stations" if self.noun == "station" else "demand"
-            note(f"{label}: its {self.noun}s also fit column {name!r}. If so, set {section}.id.")
+            if fold(other.heading) == fold(heading) != "":
+                rivals = {found: other}
+                break
+            if not (all(found) or other.covered_by(cells)):
+                continue
+            if self.positional or not any(own):
+                rivals.setdefault(found, other)
+            else:
+                also = f"also fit column {other.heading!r}"
+                note(f"{label}: its {self.noun}s {also}. If so, set {self.key}.")
+        headings = listing(other.heading for other in rivals.values())
+        if len(rivals) > 1:
+            raise InputError(f"{label}: its {self.noun}s fit each of {headings}. Set {self.key}.")
+        for other in rivals.values():
+            note(f"{label}: {self.noun}s are matched by their column {headings}. See {self.key}.")
+            return other
         return self
 
     def covered_by(self, cells: Sequence[Any]) -> bool:
@@ -126,7 +143,7 @@ class Index:
         if absent or advice is None:
             faulty = unknown
         else:  # a name that several rows share, or positions that were counted from 0
-            zero = "0" if self._positional else None
+            zero = "0" if self.positional else None
             faulty = [k for k in unknown if texts[k] in self._names or texts[k] == zero]
         if faulty:
             raise self._unmatched(texts, faulty, absent, where, label, advice)
@@ -194,13 +211,14 @@ class Index:
 
     @functools.cached_property
     def _exact(self) -> dict[str, int]:
-        return {text: row for row, text in enumerate(self.ids)}
+        counts = collections.Counter(self.ids)
+        return {text: row for row, text in enumerate(self.ids) if counts[text] == 1}
 
     @functools.cached_property
     def _loose(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
         """Rows by their loose id, and by that of their id without its census prefix."""
         plain, prefixed = collections.defaultdict(list), collections.defaultdict(list)
-        for text, row in (dict.fromkeys(self._left_out, OUTSIDE) | self._exact).items():
+        for row, text in [*((OUTSIDE, text) for text in self._left_out), *enumerate(self.ids)]:
             plain[_loosely(text)].append(row)
             if prefix := _CENSUS_PREFIX.match(text):
                 prefixed[_loosely(text[prefix.end() :])].append(row)

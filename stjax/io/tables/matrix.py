@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ from jaxtyping import Float, Shaped
 
 from stjax.io.errors import LISTED_FAULTS, InputError, gather, listing
 from stjax.io.notes import note
-from stjax.io.tables.cells import as_text, fold
+from stjax.io.tables.cells import ROW_NUMBERS, as_text, fold
 from stjax.io.tables.delimited import preload
 from stjax.io.tables.ids import OUTSIDE, Index
 from stjax.io.tables.rows import complete, filter_columns, without_totals
-from stjax.io.tables.table import InputTable, first_rows
-from stjax.io.tables.timeline import Timeline, Where
+from stjax.io.tables.table import InputTable, Name, earlier_rows, first_rows
+from stjax.io.tables.timeline import SLOT_NAMES, Timeline, Where
 from stjax.io.tables.values import Quantity, read_numbers
 
 
@@ -34,14 +35,19 @@ class Axis:
 
     key: str
     """The config key that names its column."""
-    column: str | None
+    column: Name | None
     usual: tuple[str, ...]
     known: Index | Timeline
     advice: str | None = None
     """How to list an id that has no values. None if the table may hold no other ids."""
 
     def find(self, table: InputTable) -> int | None:
-        return table.choose(self.column, self.usual, f"{table.section}.{self.key}")
+        column = table.choose(self.column, self.usual, f"{table.section}.{self.key}")
+        if self.column is None and column is not None and fold(table.header[column]) == "id":
+            # A bare id may be that of the row itself.
+            others = (k for k in table.find_all(*self.usual) if k != column)
+            return next((k for k in others if self.fit(table.distinct(k)).possible), column)
+        return column
 
     def require(self, table: InputTable) -> int:
         if (column := self.find(table)) is None:
@@ -49,12 +55,9 @@ class Axis:
         return column
 
     def knows(self, cell: Any) -> bool:
-        known = self.known
-        return (
-            known.names_a_period(cell)
-            if isinstance(known, Timeline)
-            else known.get(cell) is not None
-        )
+        if isinstance(self.known, Timeline):
+            return self.known.names_a_period(cell)
+        return self.known.get(cell) is not None
 
     def fit(self, cells: Sequence[Any]) -> Fit:
         if isinstance(self.known, Timeline):
@@ -81,7 +84,8 @@ class Axis:
         def where(k: int) -> str:
             return table.place(int(first()[k]), column)
 
-        return self.positions(cells, table, where, table.header[column])[codes]
+        at = self.positions(cells, table, where, table.header[column])[codes]
+        return self.known.with_times(at, table) if isinstance(self.known, Timeline) else at
 
     def inside(self, positions: np.ndarray) -> np.ndarray:
         """Which positions belong to the study. Periods outside it are left to the caller."""
@@ -142,8 +146,10 @@ def long_entries(
     if not inside.all():
         _refuse_slips(table, axes, keys, (ones, others))
         table, ones, others = table.take(inside), ones[inside], others[inside]
+    slots = table.find_all(*SLOT_NAMES) if isinstance(axes[1].known, Timeline) else []
+    apart = [ones, others, *(table.columns[k].encoded()[1] for k in slots)]
     _, values = gather(
-        lambda: refuse_repeats(table, keys, [ones, others]),
+        lambda: refuse_repeats(table, keys, apart),
         lambda: read_numbers(table, value, quantity),
     )
     return Entries(ones, others, values)
@@ -185,7 +191,12 @@ def _wide_entries(
     table: InputTable, first: Axis, second: Axis, a: int | None, b: int | None, quantity: Quantity
 ) -> Entries:
     down, across = _orientation(table, first, second, a, b)
-    label = (a if down is first else b) or 0
+    label, *rivals = _label_columns(table, down, across, a if down is first else b)
+    if rivals:
+        raise InputError(
+            f"{table.label}: columns {table.heading(label)} and {table.heading(rivals[0])} could "
+            f"both say which {down.key} a row is. Name one in {table.section}.{down.key}."
+        )
     columns = _value_columns(table, across, label)
     for k in sorted(set(range(len(table.header))) - {label, *columns, *filter_columns(table)}):
         note(f"{table.label}: left out column {table.heading(k)}.")
@@ -198,7 +209,7 @@ def _wide_entries(
         at = across.positions(headings, table, lambda k: table.place(None, columns[k]))
         inside = across.inside(at)
         columns, at = [k for k, kept in zip(columns, inside, strict=True) if kept], at[inside]
-        if (earlier := _earlier([at])) is not None:
+        if ((earlier := earlier_rows(at)) >= 0).any():
             k = int((earlier >= 0).argmax())
             twin = columns[earlier[k]]
             fault = f"duplicate of column {table.number(twin)}, {table.heading(twin)}."
@@ -221,11 +232,8 @@ def _wide_entries(
         lambda: refuse_repeats(table, [label], [rows]),
         *(functools.partial(read_numbers, table, k, quantity) for k in columns),
     )
-    rows, at, values = (
-        np.tile(rows, len(columns)),
-        np.repeat(at, len(table)),
-        np.concatenate(values),
-    )
+    rows, at = np.tile(rows, len(columns)), np.repeat(at, len(table))
+    values = np.concatenate(values)
     return Entries(rows, at, values) if down is first else Entries(at, rows, values)
 
 
@@ -238,15 +246,35 @@ def _faults_of(table: InputTable, columns: Sequence[int], quantity: Quantity) ->
     return ()
 
 
+def _label_columns(table: InputTable, down: Axis, across: Axis, named: int | None) -> list[int]:
+    """The likeliest columns, before the values of a wide table, to say which place a row is.
+
+    There are several only if they disagree. A program's own row numbers come last.
+    """
+    if named is not None or not isinstance(down.known, Index):
+        return [named or 0]
+    ranks: dict[int, dict[tuple[int | None, ...], int]] = {}
+    for k, heading in enumerate(itertools.takewhile(lambda h: not across.knows(h), table.header)):
+        cells, name = table.distinct(k), fold(heading)
+        for index in (down.known, *down.known.others()) if len(cells) == len(table) else ():
+            rows = tuple(map(index.get, cells))
+            if None not in rows or index.covered_by(cells):
+                rank = 3 if name == fold(index.heading) else 2 if name in ("id", "code") else 1
+                counts = ROW_NUMBERS.fullmatch(name) and not table.is_wordy(k)
+                ranks.setdefault(0 if counts else rank, {}).setdefault(rows, k)
+    return list(dict.fromkeys(ranks[max(ranks)].values())) if ranks else [0]
+
+
 def _value_columns(table: InputTable, across: Axis, label: int) -> list[int]:
-    """The columns of a wide table, other than those of names, remarks or totals."""
-    taken = {label, *filter_columns(table)}
-    return [
-        k
-        for k, heading in enumerate(table.header)
-        if k not in taken
-        and (across.knows(heading) or not (fold(heading) == "total" or table.is_wordy(k)))
-    ]
+    """The columns of a wide table, other than those of ids, names, remarks or totals."""
+
+    def is_aside(k: int) -> bool:
+        name = fold(table.header[k])
+        counts = ROW_NUMBERS.fullmatch(name) and (name or k < label)
+        return bool(counts) or name in ("total", "id") or table.is_wordy(k)
+
+    columns = sorted(set(range(len(table.header))) - {label, *filter_columns(table)})
+    return [k for k in columns if across.knows(table.header[k]) or not is_aside(k)]
 
 
 def _orientation(
@@ -254,10 +282,11 @@ def _orientation(
 ) -> tuple[Axis, Axis]:
     """Which axis runs down a wide table, and which across."""
     options = {}
-    for down, across, label in ((first, second, a or 0), (second, first, b or 0)):
+    for down, across, named in ((first, second, a), (second, first, b)):
+        label = _label_columns(table, down, across, named)[0]
         columns = _value_columns(table, across, label)
         if (fit := across.fit([table.header[k] for k in columns])).share:
-            options[down.key] = (down, across, label, fit, columns)
+            options[down.key] = (down, across, label, fit)
     if not options:
         raise InputError(
             f"{table.label} has the columns {listing(map(as_text, table.header))}. It needs "
@@ -270,8 +299,8 @@ def _orientation(
     if len(options) == 1:
         return next(iter(options.values()))[:2]
     fits = []
-    for down, _, label, fit, _ in options.values():
-        other = down.fit(table.columns[label].encoded()[0])
+    for down, _, label, fit in options.values():
+        other = down.fit(table.distinct(label))
         fits.append(Fit(fit.possible and other.possible, (fit.share + other.share) / 2))
     # A table that covers more than the study can be joined either way round, and wrongly.
     if fits[0] == fits[1] or (min(fits).possible and max(fits).share < 1):
@@ -302,8 +331,7 @@ def value_column(
 
 def refuse_repeats(table: InputTable, columns: Sequence[int], keys: Sequence[np.ndarray]) -> None:
     """Raise if two rows agree in all of `keys`, which were read from `columns`."""
-    if (earlier := _earlier(keys)) is None:
-        return
+    earlier = earlier_rows(*keys)
 
     def fault(row: int) -> str:
         shown = ", ".join(table.shown(row, k) for k in columns)
@@ -313,17 +341,3 @@ def refuse_repeats(table: InputTable, columns: Sequence[int], keys: Sequence[np.
         )
 
     table.refuse(earlier >= 0, columns[-1], fault)
-
-
-def _earlier(keys: Sequence[np.ndarray]) -> np.ndarray | None:
-    """For each row, the first row with the same keys, or -1. None if no row repeats another."""
-    combined = np.zeros(len(keys[0]), np.int64)
-    for key in keys:
-        codes = key if key.dtype.kind == "i" else np.unique(key, return_inverse=True)[1]
-        combined *= int(codes.max(initial=0)) + 1
-        combined += codes
-    ordered = np.sort(combined)
-    if (ordered[1:] != ordered[:-1]).all():
-        return None
-    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-    return np.where(first[codes] == np.arange(len(codes)), -1, first[codes])

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from stjax.io.errors import InputError
 from stjax.io.notes import cached
-from stjax.io.sections import DATASET_PREFIX, PlacesSection, ProfileSection, Source
+from stjax.io.sections import DATASET_PREFIX, PlacesSection, ProfileSection, Source, as_tuple
 from stjax.io.tables import delimited, layers
 from stjax.io.tables.cells import fold
 from stjax.io.tables.delimited import delimited_rows, find_delimiter
 from stjax.io.tables.layers import geojson_table, record_table
 from stjax.io.tables.layout import tabulate
-from stjax.io.tables.rows import filtered, without_totals
-from stjax.io.tables.table import InputTable
+from stjax.io.tables.rows import filtered, with_blanks, with_joined_ids, without_totals
+from stjax.io.tables.table import InputTable, Name
 from stjax.io.tables.workbooks import workbook_rows
 from stjax.io.text import decode, read_bytes
 
@@ -42,13 +42,16 @@ class Reader:
         self._hashes[path] = hashlib.sha256(data).hexdigest()
         return data, self._hashes[path]
 
-    def read(self, source: Source, section: str, expected: Iterable[str | None] = ()) -> InputTable:
+    def read(
+        self, source: Source, section: str, expected: Iterable[Name | None] = ()
+    ) -> InputTable:
         """The rows that `source` selects.
 
         `expected` are the column names that the caller will look for, which reveal the header.
         """
         # A column's number is no evidence: any row of data may hold a 1.
-        names = frozenset(fold(n) for n in expected if n and not (n.isdecimal() and len(n) < 4))
+        named = (name for given in expected for name in as_tuple(given))
+        names = frozenset(fold(n) for n in named if not (n.isdecimal() and len(n) < 4))
         contents = self._contents(source, section)
         # Keyed on content, which no edit can slip past, and not on the numbers that a sweep varies.
         options = source.model_dump(exclude={"shapes", "spacing", "total", "scale", "smoothing"})
@@ -75,7 +78,7 @@ def is_raster(data: bytes) -> bool:
 def _selected(
     key: Hashable, contents: dict[Path, bytes], source: Source, section: str, names: frozenset[str]
 ) -> InputTable:
-    table = _parse(contents, source, section, names)
+    table = with_blanks(_parse(contents, source, section, names))
     # A table of pairs loses its totals later, when the ids that it may hold are known.
     if (
         isinstance(source, PlacesSection | ProfileSection)
@@ -83,7 +86,7 @@ def _selected(
         and source.file
     ):
         table = without_totals(table)
-    return filtered(table)
+    return filtered(with_joined_ids(table))
 
 
 def _parse(

@@ -1,4 +1,4 @@
-"""Which rows of a table count: not its totals, and only those that the config keeps."""
+"""The cells and rows of a table that count: not its totals, and those that the config keeps."""
 
 import contextlib
 import dataclasses
@@ -10,15 +10,8 @@ import numpy as np
 
 from stjax.io.errors import InputError, listing, suggestion
 from stjax.io.notes import collect_notes, note
-from stjax.io.tables.cells import (
-    MISSING,
-    WKT_NAMES,
-    X_NAMES,
-    Y_NAMES,
-    as_text,
-    fold,
-    is_suppressed,
-)
+from stjax.io.sections import as_tuple
+from stjax.io.tables.cells import MISSING, WKT_NAMES, X_NAMES, Y_NAMES, as_text, fold, is_suppressed
 from stjax.io.tables.ids import Index
 from stjax.io.tables.table import InputTable, rows_where
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
@@ -73,44 +66,90 @@ def _is_total(table: InputTable, row: int, name: Any) -> bool:
     return error <= 0.01 or (row > 0 and (gaps or (not smaller and fold(name) != "sum")))
 
 
+def with_blanks(table: InputTable) -> InputTable:
+    """The table with the cells that the key `blank` lists made empty."""
+
+    def plain(cell: object) -> str:
+        return re.sub(r"(?<=\d)\.0+$", "", as_text(cell).casefold())
+
+    if not (words := set(map(plain, table.options.blank or ()))):
+        return table
+    columns = [column.map(lambda c: "" if plain(c) in words else c) for column in table.columns]
+    return dataclasses.replace(table, columns=columns)
+
+
+def with_joined_ids(table: InputTable) -> InputTable:
+    """The table with a column for each id that the config gives as a list of columns."""
+    for key, names in _split_ids(table):
+        parts = [table.texts(table.require(name, key), required=False) for name in names]
+        ids = ("".join(row) if all(row) else "" for row in zip(*parts, strict=True))
+        table = table.with_column("+".join(names), ids)
+    return table
+
+
+def _split_ids(table: InputTable) -> list[tuple[str, list[str]]]:
+    given = ((key, getattr(table.options, key, None)) for key in ("id", "area", "station"))
+    return [(f"{table.section}.{key}", names) for key, names in given if len(as_tuple(names)) > 1]
+
+
 def filter_columns(table: InputTable) -> list[int]:
-    """The columns that the key `where` names."""
-    return [table.require(name, f"{table.section}.where") for name in table.options.where or ()]
+    """The columns that only choose rows, or that hold a part of an id."""
+    named = [(key, getattr(table.options, key) or ()) for key in ("where", "exclude")]
+    return [_column(table, name, key) for key, names in named + _split_ids(table) for name in names]
+
+
+def _column(table: InputTable, name: str, key: str) -> int:
+    """The column with this name. `id` also stands for whatever the key `id` names."""
+    given = (
+        getattr(table.options, "id", None) if name == "id" and not table.find_all(name) else None
+    )
+    return table.require(given or name, f"{table.section}.{key}")
 
 
 def filtered(table: InputTable) -> InputTable:
-    """The rows that have, in each column that `where` names, one of the values that it lists."""
-    if not table.options.where:
-        return table
-    key, kept = f"{table.section}.where", np.ones(len(table), bool)
-    for column, wanted in zip(filter_columns(table), table.options.where.values(), strict=True):
-        cells, codes = table.columns[column].encoded()
-        texts = [as_text(cell).removesuffix(" 00:00:00") for cell in cells]  # a workbook's dates
-        present = Index("value", list(dict.fromkeys(texts)))
-        chosen = set()
-        for value in wanted:
-            # East and EAST are one region, but 01 and 1 may be two.
-            same = {text for text in present.ids if text.casefold() == as_text(value).casefold()}
-            if not same and (position := present.get(value)) is not None:
-                same = {present.ids[position]}
-            if not same:
-                hint = suggestion(value, present.ids[:10_000])
+    """The rows that `where` matches and `exclude` does not."""
+    kept = np.ones(len(table), bool)
+    for key, verb in (("where", "keeps"), ("exclude", "leaves out")):
+        if wanted := getattr(table.options, key):
+            rows = np.all([_matching(table, key, *item) for item in wanted.items()], axis=0)
+            kept &= rows if key == "where" else ~rows
+            key = f"{table.section}.{key}"
+            if not rows.any():
                 raise InputError(
-                    f"{key}: no row of {table.label} has {value!r} in column "
-                    f"{table.heading(column)}.{hint or f' It holds {listing(present.ids)}.'}"
+                    f"{key}: no row of {table.label} has all of these values together."
                 )
-            chosen |= same
-        words = {fold(text) for text in chosen if not re.search(r"\d", text)}
-        if similar := [text for text in present.ids if text not in chosen and fold(text) in words]:
-            note(
-                f"{table.label}: {key} leaves out {listing(similar)}. List that too if it is meant."
-            )
-        kept &= np.array([text in chosen for text in texts])[codes]
+            if not rows.all():
+                note(f"{table.label}: {key} {verb} {rows.sum():,} of {len(table):,} rows.")
     if not kept.any():
-        raise InputError(f"{key}: no row of {table.label} has all of these values together.")
-    if not kept.all():
-        note(f"{table.label}: {key} keeps {kept.sum():,} of {len(table):,} rows.")
+        raise InputError(f"{table.section}.exclude leaves no row of {table.label}.")
     return table.take(kept)
+
+
+def _matching(table: InputTable, key: str, name: str, wanted: list[str]) -> np.ndarray:
+    """Which rows have one of the wanted values in the column with this name."""
+    column, key = _column(table, name, key), f"{table.section}.{key}"
+    cells, codes = table.columns[column].encoded()
+    texts = [as_text(cell).removesuffix(" 00:00:00") for cell in cells]  # a workbook's dates
+    present = Index("value", list(dict.fromkeys(texts)))
+    chosen = set()
+    for value in wanted:
+        # East and EAST are one region, but 01 and 1 may be two.
+        word = as_text(value).casefold()
+        same = {text for text in present.ids if text.casefold() == word}
+        if not same and (position := present.get(value)) is not None:
+            same = {present.ids[position]}
+        if not same:
+            hint = suggestion(value, present.ids[:10_000]) or f" It holds {listing(present.ids)}."
+            heading = table.heading(column)
+            raise InputError(
+                f"{key}: no row of {table.label} has {value!r} in column {heading}.{hint}"
+            )
+        chosen |= same
+    words = {fold(text) for text in chosen if not re.search(r"\d", text)}
+    if similar := [text for text in present.ids if text not in chosen and fold(text) in words]:
+        verb = "leaves out" if key.endswith("where") else "keeps"
+        note(f"{table.label}: {key} {verb} {listing(similar)}. List that too if it is meant.")
+    return np.array([text in chosen for text in texts])[codes]
 
 
 def complete(

@@ -5,14 +5,14 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from stjax.io.errors import LISTED_FAULTS, InputError, listing, suggestion
 from stjax.io.notes import note
-from stjax.io.sections import Source
+from stjax.io.sections import Source, as_tuple
 from stjax.io.tables.cells import (
     LATITUDES,
     LONGITUDES,
@@ -26,31 +26,15 @@ from stjax.io.tables.cells import (
 SAMPLE_ROWS = 1000
 
 Rows = Int[np.ndarray, " rows"]
-
-
-class Column(Protocol):
-    """What a table needs of a column, whether it is in memory or still in a large file."""
-
-    sample: Sequence[Any]
-    """The first cells in the file, which show what kind of column this is."""
-
-    def __getitem__(self, row: int, /) -> Any: ...
-
-    def encoded(self) -> tuple[Sequence[Any], Rows]:
-        """The distinct cells, and for each row the position of its cell among them."""
-        ...
-
-    def floats(self, decimal: str) -> Float[np.ndarray, " rows"] | None:
-        """The numbers, with NaN for a missing value, if a library can parse them all at once."""
-        ...
-
-    def take(self, rows: Rows) -> "Column":
-        """The column with only these rows."""
-        ...
+Name = str | list[str]
+"""How a config names a column. A list names the column that joins those in it."""
 
 
 class Cells:
-    """A column in memory. Work on its cells is done once for each distinct one."""
+    """A column, as its distinct cells and a code for each row. Work is done once for each cell.
+
+    `sample` holds the first cells in the file, which show what kind of column this is.
+    """
 
     def __init__(self, cells: Sequence[Any], codes: Rows, sample: Sequence[Any]) -> None:
         self._cells, self._codes, self.sample = cells, codes, sample
@@ -66,10 +50,17 @@ class Cells:
         return self._cells[self._codes[row]]
 
     def encoded(self) -> tuple[Sequence[Any], Rows]:
+        """The distinct cells, and for each row the position of its cell among them."""
         return self._cells, self._codes
 
-    def floats(self, decimal: str) -> None:
+    def floats(self, decimal: str) -> Float[np.ndarray, " rows"] | None:
+        """The numbers, with NaN for a missing value, if a library can parse them all at once."""
         return None
+
+    def map(self, change: Callable[[Any], Any]) -> "Cells":
+        cells, codes = self.encoded()
+        changed, merged = Cells.of(map(change, cells)).encoded()
+        return Cells(changed, merged[codes], [change(cell) for cell in self.sample])
 
     def take(self, rows: Rows) -> "Cells":
         codes = self._codes[rows]
@@ -79,7 +70,7 @@ class Cells:
         return Cells(cells, (np.cumsum(used, dtype=np.int32) - 1)[codes], self.sample)
 
 
-def rows_where(column: Column, test: Callable[[Any], object]) -> Bool[np.ndarray, " rows"]:
+def rows_where(column: Cells, test: Callable[[Any], object]) -> Bool[np.ndarray, " rows"]:
     """Which rows hold a cell that passes `test`."""
     cells, codes = column.encoded()
     return np.array([bool(test(cell)) for cell in cells], bool)[codes]
@@ -90,6 +81,19 @@ def first_rows(codes: Rows, count: int) -> Rows:
     first = np.full(count, len(codes))
     np.minimum.at(first, codes, np.arange(len(codes)))
     return first
+
+
+def earlier_rows(*keys: np.ndarray) -> Rows:
+    """For each row, the first row before it that agrees in every key, or else -1."""
+    combined = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        codes = key if key.dtype.kind == "i" else np.unique(key, return_inverse=True)[1]
+        combined *= int(codes.max(initial=0)) + 1
+        combined += codes
+    if np.diff(np.sort(combined)).all():  # the usual case, and far quicker
+        return np.broadcast_to(-1, len(combined))
+    _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+    return np.where(first[codes] == np.arange(len(codes)), -1, first[codes])
 
 
 _DBF_NAME_LENGTH = 10
@@ -107,7 +111,7 @@ class InputTable:
     """The config section that names the table, for messages that point to a key."""
     options: Source
     header: Sequence[Any]
-    columns: Sequence[Column]
+    columns: Sequence[Cells]
     rows: Rows
     """The number that the user sees beside each row."""
     row_word: str = "row"
@@ -142,9 +146,14 @@ class InputTable:
             unfiltered=self.unfiltered or self,
         )
 
+    def with_column(self, heading: str, cells: Iterable[Any]) -> "InputTable":
+        """The table with one more column, which is not in its file."""
+        header, columns = [*self.header, heading], [*self.columns, Cells.of(cells)]
+        return dataclasses.replace(self, header=header, columns=columns)
+
     def number(self, column: int) -> int:
         """The number of a column in the file, from 1."""
-        return self.column_numbers[column] if self.column_numbers else column + 1
+        return self.column_numbers[column] if column < len(self.column_numbers) else column + 1
 
     def heading(self, column: int) -> str:
         """A column as messages name it: by its heading in quotes, or else by its number."""
@@ -198,12 +207,13 @@ class InputTable:
         found = (next(filter(None, self._candidates(name)), []) for name in names)
         return list(dict.fromkeys(column for columns in found for column in columns))
 
-    def choose(self, given: str | None, usual: Sequence[str], key: str) -> int | None:
+    def choose(self, given: Name | None, usual: Sequence[str], key: str) -> int | None:
         """The column that a config key names, which must exist; else one with a usual name."""
         return self.find(*usual) if given is None else self.require(given, key)
 
-    def require(self, name: str, key: str, *, by_number: bool = True) -> int:
+    def require(self, name: Name, key: str, *, by_number: bool = True) -> int:
         """The column that a key names: by its heading, else by a label below, else by number."""
+        name = "+".join(as_tuple(name))
         if (column := self.find(name)) is not None:
             return column
         for labels in self.subheadings:
@@ -246,6 +256,9 @@ class InputTable:
             self.require_filled(column)
         return [texts[code] for code in codes.tolist()]
 
+    def distinct(self, column: int) -> Sequence[Any]:
+        return self.columns[column].encoded()[0]
+
     def is_wordy(self, column: int) -> bool:
         """Whether a column holds remarks or names: its first cells include no number."""
         return not any(number_readings(as_text(cell)) for cell in self.columns[column].sample)
@@ -284,6 +297,3 @@ class InputTable:
             for k, heading in enumerate(self.header):
                 columns.setdefault(spell(heading), []).append(k)
         return spellings
-
-
-Table = InputTable

@@ -1,5 +1,6 @@
 """Capacity by station and period, and what a budget may buy."""
 
+import calendar
 import contextlib
 from collections.abc import Callable
 
@@ -16,17 +17,25 @@ from stjax.io.geo.places import (
     sound_index,
 )
 from stjax.io.notes import cached, note
-from stjax.io.tables.cells import fold
+from stjax.io.tables import dates
+from stjax.io.tables.cells import as_text, fold
 from stjax.io.tables.ids import Index
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
-from stjax.io.tables.rows import complete
+from stjax.io.tables.rows import complete, filter_columns
 from stjax.io.tables.table import InputTable
-from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
+from stjax.io.tables.timeline import (
+    MAX_PERIODS,
+    PERIOD_NAMES,
+    SLOT_NAMES,
+    Timeline,
+    containing,
+    time_column,
+)
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.study.config import Config
 from stjax.study.inputs.closures import open_shares
-from stjax.study.sections import CapacitySection
+from stjax.study.sections import CapacitySection, CapacityTableSection
 
 USUAL_COLUMNS = ("capacity", "daily_capacity", "capacity_per_day", "capacity_per_period")
 _PLACES = Quantity(words=(("closed", 0.0),))
@@ -54,7 +63,7 @@ def read_capacity(
         named = (spec.table.station, spec.table.period, spec.table.value)
         expected = (*named, *id_names("station"), *PERIOD_NAMES, *_VALUES)
         table = reader.read(spec.table, "capacity.table", expected)
-        return _tabulated(table, sound_index(stations()), timeline, *named)
+        return _tabulated(table, sound_index(stations()), timeline)
 
     def factors() -> np.ndarray | float:
         if (profile := spec.profile) is None:
@@ -121,20 +130,18 @@ def _per_period(spec: CapacitySection, table: InputTable) -> Float[np.ndarray, "
 
 
 @cached(2)
-def _tabulated(
-    table: InputTable,
-    stations: Index,
-    timeline: Timeline,
-    station: str | None,
-    period: str | None,
-    value: str | None,
-) -> Schedule:
-    advice = "List it with a capacity of 0 if it is closed"
+def _tabulated(table: InputTable, stations: Index, timeline: Timeline) -> Schedule:
+    spec, advice = table.options, "List it with a capacity of 0 if it is closed"
+    assert isinstance(spec, CapacityTableSection)
     axes = (
-        Axis("station", station, (*id_names("station"), "name"), stations, advice),
-        Axis("period", period, PERIOD_NAMES, timeline),
+        Axis("station", spec.station, (*id_names("station"), "name"), stations, advice),
+        Axis("period", spec.period, PERIOD_NAMES, timeline),
     )
-    who, when, values = read_entries(table, axes, value, _VALUES, _PLACES)
+    if spec.value is None and _lists_single_slots(table, axes):
+        note(f"{table.label} has no column of capacities, so each row is one place.")
+        table = table.with_column("capacity", [1] * len(table))
+        table = table.with_column("slot_id", range(len(table)))
+    who, when, values = read_entries(table, axes, spec.value, _VALUES, _PLACES)
     periods = containing(when)
     inside = (periods >= 0) & (periods < len(timeline))
     horizon = f"{timeline.labels[0]} to {timeline.labels[-1]}"
@@ -155,6 +162,17 @@ def _tabulated(
     return capacity
 
 
+def _lists_single_slots(table: InputTable, axes: tuple[Axis, Axis]) -> bool:
+    """Whether the table says only where and at what time of day each of its rows is."""
+    station, period = gather(*(lambda axis=axis: axis.find(table) for axis in axes))
+    if station is None or period is None:
+        return False
+    clock = time_column(table)
+    timed = clock is not None or dates.has_time(as_text(table.columns[period][0]))
+    known = {station, period, clock, *table.find_all(*SLOT_NAMES, "id"), *filter_columns(table)}
+    return timed and known >= set(range(len(table.header)))
+
+
 @cached(2)
 def _profile(
     table: InputTable, timeline: Timeline, period: str | None, value: str | None
@@ -171,10 +189,34 @@ def _profile(
     )
     refuse_repeats(table, [column], [when])
     periods, codes = np.unique(containing(when), return_inverse=True)
+    values = np.bincount(codes, values)
+    if np.setdiff1d(np.arange(len(timeline)), periods).size and timeline.start is not None:
+        periods, values = _held(table, timeline, np.sort(when), values) or (periods, values)
     if (absent := np.setdiff1d(np.arange(len(timeline)), periods)).size:
-        labels = listing((timeline.labels[t] for t in absent), 3)
-        raise InputError(f"{table.label} has no row for {labels}. For a closed period, write 0.")
-    return periods, np.bincount(codes, values)
+        raise InputError(
+            f"{table.label} has no row for {listing((timeline.labels[t] for t in absent), 3)}. For "
+            "a closed period, write 0. To spread a factor over a day, a week or a month, give the "
+            "first date of each, with none missing."
+        )
+    return periods, values
+
+
+def _held(
+    table: InputTable, timeline: Timeline, when: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """If the rows are days, weeks or months, the shorter periods that they cover, with factors."""
+    per_day = dates.DAY / timeline.step
+    gaps = set(np.round(np.diff(when) / per_day, 6).tolist())
+    kinds = {"day": {1}, "week": {7}, "month": {28, 29, 30, 31}}
+    kind = next((kind for kind, lengths in kinds.items() if gaps and gaps <= lengths), None)
+    if kind is None or min(gaps) * per_day <= 1 or timeline.start is None:
+        return None
+    last = timeline.start + when[-1] * timeline.step
+    days = calendar.monthrange(last.year, last.month)[1] if kind == "month" else max(gaps)
+    edges = -containing(-np.append(when, when[-1] + days * per_day))
+    periods = np.arange(max(edges[0], -MAX_PERIODS), min(edges[-1], 2 * MAX_PERIODS))
+    note(f"{table.label}: each factor holds for the {kind} that starts on its date.")
+    return periods, values[np.searchsorted(edges, periods, "right") - 1]
 
 
 def _smoothed(

@@ -1,29 +1,33 @@
-"""The days and periods in which stations are closed."""
+"""The days, hours and periods in which stations are closed."""
 
 import datetime as dt
 import functools
-import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from stjax.io.errors import InputError, gather
 from stjax.io.notes import note
+from stjax.io.tables import dates
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.table import InputTable
 from stjax.io.tables.timeline import Timeline, Where
 from stjax.study.sections import CapacitySection
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_DAY = dt.timedelta(days=1)
+_DAY = 86_400
 # A comma separates days, unless it is the one in "March 3, 2025" or stands before a time of day.
-_SEPARATOR = re.compile(r"[;|]|,(?! ?\d{4}(?:\s*(?:[,;|]|$)| \d\d?:)| ?\d\d?:)")
+_COMMA = re.compile(r",(?! ?\d{4}(?![-/.]?\d)| ?\d\d?:)")
 
-Closure = int | str | dt.date
-"""A period's number from 1, a weekday's name, or a date."""
+
+class Closure(NamedTuple):
+    """A closed stretch of time, in whole seconds from the start, so that shares add up exactly."""
+
+    start: int
+    stop: int
 
 
 def open_shares(
@@ -35,7 +39,8 @@ def open_shares(
         lambda: _own_closures(spec.closed_column, stations, timeline),
     )
     share = functools.cache(functools.partial(_open_share, timeline))
-    return np.array([share(frozenset(everywhere + closures)) for closures in own])
+    shared = frozenset().union(*everywhere)
+    return np.array([share(shared.union(closures) if closures else shared) for closures in own])
 
 
 def _own_closures(name: str | None, table: InputTable, timeline: Timeline) -> list[list[Closure]]:
@@ -44,76 +49,147 @@ def _own_closures(name: str | None, table: InputTable, timeline: Timeline) -> li
         return own
     column = table.require(name, "capacity.closed_column")
     cells, codes = table.columns[column].encoded()
-    listed = [
-        (row, item) for row, code in enumerate(codes.tolist()) for item in _items(cells[code])
-    ]
+    listed = [(row, item) for row, k in enumerate(codes.tolist()) for item in _items(cells[k])]
     items = [item for _, item in listed]
     found = _closures(items, timeline, table, lambda k: table.place(listed[k][0], column))
-    for (row, _), closure in zip(listed, found, strict=True):
-        own[row].append(closure)
+    for (row, _), closures in zip(listed, found, strict=True):
+        own[row] += closures
     return own
 
 
 def _items(cell: Any) -> list[Any]:
     if isinstance(cell, dt.datetime) and cell.time() == dt.time():
         return [cell.date()]  # a workbook stores every date with a time
-    return [item.strip() for item in _SEPARATOR.split(as_text(cell)) if item.strip()]
+    items = []
+    for part in re.split(r"[;|\n]", cell if isinstance(cell, str) else as_text(cell)):
+        pieces = [piece.strip() for piece in _COMMA.split(as_text(part))]
+        for piece, following in zip(pieces, [*pieces[1:], ""], strict=True):
+            # "Monday, 1 March 2027" is one day, and not every Monday as well.
+            days = [[span.start.weekday()] for span in dates.spans(following).values()]
+            if piece and _weekdays(piece) not in days:
+                items.append(piece)
+    return items
 
 
 def _closures(
     items: Sequence[Any], timeline: Timeline, table: InputTable, where: Where
-) -> list[Closure]:
-    closures: dict[int, Closure] = {}
-    for k, item in enumerate(items):
-        text = as_text(item).casefold()
-        named = [day for day in _WEEKDAYS if len(text) > 2 and f"{day}s".startswith(text)]
-        if text.isdecimal() and len(text) < 9 and 1 <= int(text) <= len(timeline):
-            closures[k] = int(text)
-        elif timeline.start is None:
-            raise InputError(
-                f"{where(k)}: {as_text(item)[:60]!r} is not a period from 1 to {len(timeline)}. "
-                "To use dates and weekdays, make time.start a date."
-            )
-        elif named:
-            closures[k] = named[0]
-    if dated := [k for k in range(len(items)) if k not in closures]:
-        moments = timeline.moments([items[k] for k in dated], table, lambda n: where(dated[n]))
-        for k, moment in zip(dated, moments, strict=True):
-            closures[k] = _day_or_period(moment, as_text(items[k]), timeline, where(k))
-    return [closures[k] for k in range(len(items))]
+) -> list[list[Closure]]:
+    """The stretches of time that each item closes."""
+    # After a T, 09:00-12:00 could be a time and its zone, but nobody closes in that way.
+    texts = [re.sub(r"T(\d\d:\d\d)-(\d\d:\d\d)$", _as_hours, as_text(item)) for item in items]
+    found = [_undated(text, timeline, where(k)) for k, text in enumerate(texts)]
+    if dated := [k for k, closures in enumerate(found) if closures is None]:
+        spans = timeline.spans([texts[k] for k in dated], table, lambda n: where(dated[n]))
+        for k, span in zip(dated, spans, strict=True):
+            found[k] = _dated(span, texts[k], timeline, where(k))
+    return [closures or [] for closures in found]
 
 
-def _day_or_period(moment: dt.datetime, text: str, timeline: Timeline, place: str) -> Closure:
-    """A date closes its day. A date with a time closes the one period that it falls in."""
-    assert timeline.start is not None
-    midnight = moment.time() == dt.time()
-    if midnight and (timeline.step >= _DAY or not re.search(r"(?i)\d:\d|\d ?am\b", text)):
-        return moment.date()
-    period, into = divmod(moment - timeline.start, timeline.step)
-    if timeline.step > _DAY or (timeline.step == _DAY and into):
+def _as_hours(match: re.Match[str]) -> str:
+    return f" {match[0][1:]}" if match[1] < match[2] else match[0]
+
+
+def _undated(text: str, timeline: Timeline, place: str) -> list[Closure] | None:
+    """What period numbers, weekdays or daily hours close. None for anything else."""
+    if numbers := re.fullmatch(rf"(\d{{1,8}})(?:{dates.TO}(\d{{1,8}}))?", text):
+        first, last = int(numbers[1]), int(numbers[2] or numbers[1])
+        if 1 <= first <= last <= len(timeline):
+            return [Closure(*_edges(timeline)[[first - 1, last]].tolist())]
+    if timeline.start is None:
         raise InputError(
-            f"{place}: {text!r} has a time of day, but a period is a day or longer. Give the date "
-            "alone to close the whole day, or make periods shorter with time.unit."
+            f"{place}: {text[:60]!r} is not a period from 1 to {len(timeline)}. To use dates and "
+            "weekdays, make time.start a date. A table's key 'blank' lists words for an empty cell."
         )
-    if (midnight or into) and 0 <= period < len(timeline):
-        note(
-            f"{place}: {text!r} closes the one period from {timeline.labels[period]}. "
-            "A date without a time closes its whole day."
-        )
-    return period + 1
+    days, hours = dates.split_hours(text[:200])
+    if hours and not days:
+        note(f"{place}: {text!r} closes these hours of every day.")
+    elif not _weekdays(days):
+        return None
+    weekdays = _weekdays(days) or range(7)
+    closed = [at for day, at in _midnights(timeline).items() if day.weekday() in weekdays]
+    return _on_days(closed, hours, text, timeline, place)
+
+
+def _weekdays(text: str) -> list[int]:
+    """The days, from Monday as 0, of a name such as `Sundays` or a range such as `Fri-Mon`."""
+    text = re.sub("^weekends?$", "sat-sun", re.sub("^weekdays$", "mon-fri", text.casefold()))
+    names = [name.rstrip(".") for name in re.split(dates.TO, text)]
+    ends = [
+        k for n in names for k, day in enumerate(_WEEKDAYS) if n[1:] and f"{day}s".startswith(n)
+    ]
+    if not len(names) == len(ends) <= 2:
+        return []
+    return [(ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1)]
+
+
+def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[Closure]:
+    """A range closes all that it covers, a date its day, and a time the period that it is in."""
+    assert timeline.start is not None
+    start, stop = (round((moment - timeline.start).total_seconds()) for moment in span[:2])
+    if span.hours:
+        days = [at for at in _midnights(timeline).values() if start <= at < stop]
+        return _on_days(days, span.hours, text, timeline, place)
+    midnight = span.start.time() == span.stop.time() == dt.time()
+    if midnight and (start < stop or timeline.step >= dates.DAY or not dates.has_time(text)):
+        return [Closure(start, max(stop, start + _DAY))]
+    if start == stop:
+        period, into = divmod(span.start - timeline.start, timeline.step)
+        if timeline.step > dates.DAY or (timeline.step == dates.DAY and into):
+            raise _part_of_a_day(text, place)
+        if not 0 <= period < len(timeline):
+            return []
+        if midnight or into:
+            note(
+                f"{place}: {text!r} closes the one period from {timeline.labels[period]}. "
+                "A date without a time closes its whole day."
+            )
+        start, stop = _edges(timeline)[period : period + 2].tolist()
+    return _timed([Closure(start, stop)], text, timeline, place)
+
+
+def _on_days(
+    midnights: list[int], hours: dates.Hours | None, text: str, timeline: Timeline, place: str
+) -> list[Closure]:
+    start, stop = (0, _DAY) if hours is None else (round(time.total_seconds()) for time in hours)
+    closures = [Closure(at + start, at + stop) for at in midnights]
+    return closures if (start, stop) == (0, _DAY) else _timed(closures, text, timeline, place)
+
+
+def _timed(closures: list[Closure], text: str, timeline: Timeline, place: str) -> list[Closure]:
+    """What share of a day's capacity some hours hold depends on opening hours, which are unknown."""
+    step = round(timeline.step.total_seconds())
+    if step >= _DAY and any(end % step for closure in closures for end in closure):
+        raise _part_of_a_day(text, place)
+    return closures
+
+
+def _part_of_a_day(text: str, place: str) -> InputError:
+    return InputError(
+        f"{place}: {text!r} has a time of day, but a period is a day or longer. Give the date "
+        "alone to close the whole day, or make periods shorter with time.unit."
+    )
+
+
+@functools.lru_cache(2)
+def _edges(timeline: Timeline) -> np.ndarray:
+    """Where the periods begin and end, in seconds. Without dates, each counts as one."""
+    step = 1 if timeline.start is None else timeline.step.total_seconds()
+    return np.rint(step * np.arange(len(timeline) + 1)).astype(int)
+
+
+@functools.lru_cache(2)
+def _midnights(timeline: Timeline) -> dict[dt.date, int]:
+    """Where each day begins, from the eve of the periods, whose night may reach into them."""
+    assert timeline.dates is not None
+    start = timeline.dates[0]
+    days = range(max(1, start.toordinal() - 1), timeline.dates[-1].toordinal() + 1)
+    midnights = map(dt.datetime.fromordinal, days)
+    return {day.date(): round((day - start).total_seconds()) for day in midnights}
 
 
 def _open_share(timeline: Timeline, closures: frozenset[Closure]) -> Float[np.ndarray, " periods"]:
-    share = np.ones(len(timeline))
-    if timeline.dates is not None and not all(isinstance(c, int) for c in closures):
-        midnight, day = dt.datetime.combine(timeline.dates[0].date(), dt.time()), 86_400
-        # Whole seconds add up exactly, so six sevenths of 70 places are 60 and not a little less.
-        edges = np.array([round((moment - midnight).total_seconds()) for moment in timeline.dates])
-        days = [(midnight + k * _DAY).date() for k in range(math.ceil(edges[-1] / day))]
-        is_open = [d not in closures and _WEEKDAYS[d.weekday()] not in closures for d in days]
-        open_so_far = np.interp(
-            edges, day * np.arange(len(days) + 1), day * np.cumsum([0, *is_open])
-        )
-        share = np.diff(open_so_far) / np.diff(edges)
-    share[[c - 1 for c in closures if isinstance(c, int) and 1 <= c <= len(timeline)]] = 0
-    return share
+    edges = _edges(timeline)
+    # A running maximum cuts from each stretch what earlier ones have closed already.
+    ends = np.maximum.accumulate(np.ravel(sorted({*closures, Closure(0, 0)})))
+    closed_so_far = np.cumsum(np.diff(ends, prepend=ends[0]) * (np.arange(len(ends)) % 2))
+    return np.diff(edges - np.interp(edges, ends, closed_so_far)) / np.diff(edges)
