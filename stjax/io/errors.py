@@ -34,6 +34,19 @@ class InputError(ValueError):
         return "\n".join(self.faults)
 
 
+class Undecided(InputError):
+    """A file has several parts that could be the table, and a key must choose among them."""
+
+    @classmethod
+    def of(cls, label: str, key: str, choices: list[str]) -> "Undecided":
+        error = cls(f"{label} has the {key}s {listing(choices)}. Choose one with {key!r}.")
+        error.key, error.choices = key, choices
+        return error
+
+    key: str
+    choices: list[str]
+
+
 def gather(*steps: Callable[[], Any]) -> list[Any]:
     """Run every step and return their results, or raise one error with the faults of them all."""
     results, faults = [], []

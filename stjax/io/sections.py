@@ -212,7 +212,7 @@ class ProfileSection(Source):
 
     period: Text | None = None
     """The column of dates or period numbers. Every period needs a row, and several in one period
-    add up. Dates a day, a week or a month apart each hold for the shorter periods until the next."""
+    add up. Dates a day, a week or a month apart each hold for the shorter periods to the next."""
     value: Text | None = None
     """The column of factors. With `capacity.total`, only their shape matters."""
     smoothing: Amount = 0.0

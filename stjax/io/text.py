@@ -38,7 +38,8 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
             beside = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
             raise InputError(f"{path}: no such file.{suggestion(path.name, beside)}")
         if not path.is_file():
-            raise InputError(f"{path} is not a file.")
+            advice = " Export its layer as a GeoPackage." * (path.suffix.lower() == ".gdb")
+            raise InputError(f"{path} is not a file.{advice}")
         size = path.stat().st_size
         if size > limit:
             raise InputError(
@@ -76,7 +77,10 @@ def decode(data: bytes, label: str, encoding: str | None = None) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
-        raise InputError(f"{label}, line {line}: a zero byte. The file is damaged or is not text.")
+        raise InputError(
+            f"{label}, line {line}: a zero byte. The file is damaged or is not text. Save a table "
+            "as CSV, and a map as GeoPackage."
+        )
     if "\r" in text:
         text = text.replace("\r\n", "\n")  # far quicker than the pattern, on millions of lines
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text

@@ -27,7 +27,7 @@ from stjax.io.tables.cells import (
     without_unit,
 )
 from stjax.io.tables.ids import Index
-from stjax.io.tables.layers import geojson_shape
+from stjax.io.tables.records import geojson_shape
 from stjax.io.tables.table import Cells, InputTable, earlier_rows
 from stjax.io.tables.values import COORDINATE, read_angles, read_numbers
 
@@ -311,8 +311,8 @@ def _check_range(
     if (origin := (x < 1e-6) & (y < 1e-6)).any():
         note(
             f"{table.place(int(origin.argmax()))}: the place is at (0, 0), as if it was not found "
-            f"(in {table.row_word}s {listing(table.rows[origin])}). Check its coordinates, or leave "
-            f"it out with {table.section}.exclude."
+            f"(in {table.row_word}s {listing(table.rows[origin])}). Check its coordinates, or "
+            f"leave it out with {table.section}.exclude."
         )
     if not crs.is_geographic:
         if x.max() <= 180 and y.max() <= 90:
@@ -327,7 +327,7 @@ def _check_range(
     def fault(row: int) -> str:
         cause = f"If these are not degrees, set {table.section}.crs."
         if marks[row]:
-            cause = f"It may mark a missing position. {table.skip_hint}"
+            cause += f" It may also mark a missing position. {table.skip_hint}"
         elif x[row] <= 90 and y[row] <= 180:
             cause = "Latitude and longitude look swapped."
         lon, lat = anchors[row]

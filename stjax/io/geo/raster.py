@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyproj
@@ -18,15 +20,19 @@ from stjax.io.geo.coordinates import DEGREES, Geometry, coordinate_system
 from stjax.io.geo.geography import MAX_POINTS, Geography
 from stjax.io.geo.ground import Pairs
 from stjax.io.notes import cached, note
-from stjax.io.sections import DemandSection
+from stjax.io.sections import DemandSection, as_tuple
 from stjax.io.tables.cells import fold
 from stjax.io.tables.ids import Index
-from stjax.io.tables.reading import is_raster
+from stjax.io.tables.layers import plain_copy
+from stjax.io.tables.marks import is_largest_of_a_type, suspect_value
+from stjax.io.tables.reading import Reader, is_raster
 from stjax.io.tables.table import InputTable
 
 MAX_CELLS = 2**31
 _DEFAULT_BLOCKS = 40_000
 _CELLS_AT_ONCE = 2**21
+_COMPANIONS = {".xml": ".tif.aux.xml", ".msk": ".tif.msk"}  # any other is a world file
+_NEAR = 50.0  # km, within which a cell may belong to an area without an outline
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +40,8 @@ class Raster:
     """One file that counts towards a type. Rasters are equal if they give the same counts."""
 
     label: str
-    data: bytes = dataclasses.field(compare=False, repr=False)
+    parts: dict[str, bytes] = dataclasses.field(compare=False, repr=False)
+    """The file and its companions, by their extensions."""
     digest: str
     kind: str
     """The id of the type."""
@@ -43,6 +50,19 @@ class Raster:
     crs_overrides: bool
     """False if `crs` describes a table of areas, and only stands in where the file has none."""
     zero: tuple[str, ...]
+
+    @classmethod
+    def read(cls, reader: Reader, path: Path, kind: str, bands: Any, spec: DemandSection) -> Self:
+        (_, data), *beside = (contents := reader.with_companions(path)).items()
+        parts = {".tif": data} | {_COMPANIONS.get(p.suffix.lower(), ".tfw"): d for p, d in beside}
+        if not all(is_raster(parts.get(part, data)) for part in (".tif", ".tif.msk")):
+            what = "The mask of " * is_raster(data) + path.name
+            raise InputError(
+                f"{what} is not a GeoTIFF, which types.{kind}.raster needs. Convert it."
+            )
+        digest = " ".join(reader.digests[file] for file in contents)
+        marks = (*as_tuple(spec.zero), *as_tuple(spec.blank))
+        return cls(path.name, parts, digest, kind, bands, spec.crs, not spec.has_table, marks)
 
 
 class _Grid(NamedTuple):
@@ -152,7 +172,8 @@ def counts_at_points(raster: Raster, geography: Geography) -> Float[np.ndarray, 
     # A third coordinate keeps the points of different areas farther apart than any two cells.
     apart = 1e5 * outlined
     tree = KDTree(np.column_stack([points, apart * geography.area_of_point]))
-    counts, total = np.zeros(len(points)), 0.0
+    counts, total, remote = np.zeros(len(points)), 0.0, 0.0
+    reach = max(_NEAR if geography.map_crs else np.inf, np.ptp(points, axis=0).max())
     with _opened(raster) as (file, grid):
         if (grid.crs is None) != (geography.map_crs is None):
             raise InputError(f"{raster.label} and the areas must both lie on a plane, or neither.")
@@ -167,13 +188,31 @@ def counts_at_points(raster: Raster, geography: Geography) -> Float[np.ndarray, 
                 found, area = outlines.query(shapely.points(xy[cells]), "intersects")
                 found, first = np.unique(found, return_index=True)  # once, even on a border
                 cells, area = cells[found], area[first]
-            nearest = tree.query(np.column_stack([xy[cells], apart * area]))[1]
+            km, nearest = tree.query(np.column_stack([xy[cells], apart * area]))
             counts += np.bincount(nearest, people[cells], len(points))
+            remote += people[cells][km > reach].sum() * (not outlined)
+    if total > 0 and counts.sum() <= remote * (1 + 1e-9):
+        raise InputError(
+            f"{raster.label} has nobody in or near the areas. Its centre is "
+            f"{_distance(grid, geography):,.0f} km from the first. Check the file and demand.crs."
+        )
+    if remote:
+        note(
+            f"{raster.label}: {remote:,.6g} of {total:,.6g} live over {reach:,.0f} km from any area. "
+            "Cut the raster to the study's region, or give outlines in demand.shapes."
+        )
     if not outlined:
         note(f"{raster.label}: each cell is added to the nearest area, as areas have no outlines.")
     if (lost := total - counts.sum()) > 1e-9 * total:
         note(f"{raster.label}: left out {lost:,.6g} of {total:,.6g}, in cells outside every area.")
     return counts
+
+
+def _distance(grid: _Grid, geography: Geography) -> float:
+    centre = grid.convert(grid.position(grid.height / 2, grid.width / 2), DEGREES)[0]
+    if geography.point_lonlat is None:
+        return float(np.linalg.norm(centre - np.asarray(geography.point_xy)[0]))
+    return pyproj.Geod(ellps="WGS84").inv(*centre, *geography.point_lonlat[0])[2] / 1000
 
 
 def _block_side(grid: _Grid, spacing: float | None) -> int:
@@ -194,20 +233,15 @@ def _summed(strip: _Strip, side: int, width: int) -> Float[np.ndarray, "blocks 4
 def _opened(raster: Raster) -> Iterator[tuple[Any, _Grid]]:
     try:
         import rasterio.errors
-        import rasterio.io
     except ImportError:
         raise InputError(
             f"Reading {raster.label} needs rasterio. Install it with: pip install 'stjax[raster]'"
         ) from None
-    if not is_raster(raster.data):
-        raise InputError(
-            f"{raster.label} is not a GeoTIFF, which types.{raster.kind}.raster needs."
-        )
     try:
         with (
             warnings.catch_warnings(action="ignore"),  # a missing position is refused below
-            rasterio.io.MemoryFile(raster.data) as memory,
-            memory.open(driver="GTiff") as file,
+            plain_copy(raster.parts) as stem,
+            rasterio.open(stem.with_suffix(".tif"), driver="GTiff") as file,
         ):
             if file.transform.is_identity or file.transform.is_degenerate:
                 raise InputError(f"{raster.label} does not say where its cells lie on the ground.")
@@ -229,16 +263,16 @@ def _opened(raster: Raster) -> Iterator[tuple[Any, _Grid]]:
 def _strips(raster: Raster, file: Any) -> Iterator[_Strip]:
     """The sum of the chosen bands, a few rows at a time. Cells without data hold nobody."""
     bands, height = _bands(raster, file), _CELLS_AT_ONCE // file.width
-    zeros = [
-        float(word) for word in raster.zero if word.lstrip("-").replace(".", "", 1).isdecimal()
-    ]
+    peaks = []
     for top in range(0, file.height, height):
         window = ((top, min(top + height, file.height)), (0, file.width))
         total = np.zeros((window[0][1] - top, file.width))
         for band in bands:
-            stored = file.read(band + 1, window=window, masked=True).astype(float).filled(np.nan)
-            counts = stored * file.scales[band] + file.offsets[band]
-            counts[np.isnan(stored) | np.isin(stored, zeros)] = 0
+            stored = _cells(raster, file, band, window)
+            counts = np.where(np.isnan(stored), 0, stored * file.scales[band] + file.offsets[band])
+            top_value = np.fmax.reduce(stored, axis=None, initial=0)
+            peaks += [top_value] * min(2, int((stored == top_value).sum()))
+            peaks.append(stored.max(initial=0, where=stored < top_value))
             if (unfit := (counts < 0) | np.isinf(counts)).any():
                 row, column = np.argwhere(unfit)[0]
                 raise InputError(
@@ -249,6 +283,38 @@ def _strips(raster: Raster, file: Any) -> Iterator[_Strip]:
             total += counts
         rows, columns = np.nonzero(total)
         yield _Strip(rows + top, columns, total[rows, columns])
+    suspect = (
+        "255" if file.dtypes[0] == "uint8" and 255 in peaks else suspect_value(np.array(peaks))
+    )
+    if suspect is not None and not suspect.endswith("0"):
+        note(
+            f"{raster.label}: its largest value, {suspect}, is read as a count. If it marks cells "
+            f"without data, set demand.zero = [{suspect}]."
+        )
+
+
+def _cells(raster: Raster, file: Any, band: int, window: Any) -> Float[np.ndarray, "rows columns"]:
+    """The stored values, and NaN where there is no data."""
+    from rasterio.enums import MaskFlags
+
+    # GDAL takes the fourth of four bands of bytes for transparency, but here it is a count.
+    is_masked = MaskFlags.alpha not in file.mask_flag_enums[band]
+    stored = np.ma.asarray(file.read(band + 1, window=window, masked=is_masked))
+    words = (*raster.zero, str(file.nodatavals[band]))
+    marks = np.array(
+        [float(word) for word in words if re.fullmatch(r"-?[\d.]*\d(e[+-]?\d+)?", word)]
+    )
+    if stored.dtype.kind == "f":  # a mark is meant as the band would store it
+        marks = marks.clip(np.finfo(stored.dtype).min, np.finfo(stored.dtype).max).astype(
+            stored.dtype
+        )
+    values = stored.astype(float).filled(np.nan)
+    values[np.isin(values, marks)] = np.nan
+    limit = np.iinfo(stored.dtype).max if stored.dtype in (np.int16, np.uint16) else np.nan
+    if (untagged := is_largest_of_a_type(values) | (values == limit)).any():
+        mark = f"{values[untagged][0]:.10g}"
+        note(f"{raster.label}: {mark} is taken to mark cells without data, as no tag says so.")
+    return np.where(untagged, np.nan, values)
 
 
 def _bands(raster: Raster, file: Any) -> list[int]:

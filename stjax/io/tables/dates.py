@@ -17,7 +17,8 @@ _EXCEL_SERIALS = (20_000, 80_000)  # the years 1954 to 2119
 _LONGEST = 100  # characters
 _CLOCK = r"\d\d?(?::\d\d(?::\d\d)?|h(?:\d\d)?\b|(?= ?[ap]\.?m\b))(?: ?[ap]\.?m\b\.?)?"
 _TIME = re.compile(
-    rf"(?i)(?:(?<!\d){_CLOCK}|(?<=\d)T\d{{2,6}}|(?<=\d{{4}}-\d\d-\d\d) (?:[01]\d)?\d\d$)"
+    rf"(?i)(?:(?:(?<=\d)T|(?<!\d)){_CLOCK}"
+    rf"|(?<=\d)T\d{{2,6}}|(?<=\d{{4}}-\d\d-\d\d) (?:[01]\d)?\d\d$)"
     r"(?:[.,]\d+)? ?(?P<zone>(?-i:Z|[A-Z]{2,3}[TC])?(?: ?[+-]\d\d?(?::?\d\d)?(?![\d./-]))?)"
 )
 _HOURS = re.compile(rf"(?i)(|.*?[ ,])(?:from )?({_CLOCK}|\d\d?){TO}({_CLOCK})")

@@ -153,6 +153,7 @@ class _Lines:
                 nrows=len(self.lines),
                 skipinitialspace=True,
                 keep_default_na=False,
+                float_precision="round_trip",  # the default drops digits past the 17th
                 **options,
             )
 
@@ -245,7 +246,8 @@ def bulk_table(
         return None
 
     holds_data = np.zeros(len(ends), bool)
-    holds_data[head:tail] = (np.diff(ends, prepend=-1) > widths)[head:tail]  # not only separators
+    holds_data[head:tail] = True
+    holds_data[_empty_lines(data, ends, delimiter)] = False
     holds_data[sample.rows - 1] = True
     # Files that were joined end to end repeat their headings.
     for row in top:
@@ -266,6 +268,16 @@ def bulk_table(
     ]
     source.text_types = {column.field: _text_type(column.sample) for column in columns}
     return dataclasses.replace(sample, columns=columns, rows=lines + 1)
+
+
+def _empty_lines(data: bytes, ends: np.ndarray, delimiter: str) -> list[int]:
+    """The lines with nothing but separators, quotes and spaces, other than the first."""
+    marks, text = f'{delimiter}" \t\n'.encode(), np.frombuffer(data, np.uint8)
+    starts = ends[:-1][np.isin(text[ends[:-1] + 1], list(marks))] + 1
+    second = text[(starts + 1).clip(max=len(text) - 1)]
+    starts = starts[np.isin(second, list(marks)) | (text[starts] == ord("\n"))]
+    lines = np.searchsorted(ends, starts).tolist()
+    return [k for k in lines if not data[ends[k - 1] + 1 : ends[k]].strip(marks)]
 
 
 def _text(data: bytes, ends: np.ndarray, start: int, stop: int) -> str:

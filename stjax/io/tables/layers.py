@@ -1,5 +1,6 @@
-"""Tables whose fields are named and typed: map files, Parquet, and rows written in a config."""
+"""The map files that GDAL reads: GeoPackage, shapefile, FlatGeobuf, KML and TopoJSON."""
 
+import contextlib
 import dataclasses
 import functools
 import io
@@ -9,140 +10,44 @@ import tempfile
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from stjax.io.errors import InputError, listing
-from stjax.io.notes import note
-from stjax.io.sections import PLANE, Source
+from stjax.io.errors import InputError, Undecided
+from stjax.io.sections import Source
 from stjax.io.tables.layout import require_cells_within_limit
+from stjax.io.tables.records import record_cell
 from stjax.io.tables.table import Cells, InputTable
 from stjax.io.tables.workbooks import require_unpacked_within_limit
-
-_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
-
-
-def record_table(records: list[dict[str, Any]], **fields: Any) -> InputTable:
-    """A table of records, which need not all have the same keys."""
-    header = list(dict.fromkeys(key for record in records for key in record))
-    if not records:
-        raise InputError(f"{fields['label']} is empty.")
-    require_cells_within_limit(len(records) * len(header), fields["label"])
-    columns = [Cells.of(record_cell(record.get(key)) for record in records) for key in header]
-    return InputTable(header=header, columns=columns, rows=np.arange(1, len(records) + 1), **fields)
-
-
-def record_cell(value: Any) -> Any:
-    """A field of a record as a cell of a table."""
-    if value is None or value != value:
-        return ""
-    if isinstance(value, list):
-        return "; ".join(map(str, value))
-    return str(value).strip() if isinstance(value, str | bool | dict | bytes) else value
-
-
-def geojson_table(text: str, *, label: str, section: str, options: Source) -> InputTable:
-    """Read here rather than by GDAL, so that a fault is traced to its feature."""
-    try:
-        document = json.loads(text, object_pairs_hook=functools.partial(_object, label))
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{label}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg})."
-        ) from None
-    except InputError:
-        raise
-    except ValueError as error:  # a number of thousands of digits
-        raise InputError(f"{label} is not valid JSON ({error}).") from None
-    except RecursionError:
-        raise InputError(f"{label} is nested too deeply to be GeoJSON.") from None
-    if isinstance(document, dict) and document.get("type") == "Feature":
-        document = {"features": [document]}
-    if not isinstance(document, dict) or not isinstance(document.get("features"), list):
-        raise InputError(f"{label} is not GeoJSON: it has no list of 'features'.")
-    records, shapes, own_id = [], [], False
-    for number, feature in enumerate(document["features"], start=1):
-        try:
-            outer = {"id": feature["id"]} if "id" in feature else {}
-            properties = feature.get("properties") or {}
-            has_id = any(key.strip().casefold() == "id" for key in properties)
-            own_id |= has_id
-            records.append(properties if has_id else outer | properties)
-            geometry = feature.get("geometry")
-            shapes.append(geojson_shape(geometry) if geometry else None)
-        except _MALFORMED as error:
-            raise InputError(f"{label}, feature {number}: not valid GeoJSON ({error}).") from None
-    overridden = getattr(options, "crs", None) is not None
-    table = record_table(
-        records,
-        label=label,
-        section=section,
-        options=options,
-        row_word="feature",
-        geometry=np.array(shapes, dtype=object),
-        crs=None if overridden else _declared_crs(document, label, section),
-    )
-    if own_id or "id" not in table.header:
-        return table
-    return dataclasses.replace(table, feature_id=table.header.index("id"))
-
-
-def geojson_shape(geometry: dict[str, Any]) -> Any:
-    """GEOS is the faster reader; the other also takes open rings and numbers in quotes."""
-    import shapely.errors
-    import shapely.geometry
-
-    try:
-        fast = shapely.from_geojson(json.dumps(geometry), on_invalid="ignore")
-        return shapely.geometry.shape(geometry) if fast is None else fast
-    except (shapely.errors.ShapelyError, *_MALFORMED) as error:
-        raise ValueError(error) from None
-
-
-def _object(label: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = dict(pairs)
-    if len(found) < len(pairs):
-        for key, value in pairs:
-            if found[key] != value:
-                raise InputError(f"{label}: an object gives {key!r} twice, with different values.")
-    return found
-
-
-def _declared_crs(document: dict[str, Any], label: str, section: str) -> str:
-    """GeoJSON is in degrees, unless it follows the 2008 format and names another system."""
-    member = document.get("crs", {})
-    if member is None:
-        note(
-            f"{label} has a null 'crs', so its coordinates are taken as km on a plane. If they "
-            f"are degrees, set {section}.crs = 'EPSG:4326'."
-        )
-        return PLANE
-    if not member:
-        return "OGC:CRS84"
-    try:
-        properties = member["properties"]
-        return str(properties.get("name") or f"EPSG:{properties['code']}")
-    except _MALFORMED:
-        raise InputError(f"{label}: its 'crs' names no coordinate system. Set 'crs'.") from None
-
+from stjax.io.text import decode
 
 SIGNS = {
     ".gpkg": b"SQLite format 3",
     ".shp": b"\x00\x00\x27\x0a",
     ".dbf": (b"\x03", b"\x83"),
+    ".fgb": b"fgb",
     ".zip": b"PK",
 }
 """How the files with each extension begin."""
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+_KML_DISPLAY = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
 
 
 def companions(path: Path) -> list[Path]:
     """The other files that hold part of this one's content, whatever the case of their names."""
     suffix = path.suffix.lower()
-    if suffix not in (".shp", ".dbf", ".gpkg") or not path.is_file():
+    if suffix not in (".shp", ".dbf", ".gpkg", ".tif", ".tiff") or not path.is_file():
         return []
+    if suffix.startswith(".tif"):
+        names = [f"{path.name}.aux.xml", f"{path.name}.msk"]
+        names += [path.stem + world for world in (".tfw", f"{suffix}w", ".wld")]
+        beside = {p.name.lower(): p for p in path.parent.iterdir()}
+        return [beside[name.lower()] for name in names if name.lower() in beside]
     if suffix == ".gpkg":  # edits stay in this log while the file is open in QGIS
         log = path.with_name(f"{path.name}-wal")
         return [log] if log.is_file() and log.stat().st_size else []
@@ -168,11 +73,48 @@ def layer_table(
     encoding = None
     if ".dbf" in parts:
         encoding = options.encoding or (None if ".cpg" in parts else _unmarked_utf8(parts[".dbf"]))
-    # A copy under a plain name, since GDAL gives meanings to characters such as ! in a path.
+    with plain_copy(parts) as stem:
+        return _read(stem.with_suffix(suffix), encoding, label, section, options)
+
+
+@contextlib.contextmanager
+def plain_copy(parts: dict[str, bytes]) -> Iterator[Path]:
+    """The stem of temporary files with these extensions, so that GDAL sees no others.
+
+    It would also give meanings to characters such as ! in the user's own path.
+    """
     with tempfile.TemporaryDirectory(prefix="stjax-") as folder:
         for part, data in parts.items():
             Path(folder, f"layer{part}").write_bytes(data)
-        return _read(Path(folder, f"layer{suffix}"), encoding, label, section, options)
+        yield Path(folder, "layer")
+
+
+def kml_table(data: bytes, *, label: str, section: str, options: Source) -> InputTable:
+    """The placemarks in one folder of a KML or KMZ file."""
+    if data.startswith(SIGNS[".zip"]):
+        data = _unzipped(data, label, None, ".kml")[1][".kml"]
+    text = re.sub(r"\A\s*(<\?xml.*?\?>)?", "", decode(data, label, options.encoding))
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"{label} is not valid KML ({error}).") from None
+    if root.tag.rpartition("}")[2] != "kml":
+        raise InputError(f"{label} is not KML. Convert it to GeoJSON or CSV.")
+    if root.find(".//{*}Placemark") is None:
+        raise InputError(f"{label} has no placemark. Export the map itself, and not a link to it.")
+    # GDAL would follow the address of a schema.
+    text = re.sub(r"""(schemaUrl\s*=\s*(["']))(?:(?!\2)[^#])*#?""", r"\1#", text)
+    with plain_copy({".kml": text.encode()}) as stem:
+        return _read(stem.with_suffix(".kml"), None, label, section, options)
+
+
+def topojson_table(document: Any, *, label: str, section: str, options: Source) -> InputTable:
+    """One object of a topology, which is in degrees unless the config says otherwise."""
+    members = {key: document[key] for key in ("transform", "arcs", "objects") if key in document}
+    text = json.dumps({"type": "Topology"} | members)
+    with plain_copy({".topojson": text.encode()}) as stem:
+        table = _read(stem.with_suffix(".topojson"), None, label, section, options)
+    return dataclasses.replace(table, crs="OGC:CRS84")
 
 
 def _read(
@@ -185,20 +127,25 @@ def _read(
 
     try:
         with warnings.catch_warnings(action="ignore"):  # about heights and measures, unused here
-            layer = None
-            if path.suffix == ".gpkg":
-                names = [name for name, _ in pyogrio.list_layers(path)]
-                layer = _choose_layer(names, label, options.layer)
-            info = pyogrio.read_info(path, layer=layer, encoding=encoding)
+            source, layer = f"{'TopoJSON:' * (path.suffix == '.topojson')}{path}", None
+            if path.suffix in (".gpkg", ".kml", ".topojson"):
+                names = [name for name, _ in pyogrio.list_layers(source)]
+                filled = [n for n in names if pyogrio.read_info(source, layer=n)["features"]]
+                layer = _choose_layer(filled or names, label, options.layer)
+            info = pyogrio.read_info(source, layer=layer, encoding=encoding)
             require_cells_within_limit(info["features"] * len(info["fields"]), label)
-            meta, fids, geometry, fields = pyogrio.raw.read(
-                path,
-                layer=layer,
-                encoding=encoding,
-                force_2d=True,
-                return_fids=True,
-                datetime_as_string=True,
+            read = functools.partial(
+                pyogrio.raw.read, source, layer=layer, encoding=encoding, return_fids=True
             )
+            meta, fids, geometry, fields = read(force_2d=True, datetime_as_string=True)
+            columns = dict(zip(meta["fields"], fields, strict=True))
+            for name, kind in zip(meta["fields"], meta["dtypes"], strict=True):
+                if kind == "int64" and columns[name].dtype.kind == "f":  # a gap made them floats
+                    known, quoted = ~np.isnan(columns[name]), name.replace('"', '""')
+                    _, rows, _, (exact,) = read(columns=[name], where=f'"{quoted}" IS NOT NULL')
+                    by_row = dict(zip(np.asarray(rows).tolist(), exact.tolist(), strict=True))
+                    columns[name] = np.full(len(known), None)
+                    columns[name][known] = [by_row[k] for k in np.asarray(fids)[known].tolist()]
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -210,7 +157,12 @@ def _read(
     assert fids is not None
     if not len(fids):
         raise InputError(f"{label} is empty.")
-    columns = dict(zip(meta["fields"], fields, strict=True))
+    if path.suffix in (".kml", ".topojson"):  # their drivers add fields that the file lacks
+        columns = {
+            name: values
+            for name, values in columns.items()
+            if name not in _KML_DISPLAY and any(record_cell(v) != "" for v in values.tolist())
+        }
     if numbered := bool(info.get("fid_column")) and info["fid_column"] not in columns:
         columns[info["fid_column"]] = fids
     return InputTable(
@@ -237,19 +189,21 @@ def _unmarked_utf8(dbf: bytes) -> str | None:
         return None
 
 
-def _unzipped(data: bytes, label: str, layer: str | None) -> tuple[str, dict[str, bytes]]:
+def _unzipped(
+    data: bytes, label: str, layer: str | None, suffix: str = ".shp"
+) -> tuple[str, dict[str, bytes]]:
     """The name of the chosen shapefile in an archive, and its parts by extension."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             require_unpacked_within_limit(archive, label)
             members = {n: PurePosixPath(n) for n in archive.namelist() if "__MACOSX" not in n}
-            shapefiles = {p.stem: p for p in members.values() if p.suffix.lower() == ".shp"}
+            shapefiles = {p.stem: p for p in members.values() if p.suffix.lower() == suffix}
             chosen = shapefiles[_choose_layer(list(shapefiles), label, layer)]
             return chosen.stem, {
                 path.suffix.lower(): archive.read(name)
                 for name, path in members.items()
                 if (path.parent, path.stem) == (chosen.parent, chosen.stem)
-                and path.suffix.lower() in (".shp", *_SHAPEFILE_PARTS)
+                and path.suffix.lower() in (suffix, *_SHAPEFILE_PARTS)
             }
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
         raise InputError(f"{label} cannot be unpacked: {error}") from None
@@ -258,7 +212,7 @@ def _unzipped(data: bytes, label: str, layer: str | None) -> tuple[str, dict[str
 def _choose_layer(names: list[str], label: str, layer: str | None) -> str:
     names = [name for name in names if name != "layer_styles"]  # QGIS keeps its styles there
     if not names:
-        raise InputError(f"{label} holds no map layer.")
+        raise InputError(f"{label} holds no map layer. If it is an archive, unpack it first.")
     if layer in names or (layer is None and len(names) == 1):
         return layer or names[0]
-    raise InputError(f"{label} has the layers {listing(names)}. Choose one with 'layer'.")
+    raise Undecided.of(label, "layer", names)

@@ -14,6 +14,7 @@ from stjax.io.tables.cells import (
     as_text,
     degrees,
     is_suppressed,
+    minutes,
     number_readings,
 )
 from stjax.io.tables.table import InputTable, Rows, first_rows, rows_where
@@ -27,6 +28,8 @@ class Quantity(NamedTuple):
     words: tuple[tuple[str, float], ...] = ()
     """Cells that stand for a value, in lower case, such as "closed" for 0."""
     infinite: bool = False
+    durations: bool = False
+    """Whether `00:12:30` and `12 mins` are read, as minutes."""
     coordinate: bool = False
     """A coordinate may be negative, and the table's words for zero do not apply to it."""
     advice: str = ""
@@ -46,7 +49,7 @@ def read_numbers(table: InputTable, column: int, quantity: Quantity = AMOUNT) ->
     words = quantity.meanings(table)
     values = _parsed_at_once(table, column, words)
     if values is None:
-        values = _parsed_by_cell(table, column, words)
+        values = _parsed_by_cell(table, column, words, quantity.durations)
     for word, meaning in words.items():
         if re.fullmatch(r"-?\d+(\.\d+)?(e[+-]?\d+)?", word):  # -99 and -99.0 are the same mark
             values = np.where(values == float(word), meaning, values)
@@ -159,7 +162,9 @@ def _parsed_at_once(table: InputTable, column: int, words: dict[str, float]) -> 
         return None
 
 
-def _parsed_by_cell(table: InputTable, column: int, words: dict[str, float]) -> Values:
+def _parsed_by_cell(
+    table: InputTable, column: int, words: dict[str, float], durations: bool
+) -> Values:
     """NaN stands for a cell that is not a number."""
     cells, codes = table.columns[column].encoded()
     found = []
@@ -168,6 +173,9 @@ def _parsed_by_cell(table: InputTable, column: int, words: dict[str, float]) -> 
             found.append(dict.fromkeys(".,", words[word]))
         elif type(cell) in (int, float):
             found.append(dict.fromkeys(".,", float(str(cell))))
+        elif durations and (length := minutes(word)) is not None:
+            found.append(dict.fromkeys(".,", length))
+            note(f"{table.label}: lengths of time such as 00:12:30 or 12 mins are read in minutes.")
         else:
             found.append(number_readings(word))
     mark = _decimal_mark(table, column, found, codes)

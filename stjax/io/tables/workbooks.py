@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from stjax.io.errors import InputError, listing
+from stjax.io.errors import InputError, Undecided, listing
 from stjax.io.tables.cells import fold
 from stjax.io.tables.layout import HEAD_ROWS, Row, expected_names, filled_rows
 from stjax.io.text import MAX_FILE_BYTES
@@ -86,5 +86,5 @@ def _choose_sheet(sheets: Sheets, label: str, sheet: str | None, expected: froze
         raise InputError(f"{label} is empty.")
     likely = [name for name, score in scores.items() if score] or list(scores)
     if len(likely) > 1:
-        raise InputError(f"{label} has the sheets {listing(likely)}. Choose one with 'sheet'.")
+        raise Undecided.of(label, "sheet", likely)
     return likely[0]

@@ -156,7 +156,7 @@ def _on_days(
 
 
 def _timed(closures: list[Closure], text: str, timeline: Timeline, place: str) -> list[Closure]:
-    """What share of a day's capacity some hours hold depends on opening hours, which are unknown."""
+    """The share of a day's capacity in some hours depends on opening hours, which are unknown."""
     step = round(timeline.step.total_seconds())
     if step >= _DAY and any(end % step for closure in closures for end in closure):
         raise _part_of_a_day(text, place)

@@ -14,6 +14,7 @@ from stjax.io.notes import cached, note
 from stjax.io.sections import DemandSection, as_tuple
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.ids import Index
+from stjax.io.tables.marks import suspect_value, total_rows
 from stjax.io.tables.matrix import refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.table import Cells, InputTable, Rows, first_rows
@@ -83,15 +84,26 @@ def read_counts(demand: DemandTable) -> dict[str, Float[np.ndarray, " areas"]]:
         sums = gather(*(functools.partial(_sum_of_columns, table, w) for w in demand.wanted))
     else:
         sums = _sums_of_bands(demand.areas, demand.long)
-    if sums and len(table) > 3:
-        everyone = np.sum(sums, axis=0)
-        row = int(everyone.argmax())
-        if everyone[row] > 0 and all(abs(s.sum() - 2 * s[row]) <= 1e-3 * s[row] for s in sums):
-            note(
-                f"{table.place(row)}: this area has as much demand as all others together. If it "
-                "is their total, remove it, or choose rows with demand.where."
-            )
+    if sums:
+        _note_implausible(demand.areas, np.transpose(sums))
     return {want.kind: total for want, total in zip(demand.wanted, sums, strict=True)}
+
+
+def _note_implausible(areas: Places, counts: Float[np.ndarray, "areas types"]) -> None:
+    table, column = areas.table, areas.id_column if areas.name_column is None else areas.name_column
+    if rows := total_rows(counts):
+        names = table.rows[rows] if column is None else (table.columns[column][k] for k in rows)
+        note(
+            f"{table.place(rows[0])}: the demand of {listing(names)} is that of other areas "
+            "together. If they are totals, everyone counts more than once: leave them out with "
+            "demand.exclude or demand.where."
+        )
+    for values in counts.T:
+        if (suspect := suspect_value(values)) is not None and not suspect.endswith("0"):
+            note(
+                f"{table.place(int(values.argmax()))}: {suspect} is read as a count. If it marks "
+                f"a missing one, set demand.zero = [{suspect}]."
+            )
 
 
 def _sums_of_bands(areas: Places, long: _LongRows) -> list[Float[np.ndarray, " areas"]]:

@@ -22,6 +22,7 @@ from stjax.io.geo.places import Places, expected_columns, find_places, read_inde
 from stjax.io.sections import DemandSection, PlacesSection
 from stjax.io.tables.cells import MISSING, as_text, degrees, fold, is_suppressed, number_readings
 from stjax.io.tables.ids import Index
+from stjax.io.tables.marks import suspect_value
 from stjax.io.tables.reading import Reader, is_raster
 from stjax.io.tables.table import Cells, InputTable
 from stjax.io.tables.values import Quantity, read_numbers
@@ -337,7 +338,7 @@ def _travel(page: _Page, table: InputTable, areas: Places, stations: Places) -> 
             reason = "it holds times or costs" if key == "value" else f"it holds the {key}s' ids"
             page.guess(section, key, _key(table, column), reason)
         costs = _trip_costs(table, chosen, *indexes.values())
-    if costs is not None and (suspect := travel.suspect_value(costs)) is not None:
+    if costs is not None and (suspect := suspect_value(costs)) is not None:
         page.ask(section, "no_route", [suspect], "does this value mean that there is no route?")
 
 

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from stjax.io.errors import InputError, gather
+from stjax.io.errors import InputError, gather, listing
 from stjax.io.geo import raster
 from stjax.io.geo.coordinates import Geometry, joined_shapes, no_coordinates, read_geometry
 from stjax.io.geo.geography import Geography, locate, name_far_places
 from stjax.io.geo.places import Places, expected_columns, find_places, read_index, sound_index
+from stjax.io.notes import note
 from stjax.io.sections import as_tuple
 from stjax.io.tables.ids import Index
 from stjax.io.tables.reading import Reader
@@ -94,14 +95,9 @@ class StudyInputs:
 
     @_step
     def rasters(self) -> tuple[raster.Raster, ...]:
-        spec = self.config.demand
-        options = (spec.crs, not spec.has_table, as_tuple(spec.zero))
-
         def read(key: str, name: str) -> raster.Raster:
             bands = as_tuple(self.config.types[key].column) or None
-            return raster.Raster(
-                Path(name).name, *self.reader.content(Path(name)), key, bands, *options
-            )
+            return raster.Raster.read(self.reader, Path(name), key, bands, self.config.demand)
 
         files = [(key, f) for key, kind in self.config.types.items() for f in as_tuple(kind.raster)]
         return tuple(gather(*(functools.partial(read, *file) for file in files)))
@@ -193,7 +189,18 @@ class StudyInputs:
                 if spec.has_table
                 else self.blocks().counts[:, k]
             )
+        if rasters and spec.has_table:
+            self._note_empty_areas(mass[:, [types.index(file.kind) for file in rasters]].sum(1))
         return capacities.rescaled(mass, spec.total, "demand") * spec.scale
+
+    def _note_empty_areas(self, people: Float[np.ndarray, " points"]) -> None:
+        empty = np.flatnonzero(np.bincount(self.geography().area_of_point, people) == 0).tolist()
+        if empty:
+            note(
+                f"{self.demand_table().areas.table.place(empty[0])}: the raster gives nobody to "
+                f"{listing(self.area_index().ids[k] for k in empty)}. A cell counts only where its "
+                "centre is. For small areas, name a finer raster in types.NAME.raster."
+            )
 
     @_step
     def capacity(self) -> capacities.Schedule:
@@ -226,7 +233,8 @@ class StudyInputs:
             if (trips := self.trips()) is None:
                 spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
             else:
-                shape = len(mass), len(capacity)
+                shape, names = (len(mass), len(capacity)), (self.area_index(), self.station_index())
+                travel.note_instant_trips(trips, self.geography(), *names)
                 spatial = costs.travel_cost(config.spatial_cost, trips, shape, self.dtype)
             temporal = array(self.temporal_cost())
             problem = Problem(array(mass), array(capacity), spatial, temporal, array(0.0), **given)

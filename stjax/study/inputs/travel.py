@@ -5,14 +5,17 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from jaxtyping import Float, Int
 
 from stjax.io.errors import InputError, listing
+from stjax.io.geo.geography import Geography
 from stjax.io.geo.places import id_names
 from stjax.io.notes import cached, note
 from stjax.io.tables.cells import MISSING, as_text, fold
 from stjax.io.tables.delimited import preload
 from stjax.io.tables.ids import Index
+from stjax.io.tables.marks import is_largest_of_a_type, suspect_value
 from stjax.io.tables.matrix import Axis, Entries, long_entries, read_entries, value_column
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.table import Cells, InputTable, first_rows
@@ -28,7 +31,7 @@ _ORIGINS = (
 )
 _DESTINATIONS = (
     *("destination", "destination_id", "to", "to_id", "target", "target_id"),
-    *("destination_oid", "destination_name"),
+    *("destination_oid", "destination_name", "destinatio"),  # dBASE cuts names to ten letters
 )
 _VALUES = (
     *("cost", "value", "minutes", "time", "travel_time", "duration", "distance", "total_cost"),
@@ -41,9 +44,7 @@ _AREAS, _STATIONS = (
 )
 
 _NO_ROUTE_WORDS = (*MISSING, "-", "unreachable")
-_LARGEST_INTEGERS = (2**31 - 1, 2**32 - 1)
-_LARGEST_OF_WIDER_TYPES = 9.2e18  # the largest 64-bit integer, and every float's, is above this
-_SUSPECT = re.compile(r"9{3,}(\.9+)?|10{4,}|32767|65535")
+_INSTANT = 5.0  # km; a longer trip cannot take no time
 
 
 class Routes(NamedTuple):
@@ -69,9 +70,7 @@ def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
 
     origins, destinations, values = _entries(table, areas, stations)
     has_every_pair = len(values) == len(areas) * len(stations)
-    marked = (np.isin(values, _LARGEST_INTEGERS) | (values > _LARGEST_OF_WIDER_TYPES)) & (
-        values < np.inf
-    )
+    marked = is_largest_of_a_type(values)
     if marked.any():
         marks = listing((f"{value:.10g}" for value in np.unique(values[marked])), 3)
         note(f"{table.label}: {marks} is taken to mean no route, in {marked.sum():,} pairs.")
@@ -99,14 +98,21 @@ def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
     return Routes(origins, destinations, values, None if is_full else longest)
 
 
-def suspect_value(values: Float[np.ndarray, " pairs"]) -> str | None:
-    """The largest value, if it looks like 9999 and either repeats or stands far above the rest."""
-    largest = values.max()
-    if not _SUSPECT.fullmatch(as_text(float(largest))):
-        return None
-    rest = values[values < largest]
-    alone = len(rest) == len(values) - 1 and 10 * rest.max(initial=0) > largest
-    return None if alone else as_text(float(largest))
+def note_instant_trips(trips: Routes, places: Geography, areas: Index, stations: Index) -> None:
+    """Some routing tools write 0 where they find no route."""
+    if places.point_xy is None or places.station_xy is None:
+        return
+    area, station = trips.points[trips.costs == 0], trips.stations[trips.costs == 0]
+    shapes = places.area_shapes
+    origins = shapely.points(places.point_xy[area]) if shapes is None else shapes[area]
+    km = shapely.distance(origins, shapely.points(places.station_xy[station]))
+    if (far := km > _INSTANT).any():
+        k = int(km.argmax())
+        note(
+            f"The travel table gives 0 for {far.sum():,} of its trips over {_INSTANT:g} km, such as "
+            f"the {km[k]:,.0f} km from area {areas.ids[area[k]]!r} to station "
+            f"{stations.ids[station[k]]!r}. If 0 means no route, set {SECTION}.no_route = [0]."
+        )
 
 
 def _entries(table: InputTable, areas: Index, stations: Index) -> Entries:
@@ -121,6 +127,7 @@ def _entries(table: InputTable, areas: Index, stations: Index) -> Entries:
     quantity = Quantity(
         words=tuple((word, np.inf) for word in words),
         infinite=True,
+        durations=True,
         advice=f"If it means no route, list it in {SECTION}.no_route.",
     )
     start, end = table.find_all(*_ORIGINS), table.find_all(*_DESTINATIONS)
