@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stjax.model.spatial import Distance, PairCost
     from stjax.solvers.newton import Newton
     from stjax.solvers.run import SolveError
+    from stjax.solvers.simplex import Simplex
     from stjax.solvers.solution import Solution
     from stjax.solvers.solve import objective, solve, welfare
     from stjax.solvers.status import Status
@@ -32,6 +33,7 @@ __all__ = [
     "Problem",
     "Scenarios",
     "Sensitivities",
+    "Simplex",
     "Siting",
     "Solution",
     "SolveError",
@@ -60,6 +62,7 @@ _MODULES = {
     "Problem": "stjax.model.problem",
     "Scenarios": "stjax.design.scenarios",
     "Sensitivities": "stjax.analysis.sensitivity",
+    "Simplex": "stjax.solvers.simplex",
     "Siting": "stjax.design.locate",
     "Solution": "stjax.solvers.solution",
     "SolveError": "stjax.solvers.run",

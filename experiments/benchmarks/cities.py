@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
+from scipy.spatial import KDTree
 
 import stjax
 
@@ -97,6 +98,15 @@ def city(
         reward=cast(10.0 if kind == "low_reward" else 120.0),
     )
     return problem.replace(travel_limit=TRAVEL_LIMIT) if kind == "limited" else problem
+
+
+def nearest_only(problem: stjax.Problem, count: int) -> stjax.Problem:
+    """A city in which each point lists only its nearest stations, as a routing engine would."""
+    travel, points = problem.spatial_cost, problem.shape.points
+    assert isinstance(travel, stjax.Distance)
+    km, station = KDTree(np.asarray(travel.stations)).query(np.asarray(travel.points), count)
+    pairs = np.repeat(np.arange(points), count), np.ravel(station), np.ravel(km)
+    return problem.replace(spatial_cost=stjax.SparseCost(*pairs, travel.shape))
 
 
 def _grid(count: int) -> Float[np.ndarray, "points 2"]:

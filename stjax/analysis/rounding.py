@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area
 from stjax.analysis.rounding_network import space_side, whole_flow
+from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 
@@ -105,7 +106,8 @@ def whole_bookings(
             capacity=places.astype(capacity.dtype),
         )
         # Any plan can be rounded. If the solve does not converge, the loss is only larger.
-        options = {"init": solution, "throw": False, **options}
+        own = None if solution._result.sent is None else Simplex()
+        options = {"init": solution, "throw": False, "solver": own, **options}
         solution = solve(whole, **options)
 
     surplus, mean_cost, worst_cost, space = space_side(solution, areas, people.astype(np.int64))

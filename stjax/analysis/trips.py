@@ -107,7 +107,7 @@ def _window(
         data = spatial.point_data(side.spatial_cost).T
         trips, mass = Trips.of(side.spatial_cost, side.travel, data), None
     else:
-        trips, mass = planned(side, result)
+        trips, mass = planned(side, result.rows(rows))
     stations = None if trips.stations is None else trips.stations.astype(jnp.int32)
     arrays = stations, trips.length, trips.cost < jnp.inf, mass
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), arrays)

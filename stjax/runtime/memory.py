@@ -29,6 +29,7 @@ MAX_COUPLINGS = 2**31  # entries of the Hessian's blocks or of its sample, also 
 
 RUNTIME = 600 * 2**20  # bytes for JAX itself and one compilation
 _SITING_COPIES = 64  # of the demand's size, for the nodes of a search that are in work at once
+_BYTES_OF_AN_ARC = 220  # in LEMON, and in the arrays that state and check its network
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUP = Path("/proc/self/cgroup")
@@ -45,6 +46,7 @@ class Workload(NamedTuple):
     scenarios: int = 0
     budget: bool = False  # with it, scenarios are solved as one problem; without it, one by one
     siting: int | None = None  # the most stations that `locate` may open
+    simplex: bool = False  # whether a network simplex solves it, with an arc for every trip
 
     @staticmethod
     def of(problem: Problem | DemandSide, periods: int = 1) -> "Workload":
@@ -72,6 +74,10 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
     devices, matrix, listed = devices or Devices.of(), work.matrix, work.listed
     if listed is not None and stations <= NEARLY_FULL * listed:
         matrix, listed = True, None
+    if work.simplex:
+        return RUNTIME + _BYTES_OF_AN_ARC * types * (
+            points * (listed or stations) + stations * periods
+        )
     if listed is None:
         bounds = points * stations / tile_size(points, stations)
         costs = 4 * points * (stations if matrix else 2)

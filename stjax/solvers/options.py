@@ -19,6 +19,7 @@ from stjax.model.durations import over_duration
 from stjax.model.validation import LIMIT, POSITIVE, Field
 from stjax.solvers.first_order import FirstOrder
 from stjax.solvers.newton import Newton
+from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import AbstractSolution, Start
 from stjax.solvers.step import AbstractSolver
 
@@ -41,7 +42,7 @@ class Settings(TypedDict, total=False):
 
     tolerance: ArrayLike | None
     smoothing: ArrayLike | None
-    solver: "Newton | optax.GradientTransformation | None"
+    solver: "Newton | Simplex | optax.GradientTransformation | None"
     init: ArrayLike | AbstractSolution | Start | None
     max_steps: ArrayLike | None
     throw: bool
@@ -68,27 +69,36 @@ class Options(eqx.Module):
         scenarios: int | None = None,
     ) -> "Options":
         """With `scenarios`, the start may have a leading axis of that length."""
-        for name in settings.keys() - Settings.__annotations__.keys():
-            known = ", ".join(Settings.__annotations__)
-            raise TypeError(f"Unexpected keyword argument {name!r}. The options are {known}.")
+        check_names(settings)
         validation.check_axes("demand", demand_side.demand, "points", "types")
         dtype = demand_side.demand.dtype
         pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
         solver = _solver(settings.get("solver"))
-        smoothing, tolerance = settings.get("smoothing"), settings.get("tolerance")
-        if smoothing is not None:
+        if (smoothing := settings.get("smoothing")) is not None:
             smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
-        if tolerance is None:
-            single, double = _DEFAULT_GAP if smoothing is None else solver.imbalance
-            tolerance = double if dtype.itemsize == 8 else single
+        defaults = _DEFAULT_GAP if smoothing is None else solver.imbalance
         return Options(
             solver=solver,
-            tolerance=_scalar(Field("tolerance", tolerance, LIMIT), dtype),
+            tolerance=tolerance_of(settings, dtype, defaults),
             smoothing=smoothing,
             max_steps=_max_steps(settings.get("max_steps"), solver),
             start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),
         )
+
+
+def check_names(settings: Settings) -> None:
+    for name in settings.keys() - Settings.__annotations__.keys():
+        known = ", ".join(Settings.__annotations__)
+        raise TypeError(f"Unexpected keyword argument {name!r}. The options are {known}.")
+
+
+def tolerance_of(
+    settings: Settings, dtype: np.dtype, defaults: tuple[float, float] = _DEFAULT_GAP
+) -> Scalar:
+    given = settings.get("tolerance")
+    value = defaults[dtype.itemsize == 8] if given is None else given
+    return _scalar(Field("tolerance", value, LIMIT), dtype)
 
 
 def _solver(solver: Any) -> AbstractSolver:
@@ -101,9 +111,16 @@ def _solver(solver: Any) -> AbstractSolver:
                 "equinox.field(static=True)."
             )
         return jax.tree.map(jnp.asarray, solver)
+    if isinstance(solver, Simplex):
+        raise ValueError(
+            "Simplex solves only what a flow network can state, which is a plan at a given "
+            "capacity. Use Newton here."
+        )
     if callable(getattr(solver, "init", None)) and callable(getattr(solver, "update", None)):
         return FirstOrder(optimiser=solver)
-    raise ValueError(f"solver must be stjax.Newton() or an optax optimiser, not {solver!r}.")
+    raise ValueError(
+        f"solver must be stjax.Newton(), stjax.Simplex() or an optax optimiser, not {solver!r}."
+    )
 
 
 def _scalar(field: Field, dtype: np.dtype) -> Scalar:

@@ -12,12 +12,13 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
 from stjax.model import validation
 from stjax.model.demand import DemandSide
+from stjax.model.problem import Problem
 from stjax.model.validation import FINITE, Field
-from stjax.runtime import memory
-from stjax.solvers import derivatives, program
+from stjax.runtime import compiling, memory
+from stjax.solvers import derivatives, program, simplex
 from stjax.solvers.dual import Inputs
-from stjax.solvers.options import Options, Settings
-from stjax.solvers.solution import Found
+from stjax.solvers.options import Options, Progress, Settings, check_names, tolerance_of
+from stjax.solvers.solution import Found, Solution
 from stjax.solvers.status import Status
 from stjax.solvers.supply import AbstractSupply
 
@@ -67,13 +68,37 @@ def run(
     return returned
 
 
+def run_simplex(problem: Problem, settings: Settings) -> Solution:
+    """Solve on the host, or say which setting needs the other solver."""
+    check_names(settings)
+    if compiling.is_tracing(problem, settings.get("tolerance")):
+        raise ValueError(
+            "Simplex runs on the host, so it cannot be used under jit, vmap or grad. Use Newton, "
+            "or read the derivatives of welfare off its solution with stjax.sensitivities."
+        )
+    for name in ("smoothing", "mesh"):
+        if settings.get(name) is not None:
+            raise ValueError(f"Simplex solves a flow network on the host, so it takes no {name}.")
+    memory.check_size(memory.Workload.of(problem)._replace(simplex=True))
+    tolerance = tolerance_of(settings, problem.demand.dtype)
+    solution = Solution(simplex.find(problem, float(tolerance)), problem)
+    if progress := settings.get("progress"):
+        progress(Progress(1, 0.0, float(solution.gap)))
+    if settings.get("throw", True):
+        _require_converged(solution._result, solution)
+    return solution
+
+
 def raise_on_failure(inputs: Inputs, options: Options, result: Found, returned: Any) -> None:
-    status = Status(int(result.status))
-    if status == Status.INVALID_INPUT:
+    if int(result.status) == Status.INVALID_INPUT:
         init = Field("init", options.start.eta, FINITE)
         validation.check(*inputs.demand_side.fields(), *inputs.supply.fields(), init)
         raise ValueError(describe_bad_cost(inputs.demand_side))
-    if status != Status.CONVERGED:
+    _require_converged(result, returned)
+
+
+def _require_converged(result: Found, returned: Any) -> None:
+    if (status := Status(int(result.status))) != Status.CONVERGED:
         raise SolveError(
             f"{status.message} The gap is {float(result.gap):.3g} after {int(result.steps)} "
             "steps. Pass throw=False to get this plan anyway.",

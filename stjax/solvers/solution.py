@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import tiled
@@ -52,7 +53,7 @@ class History(NamedTuple):
 
 
 class Found(NamedTuple):
-    """All that the compiled solve returns. Nothing in it grows with the number of points."""
+    """All that a solve returns. From the compiled one, nothing grows with the number of points."""
 
     welfare: Scalar
     upper_bound: Scalar
@@ -74,6 +75,11 @@ class Found(NamedTuple):
     live: Live
     best_net_reward: Pairs
     hessian: Hessian | None
+    sent: Float[Array, "points types options"] | None = None  # a simplex's plan, trip by trip
+
+    def rows(self, rows: Rows | np.ndarray | None) -> "Found":
+        """The same for some of the points, or for all."""
+        return self if rows is None or self.sent is None else self._replace(sent=self.sent[rows])
 
 
 class AbstractSolution(eqx.Module):
@@ -189,7 +195,7 @@ class AbstractSolution(eqx.Module):
 
     def _assignment(self, demand_side: DemandSide, rows: Rows | None) -> Array:
         result = self._read("assignment", self._result)
-        mass = _assignment(demand_side.rows(rows), result)
+        mass = _assignment(demand_side.rows(rows), result.rows(rows))
         return over_duration(mass, self._duration, axis=-2)
 
     def _read(self, name: str, value: T) -> T:
@@ -288,6 +294,8 @@ def planned(demand_side: DemandSide, result: Found) -> tuple[Trips, Terms]:
     """The trips of all these points at once, and the capacity that the plan uses for each."""
     cost = demand_side.spatial_cost
     trips = Trips.of(cost, demand_side.travel, spatial.point_data(cost).T)
+    if result.sent is not None:
+        return trips, result.sent.transpose(1, 2, 0)
     share = trips.choose(result.net_reward, result.plan_smoothing).share
     return trips, demand_side.demand.T[:, None] * trips.spread(result.primal_scale) * share
 
@@ -301,7 +309,14 @@ def _assignment(demand_side: DemandSide, result: Found) -> Float[Array, "points 
 @eqx.filter_jit
 def _cells(demand_side: DemandSide, result: Found) -> Int[Array, "points types"]:
     demand_side, net_reward = jax.lax.stop_gradient((demand_side, result.net_reward.total))
-    return _for_one_pass(demand_side, net_reward).cells(net_reward)
+    cells = _for_one_pass(demand_side, net_reward).cells(net_reward)
+    if result.sent is None:
+        return cells
+    # η leaves the ties of a vertex open, so the plan itself settles them.
+    trips, mass = planned(demand_side, result)
+    station = trips.station(mass.argmax(axis=1, keepdims=True))[:, 0].T.astype(cells.dtype)
+    is_served = mass.max(axis=1).T > demand_side.demand - mass.sum(axis=1).T
+    return jnp.where(demand_side.demand > 0, jnp.where(is_served, station, -1), cells)
 
 
 @eqx.filter_jit

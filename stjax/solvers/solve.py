@@ -13,7 +13,8 @@ from stjax.model.durations import over_duration
 from stjax.model.problem import Problem, demand_side_of, temporal_cost_of
 from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
-from stjax.solvers.run import run
+from stjax.solvers.run import run, run_simplex
+from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import Solution
 from stjax.solvers.supply import Timetable
 
@@ -63,7 +64,7 @@ def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
             `smoothing`, the largest imbalance of the two flows over total demand.
         smoothing: Return the minimiser of F_ε at this ε, in units of cost. Every field of that
             solution is differentiable.
-        solver: `Newton()`, the default, or any optax optimiser.
+        solver: `Newton()`, the default; `Simplex()`; or any optax optimiser.
         init: A warm start: an earlier solution, or an η.
         max_steps: A limit on the solver's steps.
         throw: Whether a failed solve raises `SolveError`. Under a transform it cannot, and only
@@ -105,6 +106,8 @@ def timetable_of(problem: Problem) -> Timetable:
 
 def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solution:
     supply, wrap = timetable_of(problem), lambda result: Solution(result, problem)
+    if isinstance(options.get("solver"), Simplex):
+        return run_simplex(problem, options)
     return run(
         demand_side_of(problem),
         supply,

@@ -198,8 +198,8 @@ def counts_at_points(raster: Raster, geography: Geography) -> Float[np.ndarray, 
         )
     if remote:
         note(
-            f"{raster.label}: {remote:,.6g} of {total:,.6g} live over {reach:,.0f} km from any area. "
-            "Cut the raster to the study's region, or give outlines in demand.shapes."
+            f"{raster.label}: {remote:,.6g} of {total:,.6g} live over {reach:,.0f} km from any "
+            "area. Cut the raster to the study's region, or give outlines in demand.shapes."
         )
     if not outlined:
         note(f"{raster.label}: each cell is added to the nearest area, as areas have no outlines.")

@@ -109,8 +109,8 @@ def note_instant_trips(trips: Routes, places: Geography, areas: Index, stations:
     if (far := km > _INSTANT).any():
         k = int(km.argmax())
         note(
-            f"The travel table gives 0 for {far.sum():,} of its trips over {_INSTANT:g} km, such as "
-            f"the {km[k]:,.0f} km from area {areas.ids[area[k]]!r} to station "
+            f"The travel table gives 0 for {far.sum():,} of its trips over {_INSTANT:g} km, such "
+            f"as the {km[k]:,.0f} km from area {areas.ids[area[k]]!r} to station "
             f"{stations.ids[station[k]]!r}. If 0 means no route, set {SECTION}.no_route = [0]."
         )
 

@@ -108,5 +108,6 @@ def test_faulty_rasters_are_refused_with_the_way_out(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:1500])
     assert "damaged" in refusal(tmp_path, *ALONE)
     assert "not a GeoTIFF" in refusal(tmp_path, *ALONE, p_tif="<VRTDataset/>")
+    write_raster(path, PEOPLE)
     monkeypatch.setitem(sys.modules, "rasterio", None)
     assert "stjax[raster]" in refusal(tmp_path, *ALONE)

@@ -83,7 +83,9 @@ def test_a_station_called_sum_survives_in_every_table(tmp_path):
 
 def test_a_total_under_another_name_is_pointed_out(tmp_path):
     study = load(tmp_path, demand_csv=DEMAND + "TO,Toronto,-79.4,43.7,2150,16680.75\n")
-    assert len(study.area_ids) == 4 and "row 5: this area has as much demand" in notes(study)
+    assert len(
+        study.area_ids
+    ) == 4 and "row 5: the demand of 'Toronto' is that of other areas" in notes(study)
 
 
 def test_a_filter_points_out_a_near_miss(tmp_path):
