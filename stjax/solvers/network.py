@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 _MOST_MASS = 2.0**52  # in all, so that each flow converts back exactly
@@ -26,12 +26,15 @@ def cheapest_flow(
     """The flow in each layer that takes all supply to the node after the last, at the least cost.
 
     Masses are rounded down to about 15 digits of their total, so no limit is exceeded, and whole
-    numbers stay whole. The second result is the cost of one more unit from each node.
+    numbers stay whole. Ties depend on the numbers of the nodes alone.
+    The second result is the cost of one more unit from each node.
     """
     from pylmcf.pylmcf_cpp import lmcf
 
     arcs = [np.broadcast_arrays(*map(np.atleast_1d, layer)) for layer in layers]
     tail, head, cost, limit = (np.concatenate(column) for column in zip(*arcs, strict=True))
+    order = np.argsort(tail * (len(supply) + 1) + head, kind="stable")  # it settles the ties
+    tail, head, cost, limit = tail[order], head[order], cost[order], limit[order]
     others = max(len(cost) - len(supply), 0)  # no path has more arcs than there are nodes
     per_cost = _unit(_MOST_COST, np.partition(cost, others)[others:].sum())
     per_mass = _unit(_MOST_MASS, supply.sum())
@@ -44,6 +47,7 @@ def cheapest_flow(
         np.rint(cost * per_cost).astype(np.int64),
         return_potentials=True,
     )
+    flow[order] = flow.copy()
     ends = np.cumsum([len(layer[0]) for layer in arcs])[:-1]
     return np.split(flow / per_mass, ends), (potential[-1] - potential[:-1]) / per_cost
 

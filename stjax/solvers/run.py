@@ -68,7 +68,7 @@ def run(
     return returned
 
 
-def run_simplex(problem: Problem, settings: Settings) -> Solution:
+def run_simplex(problem: Problem, solver: simplex.Simplex, settings: Settings) -> Solution:
     """Solve on the host, or say which setting needs the other solver."""
     check_names(settings)
     if compiling.is_tracing(problem, settings.get("tolerance")):
@@ -81,7 +81,7 @@ def run_simplex(problem: Problem, settings: Settings) -> Solution:
             raise ValueError(f"Simplex solves a flow network on the host, so it takes no {name}.")
     memory.check_size(memory.Workload.of(problem)._replace(simplex=True))
     tolerance = tolerance_of(settings, problem.demand.dtype)
-    solution = Solution(simplex.find(problem, float(tolerance)), problem)
+    solution = Solution(simplex.find(problem, solver, float(tolerance)), problem)
     if progress := settings.get("progress"):
         progress(Progress(1, 0.0, float(solution.gap)))
     if settings.get("throw", True):

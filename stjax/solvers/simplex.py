@@ -25,6 +25,7 @@ from stjax.solvers.supply import Service
 Terms = Float[np.ndarray, "points types options"]
 Pairs = Float[np.ndarray, "stations types"]
 Schedule = Float[np.ndarray, "stations types periods"]
+Ranks = tuple[Int[np.ndarray, " points"], Int[np.ndarray, " stations"]]
 
 
 class Simplex(eqx.Module):
@@ -41,6 +42,9 @@ class Simplex(eqx.Module):
         >>> print(solution.welfare, solution.upper_bound, solution.schedule)
         11.0 11.0 [[[2. 1.]]]
     """
+
+    # The places of the points and of the stations in the order that settles ties, if not their own.
+    _ranks: Ranks | None = eqx.field(kw_only=True, default=None, repr=False)
 
 
 class _Arrays(NamedTuple):
@@ -120,10 +124,10 @@ def _options(
     return station, length[:, None]
 
 
-def find(problem: Problem, tolerance: float) -> Found:
+def find(problem: Problem, solver: Simplex, tolerance: float) -> Found:
     """The optimum. Both bounds are computed here, from the flows and the prices alone."""
     arrays, dtype = _Arrays.of(problem), problem.demand.dtype
-    sent, schedule, prices = _solve(arrays)
+    sent, schedule, prices = _solve(arrays, solver._ranks)
     duals, upper_bound = _bound(arrays, prices)
     flow = schedule.sum(axis=2)
     waiting = (schedule * np.where(schedule > 0, arrays.waiting, 0)).sum(axis=2)
@@ -167,7 +171,9 @@ def find(problem: Problem, tolerance: float) -> Found:
     return jax.device_put(jax.tree.map(typed, found))
 
 
-def _solve(arrays: _Arrays) -> tuple[Terms, Schedule, Float[np.ndarray, "stations periods"]]:
+def _solve(
+    arrays: _Arrays, ranks: Ranks | None
+) -> tuple[Terms, Schedule, Float[np.ndarray, "stations periods"]]:
     """The mass on each trip, the schedule, and the prices of the periods that are open."""
     demand, capacity, reward, station, travel, waiting = arrays
     (points, types), (stations, periods) = demand.shape, capacity.shape
@@ -180,17 +186,21 @@ def _solve(arrays: _Arrays) -> tuple[Terms, Schedule, Float[np.ndarray, "station
     shortest, soonest = lengths.min(initial=0), waits.min(initial=0)
 
     hubs, slots, unserved, sink = np.cumsum([demand.size, stations * types, capacity.size, types])
+    of_point, of_station = map(np.asarray, ranks or (range(points), range(stations)))
+    source = of_point[:, None] * types + np.arange(types)
+    hub = hubs + of_station[:, None] * types + np.arange(types)
+    slot = slots + of_station[:, None] * periods + np.arange(periods)
     (on_trips, on_waits, *_), onward = cheapest_flow(
-        np.pad(demand.ravel(), (0, sink - hubs)),
-        Layer(x * types + j, hubs + station[x, k] * types + j, lengths - shortest),
-        Layer(hubs + i * types + kind, slots + i * periods + t, waits - soonest),
-        Layer(np.arange(slots, unserved), sink, limit=capacity.ravel()),
+        np.bincount(source.ravel(), demand.ravel(), sink),
+        Layer(source[x, j], hub[station[x, k], j], lengths - shortest),
+        Layer(hub[i, kind], slot[i, t], waits - soonest),
+        Layer(slot.ravel(), sink, limit=capacity.ravel()),
         Layer(np.arange(hubs), unserved + np.tile(np.arange(types), points)),
         Layer(np.arange(unserved, sink), sink, (reward - shortest - soonest).clip(min=0)),
     )
     sent, schedule = np.zeros(travel.shape), np.zeros(waiting.shape)
     sent[x, j, k], schedule[i, kind, t] = on_trips, on_waits
-    return sent, schedule, onward[slots:unserved].reshape(capacity.shape).clip(min=0)
+    return sent, schedule, onward[slot].clip(min=0)
 
 
 def _for_demand(arrays: _Arrays, values: Terms) -> Terms:

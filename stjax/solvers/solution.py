@@ -315,7 +315,7 @@ def _cells(demand_side: DemandSide, result: Found) -> Int[Array, "points types"]
     # η leaves the ties of a vertex open, so the plan itself settles them.
     trips, mass = planned(demand_side, result)
     station = trips.station(mass.argmax(axis=1, keepdims=True))[:, 0].T.astype(cells.dtype)
-    is_served = mass.max(axis=1).T > demand_side.demand - mass.sum(axis=1).T
+    is_served = demand_side.demand - mass.sum(axis=1).T < mass.max(axis=1).T
     return jnp.where(demand_side.demand > 0, jnp.where(is_served, station, -1), cells)
 
 

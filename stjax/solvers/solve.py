@@ -5,7 +5,7 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from stjax.kernels.choice import Scalar
+from stjax.kernels.choice import Scalar, charge
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import validation
@@ -15,7 +15,7 @@ from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run, run_simplex
 from stjax.solvers.simplex import Simplex
-from stjax.solvers.solution import Solution
+from stjax.solvers.solution import Solution, planned
 from stjax.solvers.supply import Timetable
 
 
@@ -98,6 +98,16 @@ def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
     return _solution(problem, options, only_value=True)._result.value
 
 
+def lagrangian(problem: Problem, solution: Solution) -> Scalar:
+    """A function of `problem` with the gradient of welfare, given its solution from a simplex."""
+    side, result = demand_side_of(problem), solution._result
+    trips, sent = planned(side, result)
+    earned = jnp.sum(side.rewards * result.service.flow) - charge(sent, trips.cost).sum()
+    earned -= charge(jnp.asarray(result.service.schedule), timetable_of(problem).costs).sum()
+    surplus = over_duration(solution.surplus(), solution.problem.duration)
+    return earned + jnp.sum(problem.capacity * solution.prices) + jnp.sum(side.demand * surplus)
+
+
 def timetable_of(problem: Problem) -> Timetable:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a stjax.Problem, not {type(problem).__name__}.")
@@ -106,8 +116,8 @@ def timetable_of(problem: Problem) -> Timetable:
 
 def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solution:
     supply, wrap = timetable_of(problem), lambda result: Solution(result, problem)
-    if isinstance(options.get("solver"), Simplex):
-        return run_simplex(problem, options)
+    if isinstance(solver := options.get("solver"), Simplex):
+        return run_simplex(problem, solver, options)
     return run(
         demand_side_of(problem),
         supply,

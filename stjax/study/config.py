@@ -32,11 +32,17 @@ from stjax.study.sweep_section import SweepSection
 
 FORMAT_VERSION = 1
 
+SIMPLEX = 'solver.method = "simplex"'
 CONFLICTS = {
     ("siting", "budget"): "[siting] opens whole stations and [budget] sizes them, so give only "
     "one. To cap the cost of opening, use siting.budget",
     ("siting", "solver.smoothing"): "[siting] compares exact plans, so it cannot be used with "
     "solver.smoothing",
+    **{
+        (SIMPLEX, key): f"The simplex solves one exact plan at a given capacity, so {key} needs "
+        'solver.method = "newton" or "auto"'
+        for key in ("budget", "siting", "scenarios", "solver.smoothing")
+    },
 }
 """The pairs of keys that are refused together, with the reason. All others combine."""
 
@@ -113,9 +119,15 @@ class Config(FeatureKeys, ProblemKeys):
     @model_validator(mode="after")
     def _has_no_conflict(self) -> Self:
         for keys, reason in CONFLICTS.items():
-            if all(functools.reduce(getattr, key.split("."), self) for key in keys):
+            if all(map(self._sets, keys)):
                 raise ValueError(reason)
         return self
+
+    def _sets(self, key: str) -> bool:
+        """Whether a dotted key is set, or has the value in `key = "value"`."""
+        path, _, word = key.partition(" = ")
+        value = functools.reduce(getattr, path.split("."), self)
+        return value == word.strip('"') if word else bool(value)
 
     @model_validator(mode="after")
     def _has_demand(self) -> Self:
@@ -129,6 +141,10 @@ class Config(FeatureKeys, ProblemKeys):
                 "which a raster does not have. Name a table of areas in demand.file"
             )
         return self
+
+
+def allows_simplex(config: Config) -> bool:
+    return not any(config._sets(other) for one, other in CONFLICTS if one == SIMPLEX)
 
 
 def travel_unit(config: Config) -> str:

@@ -42,6 +42,8 @@ class Runner:
         if study.decision.searches and self.is_shared:  # a clock may end it, so they could disagree
             raise ValueError("A search runs in one process, so its mesh cannot span several.")
         self.settings = study.settings
+        if self.mesh is not None and config.solver.method == "auto":
+            self.settings.pop("solver", None)
         return study
 
     def say(self, text: str) -> None:
@@ -57,8 +59,11 @@ class Runner:
 
     def solve(self, decision: Decision, problem: Problem, *, watched: bool = True) -> Answer:
         """The `Solve` that a decision's `plan` is given."""
-        self.say("Solving (the first run of a size also compiles)")
-        self._watched = watched and self._progress is not None
+        on_host = "solver" in self.settings
+        self.say(
+            f"Solving {'by the simplex' if on_host else '(the first run of a size also compiles)'}"
+        )
+        self._watched = watched and self._progress is not None and not on_host
         options = Settings(
             throw=False, mesh=self.mesh, progress=self._watch if self._watched else None
         )

@@ -183,11 +183,15 @@ class TemporalCostSection(Section):
 class SolverSection(Section):
     """How the plan is computed. The defaults are those of `stjax.solve`."""
 
+    method: Literal["auto", "newton", "simplex"] = "auto"
+    """`"auto"` takes the [simplex](method.md#the-simplex) on one CPU, for a travel table of nearby
+    pairs with at most 400 areas for each station, unless `max_steps` or a key that the simplex
+    cannot be combined with is set. It takes `"newton"` otherwise."""
     tolerance: Positive | None = None
     """The certified gap to reach."""
     smoothing: Positive | None = None
     """Solve the smoothed problem at this ε, in cost units."""
     max_steps: Count | None = None
-    """Give up after this many steps."""
+    """Give up after this many of Newton's steps."""
     precision: Literal["float64", "float32"] = "float64"
     """Or `"float32"`, which is faster on most GPUs and certifies less."""

@@ -13,9 +13,12 @@ from stjax.io import datasets
 from stjax.io.errors import gather
 from stjax.io.notes import collect_notes
 from stjax.io.tables.reading import Reader
+from stjax.kernels.devices import default_device
 from stjax.model.problem import Problem
+from stjax.model.sparse import SparseCost
 from stjax.solvers.options import Settings
-from stjax.study.config import Config, FeatureKeys
+from stjax.solvers.simplex import Simplex
+from stjax.study.config import Config, FeatureKeys, allows_simplex
 from stjax.study.feature import Feature, feature_of
 from stjax.study.inputs.parts import StudyInputs
 from stjax.sweeps.decisions import Decision
@@ -23,6 +26,8 @@ from stjax.sweeps.decisions import Decision
 if TYPE_CHECKING:
     from stjax.study.features.booked.standing import Standing
     from stjax.study.features.scenarios.feature import Uncertainty
+
+_SIMPLEX_POINTS = 400  # for each station; with more, Newton's method is the quicker one
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,7 +111,22 @@ class PosedStudy(Study):
 
     @property
     def settings(self) -> Settings:
-        return Settings(**self.config.solver.model_dump(exclude={"precision"}, exclude_none=True))
+        given = self.config.solver.model_dump(exclude={"precision", "method"}, exclude_none=True)
+        if self.config.solver.method != "simplex" and not self._suits_simplex():
+            return Settings(**given)
+        # Ties go by the ids, so that they do not depend on the order of any table's rows.
+        areas, stations = (np.array(ids) for ids in (self.area_ids, self.station_ids))
+        order = (np.argsort(ids, kind="stable") for ids in (areas[self.area_of_point], stations))
+        return Settings(**given, solver=Simplex(_ranks=tuple(map(np.argsort, order))))  # pyright: ignore[reportArgumentType]
+
+    def _suits_simplex(self) -> bool:
+        solver, cost = self.config.solver, self.problem.spatial_cost
+        return (
+            (solver.method, solver.max_steps, default_device().platform) == ("auto", None, "cpu")
+            and allows_simplex(self.config)
+            and isinstance(cost, SparseCost)
+            and cost.shape[0] <= _SIMPLEX_POINTS * cost.shape[1]
+        )
 
     def replace(self, **changes: Any) -> "PosedStudy":
         return dataclasses.replace(self, **changes)

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from stjax.model.problem import Problem
 from stjax.runtime.batching import in_batches
 from stjax.solvers.options import Settings
+from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import Start
-from stjax.sweeps.decisions import Answer, Decision, Totals
+from stjax.solvers.solve import lagrangian
+from stjax.sweeps.decisions import Answer, Decision, Totals, solution_of
 from stjax.sweeps.slopes import same_shape
 
 Gradient: TypeAlias = dict[int, Any]
@@ -35,7 +37,12 @@ class Case(NamedTuple):
     def is_small(self) -> bool:
         """Whether it is solved sooner in a batch from a cold start than alone from a warm one."""
         points, types, stations, periods = self.problem.shape
-        return self.decision.is_one_solve and (points + periods) * types * stations <= _MOST_TERMS
+        batches = self.decision.is_one_solve and not self.is_simplex
+        return batches and (points + periods) * types * stations <= _MOST_TERMS
+
+    @property
+    def is_simplex(self) -> bool:
+        return isinstance(self.settings.get("solver"), Simplex)
 
     def totals(self, answer: Answer, measure: Measure | None) -> Totals:
         return self.decision.totals(answer) | (measure(answer) if measure else {})
@@ -48,11 +55,16 @@ def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[
     def objective(chosen: Gradient) -> tuple[jax.Array, Answer]:
         changed = (chosen.get(k, leaf) for k, leaf in enumerate(leaves))
         problem, decision, settings = structure.unflatten(changed)
+        if known is not None:  # a simplex cannot be traced, so its plan is held fixed
+            return lagrangian(problem, solution_of(known)), known
         answer = decision.solve(problem, init=init, throw=False, **settings)
         return decision.objective(answer), answer
 
-    if not moving:
-        return objective({})[1], {}
+    known = None
+    if not moving or case.is_simplex:
+        known = case.decision.solve(case.problem, init=init, throw=False, **case.settings)
+        if not moving:
+            return known, {}
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}
     gradient, answer = jax.grad(objective, has_aux=True)(chosen)
     return answer, gradient

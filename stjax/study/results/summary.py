@@ -37,6 +37,7 @@ SUMMARY = ResultFile(
         "another slot, and to lose by taking part. With unequal durations both assume that a buyer "
         "pays in proportion to their own duration.",
         "shape": "Counts of `points`, `types`, `stations`, `periods` and `areas`.",
+        "method": '`"newton"` or `"simplex"`, whichever ran.',
         "steps, seconds": "How the solve went. Its time includes compilation and any search.",
         "device, device_kind, devices, processes": "Where it ran.",
         "inputs, versions, created": "SHA-256 of each input file, package versions, and the time "
@@ -69,6 +70,7 @@ def describe(found: Assessment, *more: tuple[str, str]) -> str:
     summary = found.summary
     devices = summary["device"] + (f" × {summary['devices']}" if summary["devices"] > 1 else "")
     solved = f"in {summary['seconds']:.1f} s on {devices}, {summary['precision']}"
+    solved += ", by the simplex" * (summary["method"] == "simplex")
     lines = [*found.lines, ("Solved", solved), *more]
     return "\n".join(
         [
@@ -105,6 +107,7 @@ def _summary(plan: SolvedStudy) -> dict[str, Any]:
         **dict.fromkeys(("budget", "replanning")),  # the format has these without their features
         "shape": {**plan.solution.problem.shape._asdict(), "areas": len(plan.study.area_ids)},
         "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},
+        "method": "simplex" if "solver" in plan.runner.settings else "newton",
         "steps": int(plan.solution.steps),
         "smoothing": config.solver.smoothing,
         "precision": config.solver.precision,
@@ -119,6 +122,11 @@ def _provenance(plan: SolvedStudy, summary: Mapping[str, Any]) -> dict[str, Any]
             f"The booking list holds only {booked / served:.0%} of those served, since each "
             "area's demand and each period's capacity is rounded down. Larger areas or longer "
             "periods lose less."
+        )
+    if summary["method"] == "simplex":
+        notes.append(
+            "A simplex made this plan. It does not spread ties: of two areas that are equally well "
+            'placed, one may get all of the last places. solver.method = "newton" shares them.'
         )
     devices = plan.runner.devices or list(study.problem.demand.devices())
     return {
