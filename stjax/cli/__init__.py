@@ -4,12 +4,6 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from cyclopts import CycloptsError
-
-from stjax.cli.app import app
-from stjax.cli.terminal import console, escape_unencodable, printable
-from stjax.io import InputError
-
 __all__ = ["main"]
 
 _OUT_OF_MEMORY = (
@@ -27,9 +21,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Args:
         arguments: The words after `stjax`. By default, those of the command line.
     """
-    escape_unencodable()
-    if arguments is not None:
-        return _run(arguments)
+    try:
+        return _run_as_process() if arguments is None else _run(arguments)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+
+
+def _run_as_process() -> int:
     # The process is ours. Importing and tracing make many objects and little garbage, so the
     # collector's searches are mostly wasted, and so is its last one at exit.
     gc.set_threshold(200_000, 50, 1000)
@@ -39,13 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Sequence[str]) -> int:
+    from cyclopts import CycloptsError
+
+    from stjax.cli.app import app
+    from stjax.cli.terminal import escape_unencodable
+    from stjax.io import InputError
+
+    escape_unencodable()
     try:
         return app(arguments, exit_on_error=False) or 0
     except CycloptsError:
         return 2  # cyclopts has printed it
-    except KeyboardInterrupt:
-        console(stderr=True).print("Interrupted.")
-        return 130
     except MemoryError:
         return _fail(_OUT_OF_MEMORY, 3)
     except OSError as error:
@@ -66,5 +69,7 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def _fail(message: object, code: int) -> int:
+    from stjax.cli.terminal import console, printable
+
     console(stderr=True).print(f"Error: {printable(message)}")
     return code

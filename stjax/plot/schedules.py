@@ -21,7 +21,9 @@ def time_axis(ax: Axes, edges: Shaped[np.ndarray, " edges"]) -> Float[np.ndarray
         x = np.asarray(dates.date2num(x))
         locator = dates.AutoDateLocator(minticks=2, maxticks=7)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        is_hourly = x[1] - x[0] < 1 and x[-1] - x[0] < 15
+        clock, days = dates.DateFormatter("%H:%M\n%d %b"), dates.ConciseDateFormatter(locator)
+        ax.xaxis.set_major_formatter(clock if is_hourly else days)
     ax.set_xlim(float(x[0]), float(x[-1]))
     return x
 

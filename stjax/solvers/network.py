@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-_MOST_MASS = 2.0**52  # in all, so that each flow converts back exactly
+_MOST_MASS = 2.0**61  # in all
 _MOST_COST = 2.0**59  # along any path; LEMON's own artificial arcs cost 2**62
 
 
@@ -25,7 +25,7 @@ def cheapest_flow(
 ) -> tuple[list[Float[np.ndarray, " arcs"]], Float[np.ndarray, " nodes"]]:
     """The flow in each layer that takes all supply to the node after the last, at the least cost.
 
-    Masses are rounded down to about 15 digits of their total, so no limit is exceeded, and whole
+    Masses are rounded down to 18 digits of their total, so no limit is exceeded, and whole
     numbers stay whole. Ties depend on the numbers of the nodes alone.
     The second result is the cost of one more unit from each node.
     """

@@ -222,14 +222,12 @@ def _bound(arrays: _Arrays, prices: np.ndarray) -> tuple[Duals, float]:
 
 
 def _is_feasible(arrays: _Arrays, sent: Terms, schedule: Schedule) -> bool:
-    """The flows are whole numbers of one unit, so their sums have no rounding error."""
-    arrivals = [
-        np.bincount(arrays.station.ravel(), own.ravel(), len(schedule))
-        for own in sent.swapaxes(0, 1)
-    ]
+    """Whether the plan keeps every limit, but for the rounding of its sums."""
+    station, flow, slack = arrays.station.ravel(), schedule.sum(axis=2), 1e-12
+    arrivals = [np.bincount(station, own.ravel(), len(flow)) for own in sent.swapaxes(0, 1)]
     return bool(
         min(sent.min(), schedule.min()) >= 0
-        and (sent.sum(axis=2) <= arrays.demand).all()
-        and (schedule.sum(axis=1) <= arrays.capacity).all()
-        and (schedule.sum(axis=2) == np.transpose(arrivals)).all()
+        and (sent.sum(axis=2) <= (1 + slack) * arrays.demand).all()
+        and (schedule.sum(axis=1) <= (1 + slack) * arrays.capacity).all()
+        and np.allclose(flow.T, arrivals, rtol=100 * slack, atol=0)
     )

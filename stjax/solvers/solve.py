@@ -108,21 +108,25 @@ def lagrangian(problem: Problem, solution: Solution) -> Scalar:
     return earned + jnp.sum(problem.capacity * solution.prices) + jnp.sum(side.demand * surplus)
 
 
-def timetable_of(problem: Problem) -> Timetable:
+def _require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a stjax.Problem, not {type(problem).__name__}.")
+
+
+def timetable_of(problem: Problem) -> Timetable:
+    _require_problem(problem)
     return Timetable(problem.capacity, temporal_cost_of(problem))
 
 
 def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solution:
-    supply, wrap = timetable_of(problem), lambda result: Solution(result, problem)
+    _require_problem(problem)
     if isinstance(solver := options.get("solver"), Simplex):
         return run_simplex(problem, solver, options)
     return run(
         demand_side_of(problem),
-        supply,
+        timetable_of(problem),
         options,
-        wrap,
+        lambda result: Solution(result, problem),
         duration=problem.duration,
         only_value=only_value,
     )

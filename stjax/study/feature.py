@@ -90,6 +90,10 @@ class Feature:
         """Further columns for the table of a sweep, from the totals of the feature's decision."""
         return {}
 
+    def revise(self, plan: SolvedStudy) -> bool:
+        """Learn from a plan, and return whether the study must be posed and solved once more."""
+        return False
+
     def complete(self, plan: SolvedStudy) -> SolvedStudy:
         """Change the plan that all tables and figures describe."""
         return plan

@@ -109,6 +109,13 @@ class PosedStudy(Study):
     """The problem as it was read, before any feature changed it."""
     decision: Decision = dataclasses.field(default_factory=Decision)
 
+    def posed(self) -> "PosedStudy":
+        """The study as its features pose it, starting from the problem as it was read."""
+        study = self.replace(problem=self.whole, decision=Decision())
+        for feature in self.features:
+            study = feature.pose(study)
+        return study
+
     @property
     def settings(self) -> Settings:
         given = self.config.solver.model_dump(exclude={"precision", "method"}, exclude_none=True)
@@ -202,8 +209,7 @@ def pose_study(config: Config) -> PosedStudy:
             **located,
         )
         with parts.refusing_overflow():
-            for feature in features:
-                study = feature.pose(study)
+            study = study.posed()
     return study.replace(notes=tuple(notes))
 
 

@@ -78,7 +78,8 @@ def test_edges():
     ):
         solution = simplex(problem.replace(**changes))
         reference = stjax.solve(problem.replace(**changes))
-        assert reference.welfare - 1e-6 <= solution.welfare <= reference.upper_bound + 1e-6
+        slack = 1e-9 + 1e-14 * reference.upper_bound
+        assert reference.welfare - slack <= solution.welfare <= reference.upper_bound + slack
     single = simplex(listed(random_problem(2, "scarce", shape=SHAPE, dtype=np.float32)))
     assert single.eta.dtype == np.float32
     assert single.welfare == pytest.approx(primal_lp(problem).welfare, rel=1e-5)
@@ -120,9 +121,9 @@ def test_the_analyses_read_its_plan():
     assert analysis.check_laguerre(solution) and analysis.audit_prices(solution).envy < 1e-9
     where, cells = np.asarray(solution.assignment()), np.asarray(solution.cells())
     served = where.max(2) > problem.demand - where.sum(2)
-    np.testing.assert_array_equal(cells, np.where(served, where.argmax(2), -1))
+    np.testing.assert_array_equal(cells, np.where(np.asarray(served), where.argmax(2), -1))
     np.testing.assert_array_equal(solution.assignment(slice(3, 7)), where[3:7])
-    assert analysis.access(solution).table()["served"] == pytest.approx(where.sum((0, 2)))
+    assert analysis.access(solution).table()["served"].tolist() == pytest.approx(where.sum((0, 2)))
     assert stjax.solve(problem, init=solution).welfare == pytest.approx(solution.welfare, rel=1e-6)
 
 
@@ -145,7 +146,7 @@ def test_what_a_flow_network_cannot_state_is_refused():
         ),
         (lambda: simplex(problem, smoothing=0.1), "no smoothing"),
         (lambda: simplex(problem, mesh=jax.make_mesh((1,), ("x",))), "no mesh"),
-        (lambda: stjax.allocate(problem, 1.0, solver=stjax.Simplex()), "given capacity"),
+        (lambda: stjax.allocate(problem, budget=1.0, solver=stjax.Simplex()), "given capacity"),
     ]:
         with pytest.raises(ValueError, match=cause):
             call()

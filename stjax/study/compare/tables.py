@@ -15,6 +15,7 @@ import pandas as pd
 
 from stjax.io.errors import InputError
 from stjax.io.tables.timeline import Timeline
+from stjax.study.compare.damage import require_whole
 from stjax.study.results.folder import Result
 
 MEASURES = {"served_share": 1, "travel": -1, "waiting": -1}
@@ -73,6 +74,7 @@ def compare(results: Sequence[Result]) -> Comparison:
     tables, sums, pairs, area_names = {}, {}, {}, {}
     for name, result in named.items():
         try:
+            require_whole(result)
             sums[name], labels = _by_area(result)
             area_names |= labels
             tables[name] = _totals(result, sums[name]), _loads(base, result)
@@ -167,6 +169,8 @@ def _waits(result: Result, rows: pd.DataFrame) -> pd.Series:
         key: timeline.edges[0] if kind.preferred is None else timeline.offset(kind.preferred, key)
         for key, kind in result.config.types.items()
     }
+    if "preferred" in (types := result.tables["types"]):
+        preferred = dict(zip(types["type"], types["preferred"], strict=True))
     wait = rows["period"].map(starts).astype(float) - rows["type"].map(preferred).astype(float)
     return wait.clip(lower=0)
 

@@ -6,25 +6,27 @@ that would change or drop data is only ever offered in a comment.
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tomli_w
 
-from stjax.io.errors import InputError, gather, listing
+from stjax.io.errors import InputError, Undecided, gather, listing
 from stjax.io.geo.coordinates import read_geometry, split_position
-from stjax.io.geo.places import Places, expected_columns, find_places, read_index
+from stjax.io.geo.places import Places, expected_columns, find_places, id_names, read_index
 from stjax.io.sections import DemandSection, PlacesSection
 from stjax.io.tables.cells import MISSING, as_text, degrees, fold, is_suppressed, number_readings
 from stjax.io.tables.ids import Index
 from stjax.io.tables.marks import suspect_value
 from stjax.io.tables.reading import Reader, is_raster
-from stjax.io.tables.table import Cells, InputTable
+from stjax.io.tables.table import Cells, InputTable, first_rows
 from stjax.io.tables.values import Quantity, read_numbers
 from stjax.study.config import FORMAT_VERSION
 from stjax.study.inputs import travel
@@ -32,12 +34,18 @@ from stjax.study.inputs.capacity import USUAL_COLUMNS
 from stjax.study.inputs.demand import COUNT_NAMES
 from stjax.study.sections import TravelTableSection
 
+_K = TypeVar("_K")
+
 _MOST_TYPES = 12
+_MOST_COLUMNS = 150  # that are searched for the parts of a total
 _NOT_A_COUNT = re.compile(
     r"(?i)(^|[\W_])(o?id|fid|objectid|code|zip|postcode|year|area|km2|length|leng|density|percent"
     r"|pct|rate|median|mean|phone|moe|margin|aland|awater)([\W_]|$)|%|_\d+M$"
+    r"|(?-i:[A-Za-z](FP|CE|ID|NS)|^A(LAND|WATER))\d*$|(code|_cd|_no|fips)\d*$"
 )
-_ALL = re.compile(r"(?i)(total|all|sum|insgesamt|gesamt)([\W_].*)?|.*[\W_]total|pop(ulation)?")
+_ALL = re.compile(
+    r"(?i)(total|all|sum|insgesamt|gesamt)([\W_].*)?|.*[\W_]total|pop(ulation)?|persons|people|residents|both.?sexes"
+)
 _CAPACITY = re.compile(r"(?i)capac|kapaz|beds|slots|places|seats|doses|appointments|per.?day")
 
 
@@ -83,12 +91,18 @@ def draft_config(folder: Path, demand: Path, stations: Path, trips: Path | None 
         raise InputError(
             f"{demand.name} is a raster, so it has no areas for a travel table to name."
         )
+
+    def places(spec: PlacesSection, section: str, noun: str) -> InputTable:
+        expected = [*expected_columns(spec, noun), *USUAL_COLUMNS]
+        return _read(page, spec, section, lambda spec: reader.read(spec, section, expected))
+
+    read_trips = functools.partial(travel.read_travel_table, reader=reader)
     area_table, station_table, trip_table = gather(
+        lambda: None if raster else places(DemandSection(file=str(demand)), "demand", "area"),
+        lambda: places(PlacesSection(file=str(stations)), "stations", "station"),
         lambda: (
-            None if raster else _read(reader, DemandSection(file=str(demand)), "demand", "area")
+            trips and _read(page, TravelTableSection(file=str(trips)), travel.SECTION, read_trips)
         ),
-        lambda: _read(reader, PlacesSection(file=str(stations)), "stations", "station"),
-        lambda: trips and travel.read_travel_table(TravelTableSection(file=str(trips)), reader),
     )
     areas = people = None
     if area_table is None:
@@ -130,8 +144,24 @@ def _relative(path: Path, folder: Path) -> str:
         return path.resolve().as_posix()
 
 
-def _read(reader: Reader, spec: PlacesSection, section: str, noun: str) -> InputTable:
-    return reader.read(spec, section, [*expected_columns(spec, noun), *USUAL_COLUMNS])
+def _read(page: _Page, spec: Any, section: str, read: Callable[[Any], InputTable]) -> InputTable:
+    """The table, with a guess at its sheet or layer, and at whether it has headings."""
+    try:
+        table = read(spec)
+    except Undecided as error:
+        page.guess(section, error.key, error.choices[0], f"the first of {listing(error.choices)}")
+        return _read(page, spec.model_copy(update={error.key: error.choices[0]}), section, read)
+    headings = [as_text(heading) for heading in table.header]
+    # Years and the ids of a wide travel table are headings too, though they are numbers.
+    counts = [h for h in headings if number_readings(h) and not re.fullmatch(r"(19|20)\d\d", h)]
+    named = table.find_all(*id_names("area"), *id_names("station"), "name", "origin", "from")
+    is_wide = section == travel.SECTION and len(headings) != 3
+    if table.header_like_data and counts and not named and not is_wide:
+        page.guess(
+            section, "header_row", 0, f"the first row, {listing(headings, 4)}, looks like data"
+        )
+        return read(spec.model_copy(update={"header_row": 0}))
+    return table
 
 
 def _key(table: InputTable, column: int) -> str:
@@ -201,8 +231,11 @@ def _likely_id(places: Places, trips: InputTable | None) -> int | None:
         lists = [trips.header, *(_texts(trips, k) for k in range(min(4, len(trips.header))))]
         for k in free:
             index = Index(places.noun, list(dict.fromkeys(_texts(table, k))))
-            if 2 * len(index) > len(table) and any(map(index.covered_by, lists)):
+            tells_apart = 2 * len(index) > len(table) or k == _repeated_id(table, free)
+            if tells_apart and any(map(index.covered_by, lists)):
                 return k
+    if places.noun == "area" and (column := _repeated_id(table, free)) is not None:
+        return column
     if 0 not in free or places.name_column == 0 or len(table.header) == 1:
         return None
     texts = _texts(table, 0)
@@ -211,12 +244,26 @@ def _likely_id(places: Places, trips: InputTable | None) -> int | None:
     return 0 if coded and (len(texts) == len(table) or places.noun == "area") else None
 
 
+def _repeated_id(table: InputTable, free: list[int]) -> int | None:
+    """In a long table, the column that has a row for nearly every value of a shorter one."""
+    sizes = {k: len(_texts(table, k)) for k in free[:_MOST_TYPES]}
+    for k, band in itertools.permutations(sorted(sizes, key=lambda k: -sizes[k]), 2):
+        fills = 1 < sizes[band] <= sizes[k] and len(table) <= sizes[k] * sizes[band] <= 1.2 * len(
+            table
+        )
+        if fills and len({*zip(table.texts(k), table.texts(band), strict=True)}) == len(table):
+            return k if table.is_wordy(k) or table.is_wordy(band) else None
+    return None
+
+
 def _amounts(places: Places) -> dict[int, np.ndarray]:
     """The columns that could be counts, with their values. Marks and gaps count as 0 here."""
     table, found = places.table, {}
     taken = {places.id_column, places.name_column, table.feature_id, *places.location.columns}
     for k, heading in enumerate(table.header):
         if k in taken or table.is_wordy(k) or _NOT_A_COUNT.search(as_text(heading)):
+            continue
+        if any(re.fullmatch(r"0\d+", text) for text in _texts(table, k)):  # a code
             continue
         words = (*MISSING, "closed", *(text.casefold() for text in _marks(table, [k])))
         with contextlib.suppress(InputError):
@@ -241,19 +288,23 @@ def _types(page: _Page, areas: Places) -> tuple[float, Places]:
         raise InputError(
             f"{table.label} has no column of counts, only {listing(map(as_text, table.header))}."
         )
+    columns = {_key(table, k): values for k, values in amounts.items()}
     if (band := _band_column(areas, amounts)) is None:
-        counts = {_key(table, k): values.sum() for k, values in amounts.items()}
+        counts, chosen = {name: x.sum() for name, x in columns.items()}, _without_sums(columns)
     else:
-        value = next((k for k in table.find_all(*COUNT_NAMES) if k in amounts), max(amounts))
+        value = _value_column(table, amounts, band)
         page.guess(
             "demand", "type", _key(table, band), "each area has a row for each of its values"
         )
         page.guess("demand", "value", _key(table, value), "this column holds the counts")
         names, codes = Cells.of(table.texts(band)).encoded()
-        counts = dict(zip(names, np.bincount(codes, amounts[value]), strict=True))
+        area = Cells.of(table.texts(_area_column(areas) or 0, required=False)).encoded()[1]
+        columns = {
+            name: np.bincount(area, amounts[value] * (codes == k)) for k, name in enumerate(names)
+        }
+        counts, chosen = {name: x.sum() for name, x in columns.items()}, _without_sums(columns)
         amounts = {value: amounts[value]}
-        areas = dataclasses.replace(areas, table=table.take(codes == 0))
-    chosen = _without_sums(counts)
+        areas = dataclasses.replace(areas, table=table.take(first_rows(area, area.max() + 1)))
     _offer_zero(page, table, [k for k in amounts if band is not None or _key(table, k) in chosen])
     if others := [name for name in counts if name not in chosen]:
         page.sections["demand"].append(f"# Counts that no type uses: {listing(others, 30)}")
@@ -269,7 +320,7 @@ def _types(page: _Page, areas: Places) -> tuple[float, Places]:
 def _band_column(areas: Places, amounts: dict[int, np.ndarray]) -> int | None:
     """In a long table, the column that tells the rows of one area apart."""
     table = areas.table
-    column = areas.name_column if areas.id_column is None else areas.id_column
+    column = _area_column(areas)
     if column is None or 2 * len(_texts(table, column)) > len(table) + 1:
         return None
     ids = table.texts(column, required=False)
@@ -283,14 +334,39 @@ def _band_column(areas: Places, amounts: dict[int, np.ndarray]) -> int | None:
     return None
 
 
-def _without_sums(counts: dict[str, float]) -> list[str]:
-    """The parts if a total is their sum, else the total alone, so that nobody counts twice."""
-    whole = max(counts, key=counts.__getitem__)
-    parts = [name for name in counts if name != whole]
-    adds_up = math.isclose(counts[whole], sum(counts[name] for name in parts), rel_tol=0.01)
-    if not _ALL.fullmatch(whole):
-        return (parts if adds_up and len(parts) > 1 else list(counts))[:_MOST_TYPES]
-    return parts if adds_up and 0 < len(parts) <= _MOST_TYPES else [whole]
+def _area_column(areas: Places) -> int | None:
+    return areas.name_column if areas.id_column is None else areas.id_column
+
+
+def _value_column(table: InputTable, amounts: dict[int, np.ndarray], band: int) -> int:
+    """In a long table: one with a usual name, else the total of the others, else the last."""
+    counts = {k: values for k, values in amounts.items() if k != band}
+    whole = max(counts, key=lambda k: counts[k].sum())
+    is_total = _ALL.fullmatch(as_text(table.header[whole])) or _parts(counts, whole)
+    return next(
+        (k for k in table.find_all(*COUNT_NAMES) if k in counts), whole if is_total else max(counts)
+    )
+
+
+def _parts(counts: dict[_K, np.ndarray], whole: _K) -> list[_K]:
+    """The longest run of other columns that adds up to `whole` in every row, or nearly."""
+    others = [name for name in counts if name != whole]
+    sums = np.cumsum([0 * counts[whole], *(counts[name] for name in others)], axis=0)
+    for length in range(len(others), 1, -1):
+        for start in range(len(others) - length + 1):
+            error = abs(sums[start + length] - sums[start] - counts[whole]).sum()
+            if error <= 0.01 * counts[whole].sum():
+                return others[start : start + length]
+    return []
+
+
+def _without_sums(counts: dict[str, np.ndarray]) -> list[str]:
+    """One set of parts if a total is their sum, else the total alone, so that nobody counts twice."""
+    counts = dict(itertools.islice(counts.items(), _MOST_COLUMNS))
+    whole = max(counts, key=lambda name: counts[name].sum())
+    if parts := _parts(counts, whole):
+        return parts if len(parts) <= _MOST_TYPES else [whole]
+    return [whole] if _ALL.fullmatch(whole) else list(counts)[:_MOST_TYPES]
 
 
 def _capacity(page: _Page, stations: Places, people: float | None) -> float:
@@ -298,6 +374,8 @@ def _capacity(page: _Page, stations: Places, people: float | None) -> float:
     table, amounts = stations.table, _amounts(stations)
     likely = [k for k in table.find_all(*USUAL_COLUMNS) if k in amounts]
     likely += [k for k in amounts if _CAPACITY.search(as_text(table.header[k]))]
+    if table.options.header_row == 0:  # a list without headings tends to end in its amount
+        likely = [k for k in reversed(amounts) if (amounts[k] % 1 == 0).all()]
     if not likely and len(amounts) != 1:
         each = math.ceil((people or 0) / len(table) / 14) or 100
         reason = "no column looks like a capacity; name one, or give a number for every station"

@@ -139,6 +139,9 @@ def solve_study(study: PosedStudy, runner: Runner) -> SolvedStudy:
         marginal=jax.device_get(sensitivities(answer)),
         shown=np.arange(len(capacity)),
     )
+    if any(feature.revise(plan) for feature in study.features):
+        plan = solve_study(study.posed(), runner)
+        return dataclasses.replace(plan, seconds=plan.seconds + seconds)
     for feature in study.features:
         plan = feature.complete(plan)
     return plan

@@ -145,13 +145,9 @@ def _provenance(plan: SolvedStudy, summary: Mapping[str, Any]) -> dict[str, Any]
 
 def _lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     served, demand, units, whole = (summary[k] for k in ("served", "demand", "units", "bookings"))
-    spatial, temporal = (
-        words.per_head(summary[f"{side}_cost"], served) for side in ("spatial", "temporal")
-    )
     rows = {
         "Served": f"{words.amount(served, demand)} of {words.number(demand)} {units['mass']} "
         f"({words.percent(served, demand)})",
-        "Per head": f"{spatial} spatial + {temporal} temporal {units['cost']}",
         "Welfare": f"{words.number(summary['welfare'])}, gap {words.gap(summary['gap'])}",
         "Bookings": f"{whole['booked']:,} whole, welfare within {words.number(whole['loss'])} of "
         "the bound",

@@ -5,8 +5,10 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from stjax.analysis import host
 from stjax.analysis.access import Access, access
 from stjax.io.tables.timeline import Timeline
+from stjax.report import words
 from stjax.report.scene import Picture
 from stjax.study.config import travel_unit
 from stjax.study.feature import Assessment, Feature, ResultFile
@@ -36,6 +38,7 @@ class AccessFeature(Feature):
         ),
         ResultFile("access_by_area.csv", "The same for each area.", sheet=True),
         ResultFile("access_by_group.csv", "The same for each `group`, if any.", sheet=True),
+        ResultFile("types.csv", entries={"preferred": "When its wait begins, on the time axis."}),
         ResultFile("summary.json", entries={"access": "The same over everyone."}),
     )
 
@@ -65,6 +68,10 @@ class AccessFeature(Feature):
         found.summary["access"] = {k: float(v[0]) for k, v in table(np.zeros(1, int)).items()}
 
         units = {"travel": travel_unit(config), "waiting": f"{config.time.unit}s"}
+        found.add_columns("types", preferred=_preferred(study))
+        trip, wait = (words.number(found.summary["access"][f"{kind}_mean"]) for kind in units)
+        means = f"a trip of {trip} {units['travel']} and a wait of {wait} {units['waiting']}"
+        found.lines.insert(1, ("Per head", means))
         for kind, unit in units.items():
             values = by_area[f"{kind}_mean"].to_numpy()[study.area_of_point]
             if study.point_xy is not None and np.isfinite(values).any():
@@ -86,12 +93,19 @@ def _read_groups(name: str, inputs: StudyInputs) -> tuple[str, ...]:
     return tuple(texts[row] or "(none)" for row in rows)
 
 
+def _preferred(study: PosedStudy) -> np.ndarray:
+    """Each type's best time. With a table of costs, it is the first of its cheapest periods."""
+    if study.config.temporal_cost.table is None:
+        return preferred_times(study.config, Timeline(study.config.time))
+    return study.period_edges[host.temporal_costs(study.whole).min(axis=0).argmin(axis=1)]
+
+
 def _measure(plan: SolvedStudy) -> Access:
     """Waiting runs from a type's preferred time to the start of its period."""
     study, config, booked = plan.study, plan.study.config, None
     if (standing := study.standing) is not None:
         booked = (*standing.kept[:5], standing.travel / standing.kept.people)
-    waiting = study.period_edges[:-1] - preferred_times(config, Timeline(config.time))[:, None]
+    waiting = study.period_edges[:-1] - _preferred(study)[:, None]
     areas = study.area_of_point
     found = access(plan.solution, areas=areas, waiting=waiting.clip(min=0), booked=booked)
     length = trip_lengths(config.spatial_cost, found._journeys.length)

@@ -1,6 +1,7 @@
 """Take the standing bookings out of the problem, and put them back into its plan."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,13 @@ from jaxtyping import Float
 from stjax.analysis import host
 from stjax.analysis.areas import Catchments, merge
 from stjax.io.errors import InputError
+from stjax.io.geo.places import Places
 from stjax.io.tables.ids import OUTSIDE
 from stjax.model.problem import Problem
 from stjax.report import words
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
 from stjax.study.features.booked import BookedSection
+from stjax.study.features.booked.displaced import new_places, reserve_places
 from stjax.study.features.booked.reading import Booked, read_booked, read_booked_table
 from stjax.study.features.booked.standing import Standing, plan_around
 from stjax.study.inputs.parts import StudyInputs
@@ -36,6 +39,16 @@ class BookedFeature(Feature):
             sheet=True,
         ),
         ResultFile(
+            "displaced.csv",
+            "The same bookings, with a row for each new place and one for those who have none.",
+            {
+                "count, reason, row": "As in `conflicts.csv`.",
+                "placed": "Whether these people have a new place.",
+                "new_station, new_station_name, new_period": "That place, or empty cells.",
+            },
+            sheet=True,
+        ),
+        ResultFile(
             "summary.json",
             entries={
                 "replanning.standing, replanning.new": "`served`, `spatial_cost`, `temporal_cost` "
@@ -43,6 +56,7 @@ class BookedFeature(Feature):
                 "replanning.past": "People booked before the first period. No other figure counts "
                 "them.",
                 "replanning.conflicts": "People whose booking no longer fits.",
+                "replanning.placed": "Those of them who have a new place.",
                 "replanning.held": "Those of them who were not planned again, and count as "
                 "unserved.",
             },
@@ -54,6 +68,8 @@ class BookedFeature(Feature):
         if (table := read_booked_table(section, inputs.reader)) is not None:
             indexes = inputs.area_index(), inputs.type_index(), inputs.station_index()
             self.booked = read_booked(table, *indexes, inputs.timeline())
+            self.former_names = _names_of_all(inputs.stations())
+        self.moved: Booked | None = None
 
     def pose(self, study: PosedStudy) -> PosedStudy:
         if self.booked is None:
@@ -62,7 +78,9 @@ class BookedFeature(Feature):
         room = np.asarray(whole.capacity, float)
         if isinstance(purchase, Purchase):
             room = purchase.most(room)
-        rest, standing = plan_around(whole, self.booked, study.area_of_point, room, self.replan)
+        moved = self.booked.part(0 * self.booked.people) if self.moved is None else self.moved
+        areas = study.area_of_point
+        rest, standing = plan_around(whole, self.booked, moved, areas, room, self.replan)
         if not isinstance(purchase, Purchase):
             return study.replace(problem=rest, standing=standing)
         purchase = dataclasses.replace(purchase, reserved=standing.places)
@@ -85,6 +103,13 @@ class BookedFeature(Feature):
         left = "demand here is" if study.allocation else "demand and capacity here are"
         review.facts["Booked"] = f"{study.standing.kept.people.sum():,} stand; {left} what is left"
 
+    def revise(self, plan: SolvedStudy) -> bool:
+        assert plan.study.standing is not None
+        if not self.replan or self.moved is not None:
+            return False
+        self.moved = reserve_places(plan, plan.study.standing)
+        return self.moved is not None
+
     def complete(self, plan: SolvedStudy) -> SolvedStudy:
         standing, problem = plan.study.standing, plan.solution.problem
         assert standing is not None
@@ -106,27 +131,51 @@ class BookedFeature(Feature):
         standing, tables = plan.study.standing, found.tables
         assert standing is not None
         # Earlier bookings come first, so that they also keep their places first in the next plan.
-        parts = {"past": standing.past, "standing": standing.kept}
-        earlier = [_listed(plan, part).assign(status=name) for name, part in parts.items()]
-        new = tables["bookings"].assign(status="new")
-        tables["bookings"] = pd.concat([*earlier, new], ignore_index=True)
-        conflicts = _listed(plan, standing.conflicts)
+        kept, stands = standing.kept, ~standing.is_moved
+        parts = kept.part(kept.people * stands), kept.part(kept.people * ~stands)
+        past, stand, moved, conflicts = (
+            _listed(plan, part, self.former_names)
+            for part in (standing.past, *parts, standing.conflicts)
+        )
+        new = tables["bookings"]
+        listed = {"past": past, "standing": stand, "new": pd.concat([moved, new])}
+        tables["bookings"] = pd.concat(
+            [rows.assign(status=name) for name, rows in listed.items()], ignore_index=True
+        )
         tables["conflicts"] = conflicts.assign(reason=standing.reasons, row=standing.conflicts.row)
-        for name, of in (("stations", standing.kept.station), ("types", standing.kept.type)):
-            count = np.bincount(of, standing.kept.people, len(tables[name])).astype(int)
-            tables[name]["booked"] += count
-            found.add_columns(name, after="booked", standing=count)
+        # The earliest of the old places get the earliest of the new ones.
+        order = np.argsort(standing.conflicts.period, kind="stable")
+        soonest = np.argsort(
+            np.r_[parts[1].period - len(plan.capacity.T), plan.bookings.period], kind="stable"
+        )
+        offers = listed["new"].iloc[soonest].reset_index(drop=True)
+        claims = standing.claims[order] * self.replan
+        tables["displaced"] = displaced = new_places(
+            tables["conflicts"].iloc[order], offers, claims
+        )
+        for name, of in (("stations", kept.station), ("types", kept.type)):
+            count = partial(np.bincount, of, minlength=len(tables[name]))
+            tables[name]["booked"] += count(kept.people).astype(int)
+            found.add_columns(
+                name, after="booked", standing=count(kept.people * stands).astype(int)
+            )
 
-        planned, held = PlanTotals.of(plan.solution), float(standing.held.sum())
+        problem, held = plan.solution.problem, float(standing.held.sum())
+        stood, reserved = (standing.totals(problem, among) for among in (stands, ~stands))
+        planned = PlanTotals._make(
+            np.add(PlanTotals.of(plan.solution), PlanTotals(**reserved)).tolist()
+        )
+        placed, lost = int(displaced["count"] @ displaced["placed"]), int(conflicts["count"].sum())
         found.summary["replanning"] = {
-            "standing": plan.settled._asdict(),
+            "standing": stood,
             "new": planned._asdict(),
             "past": int(standing.past.people.sum()),
-            "conflicts": int(standing.conflicts.people.sum()),
+            "conflicts": lost,
+            "placed": placed,
             "held": held,
         }
         stand, new = (
-            words.number(plan.settled.served),
+            words.number(stood["served"]),
             words.amount(planned.served, plan.demand.sum()),
         )
         found.lines.insert(
@@ -135,11 +184,27 @@ class BookedFeature(Feature):
         why = found.why_unserved
         found.why_unserved = f"Apart from the earlier bookings, {why[0].lower()}{why[1:]}"
         if held:
-            lost = f" {words.number(held)} whose bookings no longer fit count as unserved."
-            found.why_unserved += lost
+            found.why_unserved += (
+                f" {words.number(held)} whose bookings no longer fit count as unserved."
+            )
+        if self.replan and lost:
+            fate = f"{placed:,} of {lost:,} have a new place, and {lost - placed:,} have none"
+            found.lines.insert(2, ("Displaced", f"{fate}: see displaced.csv"))
 
 
-def _listed(plan: SolvedStudy, booked: Booked) -> pd.DataFrame:
+def _names_of_all(stations: Places) -> dict[str, str]:
+    """The name of each id in the stations table, those that the study leaves out included."""
+    table, columns = (
+        stations.table.unfiltered or stations.table,
+        (stations.id_column, stations.name_column),
+    )
+    if None in columns:
+        return {}
+    ids, names = (table.texts(k or 0, required=False) for k in columns)
+    return {key: name for key, name in zip(ids, names, strict=True) if name}
+
+
+def _listed(plan: SolvedStudy, booked: Booked, names: dict[str, str]) -> pd.DataFrame:
     """A station or a period outside the study is named as it was in the file."""
     period = booked.period.clip(0, len(plan.study.period_labels) - 1)
     where = {"area": booked.area, "type": booked.type, "station": booked.station, "period": period}
@@ -147,14 +212,18 @@ def _listed(plan: SolvedStudy, booked: Booked) -> pd.DataFrame:
     return table.assign(
         station=np.where(known, table["station"], booked.station_text),
         period=np.where(period == booked.period, table["period"], booked.period_text),
-        station_name=np.where(known, table["station_name"], booked.station_text),
+        station_name=np.where(
+            known,
+            table["station_name"],
+            np.array([names.get(text, text) for text in booked.station_text], object),
+        ),
     )
 
 
 def _with_standing(
     new: Catchments, standing: Standing, problem: Problem, demand: Float[np.ndarray, "points types"]
 ) -> Catchments:
-    kept, journeys, sizes = standing.kept, standing.journeys, problem.shape[:3]
+    kept, sizes = standing.kept, problem.shape[:3]
     paid = standing.travel * host.by_type(problem, problem.travel_weight)[kept.type]
     parts = [
         (np.ravel_multi_index(new[:3], sizes), new.served, new.spatial_cost),
@@ -163,8 +232,8 @@ def _with_standing(
     key, served, cost = merge(parts)
 
     # A point goes with its largest standing flow, unless more than that are newly served there.
-    trips = journeys.point, kept.type[journeys.booking], kept.station[journeys.booking]
-    trip, mass = merge([(np.ravel_multi_index(trips, sizes), journeys.mass)], [np.add])
+    *trips, mass = standing.arrivals
+    trip, mass = merge([(np.ravel_multi_index(trips, sizes), mass)], [np.add])
     x, j, i = np.unravel_index(trip, sizes)
     largest, station = new.served_at_point.copy(), new.station_of_point.copy()
     np.maximum.at(largest, (x, j), mass)

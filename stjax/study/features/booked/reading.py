@@ -16,11 +16,12 @@ from stjax.io.tables.layout import NoRows
 from stjax.io.tables.matrix import Axis
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete, without_totals
-from stjax.io.tables.table import InputTable
+from stjax.io.tables.table import Cells, InputTable, first_rows
 from stjax.io.tables.timeline import PERIOD_NAMES, Timeline, containing
 from stjax.io.tables.values import read_numbers
 from stjax.io.text import unguard
 from stjax.study.features.booked import BookedSection
+from stjax.study.features.booked.journeys import distinct
 from stjax.study.inputs.rules import TYPE_NAMES
 
 _COUNTS = ("count", "people", "persons", "bookings", "booked", "number", "quantity", "value")
@@ -48,6 +49,16 @@ class Booked(NamedTuple):
     def part(self, people: Int[np.ndarray, " bookings"]) -> "Booked":
         """The bookings with only so many people each, and without those that have none."""
         return Booked(*(column[people > 0] for column in self._replace(people=people)))
+
+    def merged(self) -> "Booked":
+        """One row for each distinct booking, where its first row was."""
+        outside = Cells.of(zip(self.station_text, self.period_text, strict=True)).encoded()[1]
+        is_outside = (self.station == OUTSIDE) | (self.period < 0)
+        _, number = distinct(*self[:4], np.where(is_outside, outside, -1))
+        first = first_rows(number, int(number.max(initial=-1)) + 1)
+        people = np.zeros_like(self.people)
+        people[first] = np.bincount(number, self.people)
+        return self.part(people)
 
 
 def read_booked_table(spec: BookedSection, reader: Reader) -> InputTable | None:

@@ -1,29 +1,28 @@
 """Which earlier bookings still stand, and the problem that is left to plan around them."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from stjax.analysis import host
 from stjax.analysis.areas import by_area
 from stjax.io.notes import note
 from stjax.io.tables.ids import OUTSIDE
 from stjax.model.problem import Problem
-from stjax.model.travel import Travel
+from stjax.study.features.booked.journeys import Parties, possible_journeys, shortest_journeys
 from stjax.study.features.booked.reading import Booked
-from stjax.study.inputs.costs import pair_costs
 
 
-class Journeys(NamedTuple):
-    """The people of some bookings, spread over the points of their areas."""
+class Arrivals(NamedTuple):
+    """The people of some bookings, by the points that they come from."""
 
-    booking: Int[np.ndarray, " journeys"]
-    point: Int[np.ndarray, " journeys"]
-    mass: Float[np.ndarray, " journeys"]
-    cost: Float[np.ndarray, " journeys"]
-    """The spatial cost of one trip, before any travel weight."""
+    point: Int[np.ndarray, " trips"]
+    type: Int[np.ndarray, " trips"]
+    station: Int[np.ndarray, " trips"]
+    mass: Float[np.ndarray, " trips"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,9 +30,12 @@ class Standing:
     """The bookings of `[booked]`, divided by what becomes of them."""
 
     kept: Booked
-    """They stand, and use up demand and capacity."""
-    journeys: Journeys
-    """Those of `kept`."""
+    """They use up demand and capacity. Rows that repeat a booking are merged."""
+    is_moved: Bool[np.ndarray, " kept"]
+    """Which of them are new places that were reserved for the displaced. The others stand."""
+    travel: Float[np.ndarray, " kept"]
+    """The spatial cost of all the people of each, before any weight."""
+    arrivals: Arrivals
     at_points: Float[np.ndarray, "points types"]
     """The demand that `kept` serves."""
     past: Booked
@@ -41,110 +43,139 @@ class Standing:
     conflicts: Booked
     """They no longer fit."""
     reasons: Shaped[np.ndarray, " conflicts"]
+    claims: Int[np.ndarray, " conflicts"]
+    """How many people of each conflict the demand of their area still has."""
+    displaced: Float[np.ndarray, "points types"]
+    """Those people, less any for whom a place was reserved."""
     held: Float[np.ndarray, "points types"]
-    """The demand that has a conflict and is not planned again."""
+    """The same if they are not planned again, and else zero."""
     capacity: Float[np.ndarray, "stations periods"]
     """All capacity, before the bookings take theirs."""
     places: Float[np.ndarray, "stations periods"]
     """The capacity that `kept` takes."""
 
-    @property
-    def travel(self) -> Float[np.ndarray, " kept"]:
-        """The spatial cost of all the people of each standing booking, before any weight."""
-        booking, _, mass, cost = self.journeys
-        return np.bincount(booking, mass * cost, len(self.kept.people))
-
-    def totals(self, problem: Problem) -> dict[str, float]:
-        """The number served, the costs and the welfare of the standing bookings."""
-        kept = self.kept
-        spatial = self.travel @ host.by_type(problem, problem.travel_weight)[kept.type]
-        temporal = kept.people @ host.temporal_costs(problem)[kept.station, kept.type, kept.period]
+    def totals(self, problem: Problem, among: np.ndarray | bool = True) -> dict[str, float]:
+        """The number served, the costs and the welfare of `kept`, or of some of them."""
+        kept, people = self.kept, self.kept.people * among
+        spatial = (self.travel * among) @ host.by_type(problem, problem.travel_weight)[kept.type]
+        temporal = people @ host.temporal_costs(problem)[kept.station, kept.type, kept.period]
         return {
-            "served": float(kept.people.sum()),
+            "served": float(people.sum()),
             "spatial_cost": float(spatial),
             "temporal_cost": float(temporal),
-            "welfare": float(kept.people @ host.rewards(problem)[kept.type] - spatial - temporal),
+            "welfare": float(people @ host.rewards(problem)[kept.type] - spatial - temporal),
         }
 
 
 def plan_around(
     whole: Problem,
     booked: Booked,
+    moved: Booked,
     areas: Int[np.ndarray, " points"],
     most: Float[np.ndarray, "stations periods"],
     replan: bool,
 ) -> tuple[Problem, Standing]:
     """The problem less the demand and capacity that bookings use. They may take up to `most`."""
     demand, capacity = np.asarray(whole.demand, float), np.asarray(whole.capacity, float)
-    dtype = whole.demand.dtype
+    dtype, duration = whole.demand.dtype, host.durations(whole)
     noise = max(1e-9, 2 * float(np.finfo(dtype).eps))
     totals = by_area(demand, areas, int(areas.max()) + 1)
     totals = np.where(np.abs(totals - totals.round()) <= noise * totals, totals.round(), totals)
-    duration = host.durations(whole)
 
-    past = booked.part(booked.people * (booked.period < 0))
+    def count(part: Booked) -> np.ndarray:
+        return by_area_and_type(part.area, part.type, part.people, totals.shape)
+
+    def scaled(mass: np.ndarray, to: np.ndarray) -> np.ndarray:
+        return mass * host.ratio(to, by_area(mass, areas, len(totals)))[areas]
+
+    past = booked.part(booked.people * (booked.period < 0)).merged()
     booked = booked.part(booked.people * (booked.period >= 0))
-    left = (totals - _by_area_and_type(past, totals.shape)).clip(min=0)
-    journeys = _journeys(whole, booked, areas)
-    reasons = _broken_rules(whole, booked, journeys)
+    left = (totals - count(past)).clip(min=0)
+    reasons = _broken_rules(whole, booked, areas)
     fitting = _fit(booked, reasons, left, most * (1 + noise), duration)
-    kept, conflicts = booked.part(fitting), booked.part(booked.people - fitting)
-    journeys = _journeys(whole, kept, areas)
+    stand, conflicts = booked.part(fitting).merged(), booked.part(booked.people - fitting)
+    left -= count(stand)
+    claims = _claims(conflicts, left)
+    lost = conflicts.part(claims)
 
-    left -= _by_area_and_type(kept, totals.shape)
-    held = np.minimum(left, 0 if replan else _by_area_and_type(conflicts, totals.shape))
-    at_points = np.zeros(demand.shape)
-    np.add.at(at_points, (journeys.point, kept.type[journeys.booking]), journeys.mass)
-    free = (demand - at_points).clip(min=0)
-    share = free / by_area(free, areas, len(totals)).clip(min=np.finfo(float).tiny)[areas]
+    # All who were booked live where the plan that booked them would have taken them from.
+    (at_points, done, displaced), (travel, *_), arrivals = _locate(
+        whole, areas, demand, stand, past, lost
+    )
+    free = (demand - at_points - done - displaced).clip(min=0)
+    nowhere = count(lost.part(lost.people * (lost.station == OUTSIDE)))
+    displaced = scaled(displaced + scaled(free + 1e-12 * demand, nowhere), count(lost))
+    free = scaled(free + 1e-12 * demand, left - count(lost))
+    (placed,), (further,), newcomers = _locate(whole, areas, displaced, moved)
+    displaced = scaled((displaced - placed).clip(min=0), count(lost) - count(moved))
+
+    kept = Booked(*map(np.concatenate, zip(stand, moved, strict=True)))
     places = np.zeros(capacity.shape)
     np.add.at(places, (kept.station, kept.period), kept.people * duration[kept.type])
     room = capacity - places
     room[room <= noise * capacity] = 0
     standing = Standing(
         kept=kept,
-        journeys=journeys,
-        at_points=at_points,
+        is_moved=np.arange(len(kept.people)) >= len(stand.people),
+        travel=np.r_[travel, further],
+        arrivals=Arrivals(*map(np.concatenate, zip(arrivals, newcomers, strict=True))),
+        at_points=at_points + placed,
         past=past,
         conflicts=conflicts,
         reasons=reasons[fitting < booked.people],
-        held=share * held[areas],
+        claims=claims,
+        displaced=displaced,
+        held=displaced * (not replan),
         capacity=capacity,
         places=places,
     )
     _note(standing, replan)
-    rest = (share * (left - held)[areas]).astype(dtype)
-    return whole.replace(demand=rest, capacity=room.astype(dtype)), standing
+    rest = free + displaced * replan
+    return whole.replace(demand=rest.astype(dtype), capacity=room.astype(dtype)), standing
 
 
-def _by_area_and_type(booked: Booked, shape: tuple[int, ...]) -> Float[np.ndarray, "areas types"]:
-    people = np.zeros(shape)
-    np.add.at(people, (booked.area, booked.type), booked.people)
-    return people
+def by_area_and_type(
+    area: np.ndarray, kind: np.ndarray, people: np.ndarray, shape: tuple[int, ...]
+) -> Float[np.ndarray, "areas types"]:
+    return np.bincount(area * shape[1] + kind, people, math.prod(shape)).reshape(shape)
 
 
-def _journeys(problem: Problem, booked: Booked, areas: Int[np.ndarray, " points"]) -> Journeys:
-    """A booking names only an area. Its people come from the points that may make the trip, in
-    proportion to their demand."""
-    sizes = np.bincount(areas)
-    count = np.where(booked.station == OUTSIDE, 0, sizes[booked.area])
-    booking = np.repeat(np.arange(len(count)), count)
-    offset = (sizes.cumsum() - sizes)[booked.area] - (count.cumsum() - count)
-    point = np.argsort(areas, kind="stable")[offset[booking] + np.arange(len(booking))]
-    cost = pair_costs(problem.spatial_cost, point, booked.station[booking])
-    longest = np.broadcast_to(Travel(limit=problem.travel_limit).longest, problem.shape.types)
-    allowed = np.isfinite(cost) & (cost <= longest[booked.type[booking]])
-    booking, point, cost = booking[allowed], point[allowed], cost[allowed]
-    weight = np.asarray(problem.demand, float)[point, booked.type[booking]] + 1e-100
-    mass = booked.people[booking] * (weight / np.bincount(booking, weight)[booking])
-    return Journeys(booking, point, mass, cost)
+def _locate(
+    problem: Problem, areas: np.ndarray, demand: np.ndarray, *parts: Booked
+) -> tuple[list[np.ndarray], list[np.ndarray], Arrivals]:
+    """Each part's people by point, the travel of each of its bookings, and the first's arrivals."""
+    columns = zip(*((*part[:3], part.people) for part in parts), strict=True)
+    parties, party = Parties.of(*map(np.concatenate, columns))
+    trips, count = shortest_journeys(problem, parties, areas, demand), len(parties.people)
+    mean = np.bincount(trips.party, trips.share * host.payable(trips.cost), count)
+    members = np.split(party, np.cumsum([len(part.people) for part in parts])[:-1])
+    pairs = list(zip(members, parts, strict=True))
+    people = [np.bincount(own, part.people, count) for own, part in pairs]
+    mass = trips.share * people[0][trips.party]
+    columns = trips.point, parties.type[trips.party], parties.station[trips.party], mass
+    return (
+        [trips.at_points(parties, each, demand.shape) for each in people],
+        [mean[own] * part.people for own, part in pairs],
+        Arrivals(*(column[mass > 0] for column in columns)),
+    )
+
+
+def _claims(conflicts: Booked, left: np.ndarray) -> Int[np.ndarray, " conflicts"]:
+    """How many people of each conflict are among the demand that is `left`, earlier rows first."""
+    who = conflicts.area * left.shape[1] + conflicts.type
+    order = np.argsort(who, kind="stable")
+    before = np.empty_like(order)
+    sums = np.r_[0, conflicts.people[order].cumsum()]
+    before[order] = sums[:-1] - sums[np.searchsorted(who[order], who[order])]
+    return (left.ravel()[who] // 1 - before).clip(0, conflicts.people).astype(np.int64)
 
 
 def _broken_rules(
-    problem: Problem, booked: Booked, journeys: Journeys
+    problem: Problem, booked: Booked, areas: Int[np.ndarray, " points"]
 ) -> Shaped[np.ndarray, " bookings"]:
     """Why each booking cannot stand whatever the others do, or an empty text."""
-    periods = problem.shape.periods
+    periods, (parties, party) = problem.shape.periods, Parties.of(*booked[:3], booked.people)
+    trips = possible_journeys(problem, parties, areas)
     station, period = booked.station.clip(min=0), booked.period.clip(max=periods - 1)
     waiting = host.temporal_costs(problem)[station, booked.type, period]
     tests = {
@@ -152,9 +183,9 @@ def _broken_rules(
         "after the last period": booked.period >= periods,
         "station closed": np.asarray(problem.capacity)[station, period] == 0,
         "type not served there or then": np.isinf(waiting),
-        "trip not allowed": np.bincount(journeys.booking, minlength=len(station)) == 0,
+        "trip not allowed": ~np.isin(party, trips.party[trips.allowed]),
     }
-    return np.select(list(tests.values()), list(tests), "").astype(object)
+    return np.array(["", *tests], object)[np.select(list(tests.values()), range(1, 6))]
 
 
 def _fit(
@@ -170,7 +201,9 @@ def _fit(
     who, slot = (valid.area, valid.type), (valid.station, valid.period)
     load = np.zeros(capacity.shape)
     np.add.at(load, slot, valid.people * duration[valid.type])
-    contested = (_by_area_and_type(valid, demand.shape) > demand)[who] | (load > capacity)[slot]
+    contested = (by_area_and_type(*who, valid.people, demand.shape) > demand)[who] | (
+        load > capacity
+    )[slot]
     people, room = demand.copy(), capacity.copy()
     for k, x, j, i, t in np.column_stack([rows, *who, *slot])[contested].tolist():
         places = np.floor(max(room[i, t], 0) / duration[j])
@@ -196,6 +229,10 @@ def _note(standing: Standing, replan: bool) -> None:
         fate = "They are not moved. To plan them again, set booked.replan = true."
         note(
             f"Bookings for {conflicts.people.sum():,} no longer fit ({'; '.join(counts)}), the "
-            f"first on row {conflicts.row[0]}. A run lists them in conflicts.csv. "
-            + ("Their demand is planned again." if replan else fate)
+            f"first on row {conflicts.row[0]}. A run lists them in conflicts.csv and displaced.csv. "
+            + (
+                "A run places them before anyone new of their type. A sweep does not."
+                if replan
+                else fate
+            )
         )

@@ -85,13 +85,16 @@ class SitingFeature(Feature):
     def pose(self, study: PosedStudy) -> PosedStudy:
         selection, problem, config = self.selection, study.problem, study.config
         if study.standing is not None:
-            booked = np.unique(study.standing.kept.station)
+            station, is_moved = study.standing.kept.station, study.standing.is_moved
+            booked = np.unique(station[~is_moved])
             if (unsafe := booked[~selection.keep[booked]]).size:
                 raise InputError(
                     f"[siting] could close {listing(study.station_ids[i] for i in unsafe)}, where "
                     "bookings stand. Add such stations to siting.keep, or choose the stations "
                     "without [booked]."
                 )
+            keep = selection.keep | np.isin(np.arange(len(selection.keep)), station)
+            selection = dataclasses.replace(selection, keep=keep)
         if config.reward == "serve_all":  # one more unit must also be worth opening a station for
             follows = [kind.reward is None for kind in config.types.values()]
             extra = selection.request.charge.max() * np.array(all(follows) or follows)
