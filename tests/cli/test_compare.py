@@ -153,3 +153,18 @@ def test_a_mistake_is_named_and_nothing_is_written(plans, tmp_path, capsys):
 def test_comparing_does_not_load_jax():
     script = "import sys, stjax.study.compare.page; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("stem", "change"),
+    [
+        ("types", lambda rows: rows.rename(columns={"reward": "Reward"})),
+        ("stations", lambda rows: rows.reindex([*rows.index, 99]).fillna({"station": "Total"})),
+        ("schedule", lambda rows: rows[:-3]),
+        ("catchments", lambda rows: rows.assign(served="many")),
+    ],
+)
+def test_an_edited_table_is_named(plans, capsys, stem, change):
+    write_csv(change(table(plans[1], stem)), plans[1] / f"{stem}.csv")
+    assert compare(plans) == 2
+    assert f"{stem}.csv is damaged or has been edited" in capsys.readouterr().err

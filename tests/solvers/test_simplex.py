@@ -123,8 +123,8 @@ def test_the_analyses_read_its_plan():
     served = where.max(2) > problem.demand - where.sum(2)
     np.testing.assert_array_equal(cells, np.where(np.asarray(served), where.argmax(2), -1))
     np.testing.assert_array_equal(solution.assignment(slice(3, 7)), where[3:7])
-    assert analysis.access(solution).table()["served"].tolist() == pytest.approx(where.sum((0, 2)))
-    assert stjax.solve(problem, init=solution).welfare == pytest.approx(solution.welfare, rel=1e-6)
+    assert analysis.access(solution).table()["served"] == pytest.approx(where.sum((0, 2)))
+    assert stjax.solve(problem, init=solution).welfare == pytest.approx(float(solution.welfare))
 
 
 def test_it_compiles_nothing(caplog):

@@ -211,3 +211,20 @@ def test_every_column_and_key_of_a_result_is_declared(settings):
     keys = pd.json_normalize({k: v for k, v in outcome.summary.items() if v is not None}).columns
     found += [("summary.json", key) for key in keys]
     assert [each for each in found if not is_declared(*each)] == []
+
+
+def test_the_headline_has_real_travel_and_waiting_and_true_sentences(tmp_path):
+    """Each type's cheapest period is the third, and travel costs ten times its length."""
+    costs = [{"type": name, "1": 4, "2": 2, "3": 0, "4": 1} for name in ("old", "young")]
+    rewards = {"reward": "serve_all", "types.old.reward": 99, "types.young.reward": 90}
+    outcome = stjax.run(
+        CONFIG, rewards | {"temporal_cost.table.rows": costs, "spatial_cost.scale": 10}
+    )
+    summary, schedule = outcome.summary, outcome.tables["schedule"]
+    late = schedule.loc[schedule["period"] == "4", "served"].sum() / summary["served"]
+    assert summary["access"]["waiting_mean"] == pytest.approx(late) and late > 0.1
+    km = summary["spatial_cost"] / summary["served"] / 10
+    outcome.write(tmp_path / "plan")
+    page = (tmp_path / "plan/report.html").read_text("utf-8")
+    assert f"<b>{km:.4g}</b>km" in page and f"a trip of {km:.4g} km" in repr(outcome)
+    assert "was set high enough" not in page

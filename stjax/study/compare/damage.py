@@ -53,6 +53,6 @@ def require_whole(result: Result) -> None:
                 fault = f"its column {name!r} adds up to {found:,.10g}, and not to {total:,.10g}"
         if fault:
             raise InputError(
-                f"{result.folder / stem}.csv has been edited or cut off: {fault}. Restore it, or "
-                "run the study again."
+                f"{result.folder / stem}.csv is damaged or has been edited: {fault}. Restore it, "
+                "or run the study again."
             )

@@ -361,7 +361,7 @@ def _parts(counts: dict[_K, np.ndarray], whole: _K) -> list[_K]:
 
 
 def _without_sums(counts: dict[str, np.ndarray]) -> list[str]:
-    """One set of parts if a total is their sum, else the total alone, so that nobody counts twice."""
+    """One set of parts if a total is their sum, else the total alone: nobody counts twice."""
     counts = dict(itertools.islice(counts.items(), _MOST_COLUMNS))
     whole = max(counts, key=lambda name: counts[name].sum())
     if parts := _parts(counts, whole):

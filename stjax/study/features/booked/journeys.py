@@ -74,7 +74,7 @@ def possible_journeys(problem: Problem, parties: Parties, areas: np.ndarray) -> 
 def shortest_journeys(
     problem: Problem, parties: Parties, areas: np.ndarray, demand: Float[np.ndarray, "points types"]
 ) -> Journeys:
-    """The trips by which the parties come from `demand` with the least travel, as in a best plan."""
+    """The trips by which the parties come from `demand` with least travel, as in a best plan."""
     trips = possible_journeys(problem, parties, areas)
     _, group = distinct(parties.area[trips.party], parties.type[trips.party])
     edges = np.flatnonzero(np.diff(group, prepend=-1, append=-1))

@@ -229,7 +229,7 @@ def _note(standing: Standing, replan: bool) -> None:
         fate = "They are not moved. To plan them again, set booked.replan = true."
         note(
             f"Bookings for {conflicts.people.sum():,} no longer fit ({'; '.join(counts)}), the "
-            f"first on row {conflicts.row[0]}. A run lists them in conflicts.csv and displaced.csv. "
+            f"first on row {conflicts.row[0]}. A run lists them in displaced.csv. "
             + (
                 "A run places them before anyone new of their type. A sweep does not."
                 if replan
