@@ -15,7 +15,7 @@ from stjax.design.budget import BudgetSupply, least_scale
 from stjax.design.scenarios import Scenarios, arrays_of
 from stjax.kernels.choice import Scalar
 from stjax.model import validation
-from stjax.model.problem import Problem, demand_side_of
+from stjax.model.problem import Problem, arranged_side_of
 from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
 from stjax.solvers.options import Settings
@@ -173,7 +173,7 @@ def allocate(
         solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
         return Allocation(solution, joint.upper_bound, joint.gap, budget_value)
 
-    return run(demand_side_of(problem), supply, options, wrap, duration=problem.duration)
+    return run(arranged_side_of(problem), supply, options, wrap, duration=problem.duration)
 
 
 def _reserving(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from stjax.kernels import choice
+from stjax.kernels.band import Band
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.devices import Devices, PassTuning
 from stjax.kernels.multilevel import Links
@@ -96,7 +97,7 @@ class Graph(NamedTuple):
         return Links(ends.ravel(), ends[:, ::-1].ravel(), jnp.repeat(weight, 2))
 
 
-Curvature = Blocks | Graph
+Curvature = Blocks | Band | Graph
 
 
 def is_sparse(points: int, stations: int, tuning: PassTuning = Devices.tuning) -> bool:

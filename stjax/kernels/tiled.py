@@ -16,6 +16,7 @@ from stjax.kernels import choice, curvature, heavy, tiles, worklist
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
+from stjax.kernels.grouped import Grouped
 from stjax.kernels.neighbours import Table
 from stjax.kernels.space import (
     AbstractSpace,
@@ -325,7 +326,11 @@ def prepare(
 
     A trip that costs `ceiling` or more can never pay.
     """
-    points, stations = demand_side.spatial_cost.shape
+    cost, travel = demand_side.spatial_cost, demand_side.travel
+    if isinstance(cost, Lists) and cost.layout is not None:
+        plain = Dense(demand_side, devices)
+        return Grouped.of(plain, cost.layout), plain.summary(travel.ceiling(ceiling)).paid(travel)
+    points, stations = cost.shape
     if not curvature.is_sparse(points, stations, devices.tuning):
         return _prepare(demand_side, ceiling, devices, coarsen, valued, sparse=False)
     rest, excess, rows = heavy.split(demand_side, devices)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from stjax.model import spatial, validation
 from stjax.model.demand import ByType, DemandSide, by_point, check_count, checked_demand
 from stjax.model.durations import over_duration, times_duration
+from stjax.model.layout import arrange
 from stjax.model.ranges import CostRange, dearest_and_step
 from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import SpatialCost
@@ -157,6 +158,21 @@ def demand_side_of(problem: Problem) -> DemandSide:
         return DemandSide(problem.demand, cost, problem.reward)
     demand, reward, travel = _in_capacity_units(problem.demand, problem.reward, *rules)
     return DemandSide(demand, cost, reward, travel)
+
+
+def arranged_side_of(problem: Problem) -> DemandSide:
+    """The same for a solve. Listed pairs get a layout, unless a transform hides which they are."""
+    side, cost = demand_side_of(problem), problem.spatial_cost
+    if not isinstance(side.spatial_cost, Lists) or not isinstance(cost, SparseCost):
+        return side
+    pairs, costs = (jax.lax.stop_gradient(x) if validation.is_traced(x) else x for x in (cost._pairs, cost.costs))
+    if validation.is_traced(pairs):
+        return side
+    point, station, _ = np.asarray(pairs).astype(np.int64)
+    # Without the costs, any station of a point's list stands for its nearest.
+    known = np.zeros(costs.shape, costs.dtype) if validation.is_traced(costs) else np.asarray(costs)
+    layout = arrange(point, station, known, cost.shape, problem.shape.types)
+    return dataclasses.replace(side, spatial_cost=dataclasses.replace(side.spatial_cost, layout=layout))
 
 
 def temporal_cost_of(problem: Problem) -> Float[Array, "*stations types periods"]:

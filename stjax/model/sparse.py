@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from stjax.model import validation
+from stjax.model.layout import Layout
 from stjax.model.validation import COST, Field
 
 NEARLY_FULL = 4  # stations over the longest list
@@ -80,6 +81,7 @@ class Lists(eqx.Module):
 
     rows: Float[Array, "points twice_width"]  # the costs, then their stations
     stations: int = eqx.field(static=True)
+    layout: Layout | None = None  # only where these are all the rows, in their order
 
     @staticmethod
     def of(cost: SparseCost) -> 'Lists | Float[Array, "points stations"]':

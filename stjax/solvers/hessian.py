@@ -17,8 +17,9 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from stjax.kernels import choice
+from stjax.kernels.band import Band
 from stjax.kernels.choice import Pairs, identity
-from stjax.kernels.curvature import Blocks, Curvature
+from stjax.kernels.curvature import Blocks, Curvature, Graph
 from stjax.kernels.linear import solve_positive_definite
 from stjax.kernels.multilevel import Clusters, Links
 from stjax.runtime.batching import Groups
@@ -89,6 +90,8 @@ class Hessian(NamedTuple):
             damping += _CANCELLATION * eps * joining * joining.sum(axis=1, keepdims=True)
         damping = jnp.where(diagonal + damping > 0, damping, 1)
         unit = jax.lax.rsqrt(diagonal + damping)  # scales the system to a unit diagonal
+        if isinstance(self.by_type, Band):
+            return self._solve_by_band(right, damping)
         if len(unit) * blocks.shape[-1] <= _DIRECT_LIMIT and isinstance(self.by_type, Blocks):
             if joining is not None:
                 return self._solve_by_scenario(right, damping)
@@ -116,7 +119,7 @@ class Hessian(NamedTuple):
         """
         eps = float(jnp.finfo(right.dtype).eps)
         damping, rtol = 1e-14 * self.diagonal.mean(), eps**0.75
-        product = self if isinstance(self.by_type, Blocks) else exact
+        product = exact if isinstance(self.by_type, Graph) else self
 
         def solve(right: Pairs, rtol: float = 1e-4) -> Pairs:
             return self.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
@@ -140,6 +143,7 @@ class Hessian(NamedTuple):
             response *= jax.lax.rsqrt(1 + jnp.sum(joining * response, axis=1, keepdims=True))
         if len(damping) > _WIDE:
             pair = jnp.arange(damping.size, dtype=jnp.uint32).reshape(damping.shape)
+            assert not isinstance(self.by_type, Band)
             both = self.by_type.links(pair), Links.of_blocks(blocks, pair.reshape(rest.shape))
             links = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
             clusters = Clusters.of(links, self.diagonal.ravel(), damping.ravel())
@@ -171,6 +175,19 @@ class Hessian(NamedTuple):
             return matrix
         rows = (unit[None] * self.time.shared).reshape(-1, unit.size)
         return matrix - jnp.matmul(rows.T, rows, precision="highest")
+
+    def _solve_by_band(self, right: Sides, damping: Pairs) -> Sides:
+        """A factor of A, with Woodbury's identity for the rows of V."""
+        assert isinstance(self.by_type, Band)
+        blocks, shared, _, _ = self.time
+        inverse = self.by_type.factor(blocks + jnp.where(identity(blocks.shape), damping[..., None], 0))
+        if shared is None:
+            return inverse(right)
+        solved, response = jnp.split(inverse(jnp.concatenate([right, shared])), [len(right)])
+        with jax.default_matmul_precision("highest"):
+            slack = jnp.eye(len(shared), dtype=right.dtype) - jnp.einsum("pij,qij->pq", shared, response)
+            prices = solve_positive_definite(slack, jnp.einsum("pij,sij->ps", shared, solved))
+            return solved + jnp.einsum("ps,pij->sij", prices, response)
 
     def _solve_by_scenario(self, right: Sides, damping: Pairs) -> Sides:
         """Woodbury's identity, around a factor of each scenario's part of A.

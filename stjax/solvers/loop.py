@@ -232,6 +232,7 @@ def _next_stage(
         counted = jnp.minimum(counted, undecided * (undecided / dual.demand.sum()))
     counted /= dual.supply.pace.strictness
     balanced = imbalance <= jnp.minimum(scaling.balanced * counted, stage.limit) + 100 * noise
+    balanced &= (state.moved <= scaling.lag) | (stage.steps >= scaling.lag_steps)
     stuck = stage.futile >= scaling.futile_steps
     tired = stage.steps >= scaling.patience
 

@@ -16,6 +16,8 @@ from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import over_duration
+from stjax.model.layout import FEWEST_STATIONS
+from stjax.model.sparse import Lists
 from stjax.model.validation import LIMIT, POSITIVE, Field
 from stjax.solvers.first_order import FirstOrder
 from stjax.solvers.newton import Newton
@@ -74,6 +76,9 @@ class Options(eqx.Module):
         dtype = demand_side.demand.dtype
         pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
         solver = _solver(settings.get("solver"))
+        is_local = isinstance(demand_side.spatial_cost, Lists) and pairs[0] >= FEWEST_STATIONS
+        if is_local and type(solver) is Newton and eqx.tree_equal(solver, Newton()):
+            solver = Newton(scaling=solver.scaling.for_short_lists())
         if (smoothing := settings.get("smoothing")) is not None:
             smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
         defaults = _DEFAULT_GAP if smoothing is None else solver.imbalance

@@ -10,7 +10,7 @@ from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model import validation
 from stjax.model.durations import over_duration
-from stjax.model.problem import Problem, demand_side_of, temporal_cost_of
+from stjax.model.problem import Problem, arranged_side_of, demand_side_of, temporal_cost_of
 from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run, run_simplex
@@ -123,7 +123,7 @@ def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solut
     if isinstance(solver := options.get("solver"), Simplex):
         return run_simplex(problem, solver, options)
     return run(
-        demand_side_of(problem),
+        arranged_side_of(problem),
         timetable_of(problem),
         options,
         lambda result: Solution(result, problem),

@@ -1,6 +1,7 @@
 """What the loop asks of a method that minimises F_ε."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -27,6 +28,9 @@ class Scaling(NamedTuple):
     # Among more stations than this, a total would hide a cluster that lags behind and later holds
     # up all the others. Clusters part as demand gets decided, so less imbalance is then allowed.
     many_stations: int = 500
+    # A stage goes on, for up to `lag_steps`, while a step still moves some pair by more ε than this.
+    lag: float = math.inf
+    lag_steps: int = 8
     bias_share: float = 0.7  # of the tolerance, for the error that ε causes; the rest is imbalance
     # A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
     # the costs, that share is below any rounding error.
@@ -41,6 +45,11 @@ class Scaling(NamedTuple):
 
     coarse: float = 0.05  # a coarse level serves while ε is at least this share of its cost error
     fine: float = 1e-6  # below this share of the problem's scale, no coarse level serves
+
+    def for_short_lists(self) -> "Scaling":
+        """Where a point lists few of many stations, clusters of them part early. One that lags
+        behind then takes dozens of steps to catch up, so ε falls slowly and waits for it."""
+        return self._replace(shrink=0.5, lag=4.0)
 
 
 class Step(NamedTuple):
