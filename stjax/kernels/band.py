@@ -25,7 +25,9 @@ class Band(NamedTuple):
     diagonal: Pairs
 
     @staticmethod
-    def of(place: Array, coupling: Float[Array, "blocks types size twice_size"], opt_out: Pairs) -> "Band":
+    def of(
+        place: Array, coupling: Float[Array, "blocks types size twice_size"], opt_out: Pairs
+    ) -> "Band":
         """The diagonal is rebuilt from the other entries, as in `choice.curvature`."""
         size = coupling.shape[-2]
         own = jnp.arange(size)[:, None] + size == jnp.arange(2 * size)[None]
@@ -71,12 +73,16 @@ class Band(NamedTuple):
 
         def forward(last: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             lower, before, right = block
-            found = triangular_solve(lower, right - _product(before, last), left_side=True, lower=True)
+            found = triangular_solve(
+                lower, right - _product(before, last), left_side=True, lower=True
+            )
             return found, found
 
         def backward(taken: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             lower, before, right = block
-            found = triangular_solve(lower, right - taken, left_side=True, lower=True, transpose_a=True)
+            found = triangular_solve(
+                lower, right - taken, left_side=True, lower=True, transpose_a=True
+            )
             return _product(found.T, before).T, found
 
         def solve(right: Sides) -> Sides:
@@ -91,7 +97,9 @@ class Band(NamedTuple):
     def _ordered(self, sides: Sides) -> Float[Array, "blocks types size sides"]:
         count, types, size, _ = self.weight.shape
         zero = jnp.zeros((len(sides), count * size, types), sides.dtype)
-        return zero.at[:, self.place].set(sides).reshape(-1, count, size, types).transpose(1, 3, 2, 0)
+        return (
+            zero.at[:, self.place].set(sides).reshape(-1, count, size, types).transpose(1, 3, 2, 0)
+        )
 
     def _by_station(self, ordered: Float[Array, "blocks types size sides"]) -> Sides:
         *_, types, _, sides = ordered.shape

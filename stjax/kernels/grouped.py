@@ -10,7 +10,7 @@ from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import blocks, even_size
 from stjax.kernels.space import AbstractSpace, CostGradient, Resolution, SpaceSums
-from stjax.model.layout import Layout
+from stjax.model.layout import Layout, Shelf
 from stjax.model.sparse import Lists
 from stjax.model.travel import Travel
 
@@ -25,31 +25,12 @@ class Grouped(AbstractSpace):
     """Steps take the groups, in chunks on each device. The rare other passes take the lists."""
 
     plain: Dense
-    groups: Groups
+    groups: tuple[Groups, ...]
     layout: Layout
 
     @staticmethod
     def of(plain: Dense, layout: Layout) -> "Grouped":
-        side, devices = plain.demand_side, plain.devices
-        assert isinstance(side.spatial_cost, Lists)
-        members, shared = (x.astype(jnp.int32) for x in (layout.members, layout.stations))
-        costs, listed = jax.vmap(Lists.split)(side.spatial_cost.rows[members].mT)
-        slot = jax.vmap(jnp.searchsorted)(shared, listed.astype(jnp.int32))
-        (count, size), width = members.shape, shared.shape[1]
-        where = jnp.arange(count)[:, None, None], slot, jnp.arange(size)[None, None]
-        length = jnp.full((count, width, size), jnp.inf, costs.dtype).at[where].min(costs, mode="drop")
-        demand = jnp.where(members[:, None] >= 0, side.demand[members].mT, 0)
-        stations = jnp.minimum(shared, len(layout.place) - 1).astype(jnp.uint32)
-
-        share = -(-count // devices.count)
-        chunk = even_size(share, devices.dense_terms // (4 * demand[0].size * width))
-        chunks = -(-share // chunk)
-
-        def cut(rows: Array, mode: str) -> Array:
-            whole = blocks(rows, chunk, mode, devices.count * chunks)
-            return whole.reshape(devices.count, chunks, *whole.shape[1:])
-
-        return Grouped(plain, (cut(demand, "constant"), cut(length, "edge"), cut(stations, "edge")), layout)
+        return Grouped(plain, tuple(_gathered(plain, shelf) for shelf in layout.shelves), layout)
 
     @property
     def terms_by_level(self) -> list[int]:
@@ -63,12 +44,23 @@ class Grouped(AbstractSpace):
         self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         (stations, types), block, devices = probe.shape, self.layout.block, self.plain.devices
-        place, shape = self.layout.place.astype(jnp.uint32), (-(-stations // block), types, block, 2 * block)
+        place, shape = (
+            self.layout.place.astype(jnp.uint32),
+            (-(-stations // block), types, block, 2 * block),
+        )
 
-        def on_shard(groups: Groups, travel: Travel, place: Array, table: Array, smoothing: Scalar) -> PyTree:
+        def on_shard(
+            shelves: tuple[Groups, ...],
+            travel: Travel,
+            place: Array,
+            table: Array,
+            smoothing: Scalar,
+        ) -> PyTree:
             def add(total: tuple, chunk: Groups) -> tuple[tuple, None]:
                 (sums, values, band), (demand, length, listed) = total, chunk
-                hi, lo, probed = jnp.unstack(table[listed].transpose(0, 2, 1, 3)[..., None], axis=-2)
+                hi, lo, probed = jnp.unstack(
+                    table[listed].transpose(0, 2, 1, 3)[..., None], axis=-2
+                )
                 cost = travel.at(None, slice(None), None, None).paid(length[:, None])
                 chosen = choice.choose(hi - cost, lo, smoothing)
                 found = jnp.stack(choice.moments(chosen, demand, cost)[:4], axis=-1)
@@ -81,9 +73,17 @@ class Grouped(AbstractSpace):
                 ), None
 
             sizes = (stations, types, 4), 2, shape[0] * types * 2 * block**2
-            return jax.lax.scan(add, tuple(jnp.zeros(size, table.dtype) for size in sizes), groups)[0]
+            total = tuple(jnp.zeros(size, table.dtype) for size in sizes)
+            for groups in shelves:
+                total = jax.lax.scan(add, total, groups)[0]
+            return total
 
-        shared = self.plain.demand_side.travel, place, jnp.stack([*net_reward, probe], axis=-1), smoothing
+        shared = (
+            self.plain.demand_side.travel,
+            place,
+            jnp.stack([*net_reward, probe], axis=-1),
+            smoothing,
+        )
         sums, values, band = devices.merge(devices.each(on_shard, self.groups, *shared))
         moments = Moments._make([*jnp.unstack(sums, axis=-1), None])
         curvature = Band.of(place, band.reshape(shape), moments.opt_out_curvature)
@@ -100,6 +100,30 @@ class Grouped(AbstractSpace):
 
     def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
         return self.plain.cost_gradient(net_reward, smoothing, scale)
+
+
+def _gathered(plain: Dense, shelf: Shelf) -> Groups:
+    """The arrays of a shelf's groups, along the axes (devices, chunks, groups)."""
+    side, devices = plain.demand_side, plain.devices
+    assert isinstance(side.spatial_cost, Lists)
+    members, shared = (x.astype(jnp.int32) for x in shelf)
+    costs, listed = jax.vmap(Lists.split)(side.spatial_cost.rows[members].mT)
+    slot = jax.vmap(jnp.searchsorted)(shared, listed.astype(jnp.int32))
+    (count, size), width = members.shape, shared.shape[1]
+    where = jnp.arange(count)[:, None, None], slot, jnp.arange(size)[None, None]
+    length = jnp.full((count, width, size), jnp.inf, costs.dtype).at[where].min(costs, mode="drop")
+    demand = jnp.where(members[:, None] >= 0, side.demand[members].mT, 0)
+    stations = jnp.minimum(shared, side.spatial_cost.stations - 1).astype(jnp.uint32)
+
+    share = -(-count // devices.count)
+    chunk = even_size(share, devices.dense_terms // (4 * demand[0].size * width))
+    chunks = -(-share // chunk)
+
+    def cut(rows: Array, mode: str) -> Array:
+        whole = blocks(rows, chunk, mode, devices.count * chunks)
+        return whole.reshape(devices.count, chunks, *whole.shape[1:])
+
+    return cut(demand, "constant"), cut(length, "edge"), cut(stations, "edge")
 
 
 def _entries(

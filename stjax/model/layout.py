@@ -1,9 +1,12 @@
 """An arrangement of listed pairs for the solver, which is worked out on the host.
 
 Points with the same nearest station list nearly the same stations. A group of them shares one list,
-so that its part of the Hessian is one small product. The stations are put in an order in which those
-of any one point lie close together, so that the Hessian is a band.
+so that its part of the Hessian is one small product. The stations are put in an order in which
+those of any one point lie close together, so that the Hessian is a band.
 """
+
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +18,28 @@ _WIDEST_BAND = 4096  # unknowns; a factor takes the cube of this for each block
 _MOST_PADDING = 6  # times the terms of the lists themselves; beyond it, the lists have no locality
 _SIZES = (4, 8, 16, 32)  # of a group
 _PRODUCT = 0.15  # the cost of an entry of a group's product, over that of a term
+_SHELVES = (0.85, 1.0)  # quantiles of the lists' lengths; each width is compiled separately
 _SWEEPS = 30
+
+
+class Shelf(NamedTuple):
+    """The groups whose lists are about equally long."""
+
+    members: Float[Array, "groups size"]  # the points of each group; -1 for none
+    stations: Float[Array, "groups width"]  # its list, in order; padded with the number of stations
 
 
 class Layout(eqx.Module):
     """Its numbers are held as floats, so that JAX can differentiate whatever contains it."""
 
-    members: Float[Array, "groups size"]  # the points of each group; -1 for none
-    stations: Float[Array, "groups width"]  # its list, in order; padded with the number of stations
+    shelves: tuple[Shelf, ...]
     place: Float[Array, " stations"]  # of each station along the band
     block: int = eqx.field(static=True)  # no point lists two stations that are further apart
+
+
+def longest_block(stations: int, listed: int, types: int) -> int:
+    """Lists of nearby stations on a map need about half of this. A longer block is not used."""
+    return min(stations, max(4 * math.isqrt(stations * listed), 384), _WIDEST_BAND // types)
 
 
 def arrange(
@@ -53,8 +68,9 @@ def arrange(
     counts, width = np.bincount(home[listing], minlength=stations), int(np.diff(near.indptr).max())
     size = min(_SIZES, key=lambda size: np.sum(-(-counts // size)) * (size + _PRODUCT * width))
     groups = -(-counts // size)
-    padded = groups.sum() * size * width > _MOST_PADDING * points * np.bincount(point).max() + 2**18
-    if padded or block * types > _WIDEST_BAND:
+    longest = int(np.bincount(point).max())
+    padded = groups.sum() * size * width > _MOST_PADDING * points * longest + 2**20
+    if padded or block > longest_block(stations, longest, types):
         return None
     listing = listing[np.argsort(home[listing], kind="stable")]
     shift = size * (groups.cumsum() - groups) - (counts.cumsum() - counts)
@@ -62,11 +78,19 @@ def arrange(
     members[np.arange(len(listing)) + shift[home[listing]]] = listing
     lists = np.full((stations, width), stations)
     lists[np.arange(width) < np.diff(near.indptr)[:, None]] = near.sorted_indices().indices
-    arrays = members.reshape(-1, size), np.repeat(lists, groups, axis=0), place
-    return Layout(*(jax.device_put(array.astype(dtype)) for array in arrays), block)
+    members, lists = members.reshape(-1, size), np.repeat(lists, groups, axis=0)
+    lengths = (lists < stations).sum(axis=1)
+    widths = np.unique(np.quantile(lengths, _SHELVES, method="higher"))
+    shelf = np.searchsorted(widths, lengths)
+    shelves = (
+        Shelf(members[shelf == k], lists[shelf == k, :most]) for k, most in enumerate(widths)
+    )
+    return Layout(
+        *jax.tree.map(lambda x: jax.device_put(x.astype(dtype)), (tuple(shelves), place)), block
+    )
 
 
-def _narrowed(near: "np.ndarray", place: np.ndarray) -> Int[np.ndarray, " stations"]:
+def _narrowed(near: Any, place: np.ndarray) -> Int[np.ndarray, " stations"]:
     """A narrower order, found by moving each station to the middle of the lists that it is in."""
     (owner, member), best, narrowest = near.nonzero(), place, np.inf
     for _ in range(_SWEEPS):

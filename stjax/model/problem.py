@@ -165,14 +165,19 @@ def arranged_side_of(problem: Problem) -> DemandSide:
     side, cost = demand_side_of(problem), problem.spatial_cost
     if not isinstance(side.spatial_cost, Lists) or not isinstance(cost, SparseCost):
         return side
-    pairs, costs = (jax.lax.stop_gradient(x) if validation.is_traced(x) else x for x in (cost._pairs, cost.costs))
+    pairs, costs = (
+        jax.lax.stop_gradient(x) if validation.is_traced(x) else x
+        for x in (cost._pairs, cost.costs)
+    )
     if validation.is_traced(pairs):
         return side
     point, station, _ = np.asarray(pairs).astype(np.int64)
     # Without the costs, any station of a point's list stands for its nearest.
     known = np.zeros(costs.shape, costs.dtype) if validation.is_traced(costs) else np.asarray(costs)
     layout = arrange(point, station, known, cost.shape, problem.shape.types)
-    return dataclasses.replace(side, spatial_cost=dataclasses.replace(side.spatial_cost, layout=layout))
+    return dataclasses.replace(
+        side, spatial_cost=dataclasses.replace(side.spatial_cost, layout=layout)
+    )
 
 
 def temporal_cost_of(problem: Problem) -> Float[Array, "*stations types periods"]:

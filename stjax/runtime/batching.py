@@ -159,7 +159,13 @@ def padded(side: DemandSide, devices: Devices) -> DemandSide:
     extra = ladder_size(len(demand)) - len(demand)
     spread = any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in (demand, data))
     is_laid_out = getattr(side.spatial_cost, "layout", None) is not None  # and so of its own shape
-    if not extra or spread or is_laid_out or devices.mesh or demand.nbytes + data.nbytes > _MOST_PADDED:
+    if (
+        not extra
+        or spread
+        or is_laid_out
+        or devices.mesh
+        or demand.nbytes + data.nbytes > _MOST_PADDED
+    ):
         return side
 
     def pad(rows: Array, mode: str) -> Array:  # on the host, where nothing has to be compiled

@@ -20,6 +20,7 @@ from stjax.kernels.neighbours import SLOTS
 from stjax.kernels.tiles import tile_size
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
+from stjax.model.layout import FEWEST_STATIONS, longest_block
 from stjax.model.problem import Problem, Shape
 from stjax.model.sparse import NEARLY_FULL, Lists, SparseCost
 
@@ -94,6 +95,9 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
     else:
         hessian = 8 * types * solved**2
         workspace += 8 * min(terms, 2**22) if solved > 256 else 0
+    if listed is not None and solved >= FEWEST_STATIONS:  # the groups, the band and its factor
+        band = stations * longest_block(stations, listed, types) * types * (6 + 2 * types)
+        hessian = max(hessian, band + 8 * points * listed)
     in_time = 8 * stations * types**2 + 10 * stations * types * periods
     numbers = 4 * points * types + costs + hessian + in_time + workspace
     if work.siting is not None:  # the multipliers of the search's nodes

@@ -180,12 +180,16 @@ class Hessian(NamedTuple):
         """A factor of A, with Woodbury's identity for the rows of V."""
         assert isinstance(self.by_type, Band)
         blocks, shared, _, _ = self.time
-        inverse = self.by_type.factor(blocks + jnp.where(identity(blocks.shape), damping[..., None], 0))
+        inverse = self.by_type.factor(
+            blocks + jnp.where(identity(blocks.shape), damping[..., None], 0)
+        )
         if shared is None:
             return inverse(right)
         solved, response = jnp.split(inverse(jnp.concatenate([right, shared])), [len(right)])
         with jax.default_matmul_precision("highest"):
-            slack = jnp.eye(len(shared), dtype=right.dtype) - jnp.einsum("pij,qij->pq", shared, response)
+            slack = jnp.eye(len(shared), dtype=right.dtype) - jnp.einsum(
+                "pij,qij->pq", shared, response
+            )
             prices = solve_positive_definite(slack, jnp.einsum("pij,sij->ps", shared, solved))
             return solved + jnp.einsum("ps,pij->sij", prices, response)
 
