@@ -93,8 +93,8 @@ class ScenarioBudget(BudgetSupply):
 
     At the best scales a few scenarios have just enough capacity, and their prices alone are free to
     make the expected yields equal. So they must move as many times further than the mean as there
-    are scenarios. Smoothing about the last purchase spares them most of that, and the pace allows
-    for the rest.
+    are scenarios. Smoothing about the last purchase spares them most of that, and the schedule of ε
+    allows for the rest.
     """
 
     profile: Timetables  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -102,8 +102,7 @@ class ScenarioBudget(BudgetSupply):
     @property
     def pace(self) -> Pace:
         # One scenario's imbalance could hide among the rest until ε is too small to mend it.
-        count, pace = self.profile.groups.places, super().pace
-        return pace._replace(strictness=min(count, _STRICTEST), leeway=max(count, pace.leeway))
+        return super().pace._replace(strictness=min(self.profile.groups.places, _STRICTEST))
 
     def passes(
         self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool

@@ -108,6 +108,7 @@ class GroupedSpace(AbstractSpace):
     def _joined(self, parts: Curvature) -> Curvature:
         if isinstance(parts, Blocks):
             return Blocks(parts.matrix.reshape(-1, *parts.matrix.shape[-2:]))
+        assert isinstance(parts, Graph)  # only a single problem has a layout
         # Edges name their ends by station and type, so they are numbered anew among all types.
         types = parts.diagonal.shape[-1]
         ends = parts.edges.ends.reshape(-1, *parts.edges.ends.shape[2:])

@@ -244,6 +244,7 @@ def _certify(
             return result.status
         ended = (result.status == Status.CONVERGED) | (result.status == Status.STALLED)
         verdict = jnp.where(gap <= options.tolerance, Status.CONVERGED, Status.STALLED)
+        ended |= (result.status == Status.MAX_STEPS) & (verdict == Status.CONVERGED)
         return jnp.where(ended, verdict, result.status).astype(result.status.dtype)
 
     plans = plans._replace(status=judged(plans, plans.gap))

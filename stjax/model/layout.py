@@ -82,12 +82,12 @@ def arrange(
     lengths = (lists < stations).sum(axis=1)
     widths = np.unique(np.quantile(lengths, _SHELVES, method="higher"))
     shelf = np.searchsorted(widths, lengths)
-    shelves = (
-        Shelf(members[shelf == k], lists[shelf == k, :most]) for k, most in enumerate(widths)
-    )
-    return Layout(
-        *jax.tree.map(lambda x: jax.device_put(x.astype(dtype)), (tuple(shelves), place)), block
-    )
+
+    def put(array: np.ndarray) -> Array:
+        return jax.device_put(array.astype(dtype))
+
+    shelves = (Shelf(put(members[shelf == k]), put(lists[shelf == k, :n])) for k, n in enumerate(widths))
+    return Layout(tuple(shelves), put(place), block)
 
 
 def _narrowed(near: Any, place: np.ndarray) -> Int[np.ndarray, " stations"]:

@@ -77,8 +77,9 @@ class Options(eqx.Module):
         pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
         solver = _solver(settings.get("solver"))
         is_local = isinstance(demand_side.spatial_cost, Lists) and pairs[0] >= FEWEST_STATIONS
-        if is_local and type(solver) is Newton and eqx.tree_equal(solver, Newton()):
-            solver = Newton(scaling=solver.scaling.for_short_lists())
+        if type(solver) is Newton and eqx.tree_equal(solver, Newton()):
+            scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
+            solver = Newton(scaling=scaling if scenarios is None else scaling.for_scenarios())
         if (smoothing := settings.get("smoothing")) is not None:
             smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
         defaults = _DEFAULT_GAP if smoothing is None else solver.imbalance
@@ -86,7 +87,7 @@ class Options(eqx.Module):
             solver=solver,
             tolerance=tolerance_of(settings, dtype, defaults),
             smoothing=smoothing,
-            max_steps=_max_steps(settings.get("max_steps"), solver),
+            max_steps=_max_steps(settings.get("max_steps"), solver.max_steps * (5 if scenarios else 1)),
             start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),
         )
@@ -134,10 +135,10 @@ def _scalar(field: Field, dtype: np.dtype) -> Scalar:
     return value
 
 
-def _max_steps(steps: Any, solver: AbstractSolver) -> Array:
+def _max_steps(steps: Any, default: int) -> Array:
     if isinstance(steps, jax.Array):
         return steps.astype(jnp.int32)
-    steps = solver.max_steps if steps is None else steps
+    steps = default if steps is None else steps
     if not isinstance(steps, numbers.Real) or not steps >= 1 or steps % 1:  # pyright: ignore
         raise ValueError(f"max_steps must be a whole number, at least 1, not {steps!r}.")
     return jax.device_put(np.int32(min(steps, 2**30)))  # pyright: ignore

@@ -4,6 +4,9 @@ Demand flows from each point and type to a station and type, on to a period of t
 into a sink. What is left unserved goes to the sink directly, and forgoes its reward.
 """
 
+# The records of a result are filled with NumPy arrays here, and put on the device at the end.
+# pyright: reportArgumentType=false
+
 from typing import NamedTuple
 
 import equinox as eqx

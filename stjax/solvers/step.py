@@ -28,7 +28,7 @@ class Scaling(NamedTuple):
     # Among more stations than this, a total would hide a cluster that lags behind and later holds
     # up all the others. Clusters part as demand gets decided, so less imbalance is then allowed.
     many_stations: int = 500
-    # A stage goes on, for up to `lag_steps`, while a step still moves some pair by more ε than this.
+    # A stage goes on, for up to `lag_steps`, while a step moves some pair by more ε than this.
     lag: float = math.inf
     lag_steps: int = 8
     bias_share: float = 0.7  # of the tolerance, for the error that ε causes; the rest is imbalance
@@ -50,6 +50,11 @@ class Scaling(NamedTuple):
         """Where a point lists few of many stations, clusters of them part early. One that lags
         behind then takes dozens of steps to catch up, so ε falls slowly and waits for it."""
         return self._replace(shrink=0.5, lag=4.0)
+
+    def for_scenarios(self) -> "Scaling":
+        """At the best scales only a few scenarios' prices are free to move, and they must move very
+        far. Long steps and long stages are then no sign that the path is lost."""
+        return self._replace(lag=4.0, lag_steps=60, patience=100, retreat=100.0, far=math.inf)
 
 
 class Step(NamedTuple):

@@ -132,7 +132,7 @@ def run(
 
 
 def _in_callers_precision(tree: Tree) -> Tree:
-    if jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return tree
 
     def rounded(leaf: Any) -> Any:

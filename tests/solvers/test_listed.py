@@ -48,8 +48,10 @@ def test_welfare_and_its_gradient_are_those_of_the_lp_and_take_few_steps():
     assert solution.welfare == pytest.approx(best.welfare, rel=1e-6) and solution.steps <= 60
     marginal = jax.grad(stjax.welfare)(PROBLEM)
     cost = PROBLEM.spatial_cost
-    paid = (best.plan.sum(3) * np.array([1, 2])[:, None]).sum(1)[cost.points, cost.stations]
-    np.testing.assert_allclose(marginal.spatial_cost.costs, -paid, atol=0.02)
+    change = 1e-4 * np.random.default_rng(0).random(cost.costs.shape)
+    cheaper = stjax.SparseCost(cost.points, cost.stations, cost.costs - change, cost.shape)
+    gain = primal_lp(PROBLEM.replace(spatial_cost=cheaper)).welfare - best.welfare
+    assert -marginal.spatial_cost.costs @ change == pytest.approx(gain, rel=1e-3)
 
 
 def test_a_budget_adds_its_row_to_the_band():
@@ -84,7 +86,6 @@ def test_many_random_lists(kind, dtype):
         problem = listed(
             random_problem(seed, kind, shape=(1500, 2, 250, 5), dtype=dtype), 3 + 3 * seed
         )
-        solution, best = stjax.solve(problem), stjax.solve(problem, solver=stjax.Simplex())
-        assert solution.welfare == pytest.approx(
-            best.welfare, rel=2e-4 if dtype is np.float32 else 1e-6
+        solution, best = stjax.solve(problem), stjax.welfare(problem, solver=stjax.Simplex())
+        assert solution.welfare == pytest.approx(float(best), rel=2e-4 if dtype is np.float32 else 1e-6
         )

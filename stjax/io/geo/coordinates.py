@@ -338,7 +338,7 @@ def _check_range(
 
 def _off_the_globe(anchors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions that are not on Earth, and those of them that no swap brings near the rest."""
-    off = (np.abs(anchors) > [360, 90]).any(axis=1)
+    off = np.asarray((np.abs(anchors) > [360, 90]).any(axis=1))
     if off.all():
         return off, ~off
     low, high = anchors[~off].min(axis=0) - 10, anchors[~off].max(axis=0) + 10

@@ -308,7 +308,7 @@ def _cells(raster: Raster, file: Any, band: int, window: Any) -> Float[np.ndarra
         marks = marks.clip(np.finfo(stored.dtype).min, np.finfo(stored.dtype).max).astype(
             stored.dtype
         )
-    values = stored.astype(float).filled(np.nan)
+    values = np.ma.filled(stored.astype(float), np.nan)
     values[np.isin(values, marks)] = np.nan
     limit = np.iinfo(stored.dtype).max if stored.dtype in (np.int16, np.uint16) else np.nan
     if (untagged := is_largest_of_a_type(values) | (values == limit)).any():

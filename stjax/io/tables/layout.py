@@ -203,7 +203,7 @@ def _count_subheadings(head: list[Row], options: Source, expected: frozenset[str
     ]
     left = min(next(k for k, cell in enumerate(cells) if cell != "") for cells in data)
     ids = [as_text(cells[left]) for cells in data if left < len(cells)]
-    declared = [w for key in ("zero", "blank", "no_route") for w in getattr(options, key, 0) or ()]
+    declared = [w for key in ("zero", "blank", "no_route") for w in getattr(options, key, ()) or ()]
     values = _PLACEHOLDERS | {word.casefold() for word in declared}
     for count, (_, cells, _) in enumerate(head[:first]):
         words = [as_text(cells[k]).casefold() for k in numeric if left < k < len(cells)]

@@ -26,7 +26,7 @@ def require_whole(result: Result) -> None:
         "access_by_area": shape["areas"],
     }
     listed = summary["bookings"]["booked"] + (summary.get("replanning") or {}).get("past", 0)
-    sums = dict.fromkeys(
+    sums: dict[str, tuple[str, float]] = dict.fromkeys(
         ("access_by_area", "catchments", "schedule"), ("served", summary["served"])
     )
     sums |= {"bookings": ("count", listed)}

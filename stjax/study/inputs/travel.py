@@ -105,7 +105,7 @@ def note_instant_trips(trips: Routes, places: Geography, areas: Index, stations:
     area, station = trips.points[trips.costs == 0], trips.stations[trips.costs == 0]
     shapes = places.area_shapes
     origins = shapely.points(places.point_xy[area]) if shapes is None else shapes[area]
-    km = shapely.distance(origins, shapely.points(places.station_xy[station]))
+    km = np.asarray(shapely.distance(origins, shapely.points(places.station_xy[station])))
     if (far := km > _INSTANT).any():
         k = int(km.argmax())
         note(

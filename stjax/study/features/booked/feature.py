@@ -165,7 +165,7 @@ class BookedFeature(Feature):
         planned = PlanTotals._make(
             np.add(PlanTotals.of(plan.solution), PlanTotals(**reserved)).tolist()
         )
-        placed, lost = int(displaced["count"] @ displaced["placed"]), int(conflicts["count"].sum())
+        placed, lost = int(np.dot(displaced["count"], displaced["placed"])), int(standing.conflicts.people.sum())
         found.summary["replanning"] = {
             "standing": stood,
             "new": planned._asdict(),

@@ -24,7 +24,7 @@ class Parties(NamedTuple):
     def of(*columns: np.ndarray) -> tuple["Parties", Int[np.ndarray, " bookings"]]:
         """The parties of some bookings, which are given by these columns, and the party of each."""
         keys, party = distinct(*columns[:3])
-        return Parties(*keys, np.bincount(party, columns[3], len(keys[0]))), party
+        return Parties._make([*keys, np.bincount(party, columns[3], len(keys[0]))]), party
 
 
 class Journeys(NamedTuple):
