@@ -1,4 +1,4 @@
-"""Compile large solves and a batch for an H100, with no GPU, and report the planned memory."""
+"""Compile large solves and a batch for an H100, with no GPU, and count what XLA plans."""
 
 import importlib.util
 import os
@@ -7,18 +7,21 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import stjax
-from experiments.benchmarks.cities import city
+from experiments.benchmarks.cities import city, nearest_only
+from experiments.hlo import count_work
 from stjax.kernels.devices import Devices
 from stjax.runtime.memory import Workload, memory_needed
 
 CITY, COUNTRY, SMALL = (1_000_000, 20, 100, 50), (200_000, 2, 5_000, 14), (100, 3, 5, 12)
-ROWS, LISTED = 1_024, 20
+TOWN, REGION, LONG_LISTS = (1_000_000, 4, 21, 300), (35_000, 2, 2_500, 14), (20_480, 4, 1_000, 14)
+ROWS = 1_024
 
 # The H100 SXM's data sheet, in the fields that XLA asks for.
 H100 = """
@@ -48,6 +51,8 @@ def programs(mesh: Mesh, dtype: type) -> Iterator[tuple[str, Callable, stjax.Pro
     gradient = jax.grad(lambda problem: stjax.welfare(problem, mesh=mesh))
     large, small = city(*CITY, dtype=dtype), city(*SMALL, dtype=dtype)
     yield "solve", solve, large
+    if dtype == np.float64:
+        yield "solve, 21 stations", solve, city(*TOWN)
     yield "gradient", gradient, large
     yield "allocation", lambda each: stjax.allocate(each, budget=70.0, mesh=mesh).scale, large
     yield (
@@ -56,11 +61,14 @@ def programs(mesh: Mesh, dtype: type) -> Iterator[tuple[str, Callable, stjax.Pro
         jax.tree.map(lambda x: np.stack([x] * ROWS), small),
     )
     if dtype == np.float64:
-        country, (points, _, stations, _) = city(*COUNTRY), COUNTRY
-        yield "5,000 stations", solve, country
-        pair = np.arange(points * LISTED)
-        cost = stjax.SparseCost(pair // LISTED, pair % stations, 1.0 * pair, (points, stations))
-        yield "5,000 stations, listed", solve, country.replace(spatial_cost=cost)
+        yield "5,000 stations", solve, city(*COUNTRY)
+        yield "200 listed", solve, nearest_only(city(*LONG_LISTS), 200)
+        region = nearest_only(city(*REGION), 20)
+
+        def with_known_pairs(problem: stjax.Problem) -> jax.Array:  # which gives them a layout
+            return solve(eqx.tree_at(lambda p: p.spatial_cost, problem, region.spatial_cost))
+
+        yield "20 listed, banded", with_known_pairs, region
 
 
 def main(dump: Path) -> None:
@@ -76,25 +84,25 @@ def main(dump: Path) -> None:
     mesh = Mesh(np.array(gpu.devices), ("points",))
     whole = NamedSharding(mesh, PartitionSpec())
 
-    print("| Program | Precision | PTX kernels | Planned memory (GiB) |\n|---|---|---|---|")
+    print(
+        "| Program | Precision | Kernels outside the loop | Kernels in a turn | Waits in a turn | GiB |"
+    )
+    print("|---|---|--:|--:|--:|--:|")
     for dtype in np.float64, np.float32:
         for name, program, example in programs(mesh, dtype):
             problem = jax.tree.map(
                 lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole), example
             )
             earlier = set(dump.glob("*.ptx"))
-            memory = jax.jit(program).lower(problem).compile().memory_analysis()
-            written = set(dump.glob("*.ptx")) - earlier
-            kernels = sum(path.read_text().count(".entry ") for path in written)
-            if not kernels:
+            compiled = jax.jit(program).lower(problem).compile()
+            if not any(".entry " in path.read_text() for path in set(dump.glob("*.ptx")) - earlier):
                 sys.exit(f"The {name} compiled, but to no PTX.")
-            size = sum(
-                getattr(memory, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")
-            )
-            print(f"| {name} | {dtype.__name__} | {kernels} | {size / 2**30:.2f} |", flush=True)
-            listed = LISTED if name.endswith("listed") else None
-            work = Workload(example.shape, dtype().itemsize, listed=listed)
-            if program.__name__ == "solve" and size > memory_needed(work, Devices.of(mesh)):
+            memory, parts = compiled.memory_analysis(), ("argument", "output", "temp")
+            size = sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
+            counts = " | ".join(f"{count:,}" for count in count_work(compiled.as_text() or ""))
+            print(f"| {name} | {dtype.__name__} | {counts} | {size / 2**30:.2f} |", flush=True)
+            is_solve = program.__name__ in ("solve", "with_known_pairs")
+            if is_solve and size > memory_needed(Workload.of(example), Devices.of(mesh)):
                 sys.exit(f"XLA plans more memory for the {name} than the size check allows for.")
 
 

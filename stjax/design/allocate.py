@@ -14,6 +14,7 @@ from stjax.design import two_stage
 from stjax.design.budget import BudgetSupply, least_scale
 from stjax.design.scenarios import Scenarios, arrays_of
 from stjax.kernels.choice import Scalar
+from stjax.kernels.devices import following
 from stjax.model import validation
 from stjax.model.problem import Problem, arranged_side_of
 from stjax.model.validation import MASS, Field
@@ -165,15 +166,16 @@ def allocate(
     if reserved is not None:
         capacity = problem.capacity[None] if scenarios is None else arrays_of(scenarios, problem)[1]
         supply = _reserving(supply, validation.as_float("reserved", reserved, dtype), capacity)
-    if scenarios is not None:
-        return two_stage.run(problem, scenarios, supply, options, lambda found: Allocation(*found))
 
     def wrap(joint: Found) -> Allocation:
         capacity, own, budget_value = _at_chosen_capacity(supply, joint)
         solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
         return Allocation(solution, joint.upper_bound, joint.gap, budget_value)
 
-    return run(arranged_side_of(problem), supply, options, wrap, duration=problem.duration)
+    with following(problem):
+        if scenarios is not None:
+            return two_stage.run(problem, scenarios, supply, options, lambda x: Allocation(*x))
+        return run(arranged_side_of(problem), supply, options, wrap, duration=problem.duration)
 
 
 def _reserving(

@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -31,6 +33,7 @@ class Devices:
     slab_terms: int  # (tile, type, station) bounds screened at once
     dense_terms: int  # terms in one step of the dense pass; larger problems are tiled
     batch_terms: int  # terms in a group of problems that are solved side by side
+    waits: bool = False  # whether each trip of a loop waits for the host, as on a GPU
     tuning: PassTuning = PassTuning()  # noqa: RUF009
 
     @staticmethod
@@ -49,7 +52,7 @@ class Devices:
         """A CPU wants its temporaries in cache, and a GPU wants enough work to hide a launch."""
         if platform == "cpu":
             return Devices(mesh, 2**15, slab_terms=2**20, dense_terms=2**18, batch_terms=2**15)
-        return Devices(mesh, 2**23, slab_terms=2**25, dense_terms=2**24, batch_terms=2**24)
+        return Devices(mesh, 2**20, 2**25, dense_terms=2**24, batch_terms=2**24, waits=True)
 
     @property
     def count(self) -> int:
@@ -121,6 +124,16 @@ def default_device() -> Any:
     """The device on which JAX would place a new array."""
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def following(inputs: PyTree) -> AbstractContextManager:
+    """A block whose default device is on the platform to which the inputs are committed."""
+    for leaf in jax.tree.leaves(inputs):
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+            device = next(iter(leaf.sharding.addressable_devices))
+            if device.platform != default_device().platform:
+                return jax.default_device(device)
+    return nullcontext()
 
 
 def blocks(rows: Array, size: int, mode: str, count: int | None = None) -> Array:

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from stjax.kernels import choice, curvature, heavy, tiles, worklist
 from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
@@ -171,7 +171,8 @@ class _Shard(NamedTuple):
             lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
             slot = (lane[:, None] * stations + chunk.stations) * types + chunk.types[:, None]
             columns = jax.tree.leaves((found, probed, value if self.valued else None))
-            return sums.at[slot].add(jnp.stack(columns, axis=-1)), coupling
+            slot = jnp.where(_is_real(chunk), slot, len(sums))
+            return sums.at[slot].add(jnp.stack(columns, axis=-1), mode="drop"), coupling
 
         sums = jnp.zeros((lanes * stations * types, 5 + self.sparse + self.valued), probe.dtype)
         if self.sparse:
@@ -272,7 +273,19 @@ def _add_products(
     if chunk.stations.shape[1] == stations:
         return coupling.reshape(-1, stations, stations).at[chunk.types].add(products).ravel()
     row = chunk.types[:, None] * stations + chunk.stations
-    return coupling.at[row[:, :, None] * stations + chunk.stations[:, None]].add(products)
+    entry = row[:, :, None] * stations + chunk.stations[:, None]
+    for axis in (1, 2):
+        entry = jnp.where(jnp.expand_dims(_is_real(chunk), axis), entry, len(coupling))
+    return coupling.at[entry].add(products, mode="drop")
+
+
+def _is_real(chunk: Chunk) -> Bool[Array, "items width"]:
+    """Padding repeats one place, so on a GPU its atomic adds would collide. Scatters drop it.
+
+    An item's first candidate always stays, since it carries the item's value.
+    """
+    is_first = (np.arange(chunk.hi.shape[1]) == 0)[None]
+    return chunk.real[:, None] & (is_first | (chunk.hi > -jnp.inf))
 
 
 def _add_neighbours(table: Table, chunk: Chunk, chosen: Choice, samples: Array | int) -> Table:

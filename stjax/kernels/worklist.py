@@ -39,6 +39,7 @@ class Chunk(NamedTuple):
 
     tiles: UInt32[Array, " items"]
     types: UInt32[Array, " items"]
+    real: Bool[Array, " items"]  # false where the chunk is padded
     stations: UInt32[Array, "items width"]  # all of them in order, if the width allows
     demand: Float[Array, "items size"]  # zero where the chunk is padded
     length: Float[Array, "items width size"]  # the spatial cost
@@ -128,6 +129,9 @@ def fold(
             def take(k: int, total: T) -> T:
                 return visit(total, _regroup(flat, tiles, travel, counts[k], widths[k]), k == 0)
 
+            if devices.waits:  # one branch, which a CUDA graph can hold, in place of many loops
+                branches = [partial(take, k) for k in buckets]
+                return end, jax.lax.switch(bucket.astype(jnp.int32) - buckets[0], branches, total)
             for k in buckets:
                 total = _when(bucket == k, partial(take, k), total)
             return end, total
@@ -176,7 +180,7 @@ def _regroup(
     tile, kind, real, station, length, table = grouped
     demand = jnp.where(real[:, :1], _at(tiles.demand, tile[:, 0], kind[:, 0]), 0)
     cost, (hi, lo, probe) = travel.at(kind[:, :1, None]).paid(length), jnp.unstack(table, axis=-1)
-    return Chunk(tile[:, 0], kind[:, 0], station, demand, length, cost, hi, lo, probe)
+    return Chunk(tile[:, 0], kind[:, 0], real[:, 0], station, demand, length, cost, hi, lo, probe)
 
 
 def _when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:

@@ -86,7 +86,9 @@ def arrange(
     def put(array: np.ndarray) -> Array:
         return jax.device_put(array.astype(dtype))
 
-    shelves = (Shelf(put(members[shelf == k]), put(lists[shelf == k, :n])) for k, n in enumerate(widths))
+    shelves = (
+        Shelf(put(members[shelf == k]), put(lists[shelf == k, :n])) for k, n in enumerate(widths)
+    )
     return Layout(tuple(shelves), put(place), block)
 
 

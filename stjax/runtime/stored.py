@@ -69,7 +69,7 @@ def _name(context: tuple, structure: Any, types: tuple) -> str | None:
     """A name that changes with all that decides the program, or None if some of that is unknown."""
     if not _is_our_own(structure.unflatten(types)):
         return None
-    versions = jax.__version__, jaxlib.version.__version__, eqx.__version__, _source_digest()
+    versions = jax.__version__, jaxlib.version.__version__, eqx.__version__, _DIGEST
     text = repr((context, versions, str(structure), types))
     return f"stjax-{hashlib.sha256(text.encode()).hexdigest()[:40]}"
 
@@ -86,11 +86,14 @@ def _is_our_own(node: Any) -> bool:
     return node is None or isinstance(node, ShapedArray | int | float)
 
 
-@functools.cache
 def _source_digest() -> str:
     root = Path(__file__).parents[1]
     files = sorted(path for folder in _SOURCES for path in (root / folder).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+# Taken now, since the files may be updated while this code goes on running.
+_DIGEST = _source_digest()
 
 
 def _export_platform() -> str:

@@ -87,7 +87,9 @@ class Options(eqx.Module):
             solver=solver,
             tolerance=tolerance_of(settings, dtype, defaults),
             smoothing=smoothing,
-            max_steps=_max_steps(settings.get("max_steps"), solver.max_steps * (5 if scenarios else 1)),
+            max_steps=_max_steps(
+                settings.get("max_steps"), solver.max_steps * (5 if scenarios else 1)
+            ),
             start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),
         )

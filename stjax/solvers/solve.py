@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from stjax.kernels.choice import Scalar, charge
 from stjax.kernels.dense import Dense
-from stjax.kernels.devices import Devices
+from stjax.kernels.devices import Devices, following
 from stjax.model import validation
 from stjax.model.durations import over_duration
 from stjax.model.problem import Problem, arranged_side_of, demand_side_of, temporal_cost_of
@@ -122,11 +122,12 @@ def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solut
     _require_problem(problem)
     if isinstance(solver := options.get("solver"), Simplex):
         return run_simplex(problem, solver, options)
-    return run(
-        arranged_side_of(problem),
-        timetable_of(problem),
-        options,
-        lambda result: Solution(result, problem),
-        duration=problem.duration,
-        only_value=only_value,
-    )
+    with following(problem):
+        return run(
+            arranged_side_of(problem),
+            timetable_of(problem),
+            options,
+            lambda result: Solution(result, problem),
+            duration=problem.duration,
+            only_value=only_value,
+        )

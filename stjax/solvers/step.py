@@ -54,7 +54,7 @@ class Scaling(NamedTuple):
     def for_scenarios(self) -> "Scaling":
         """At the best scales only a few scenarios' prices are free to move, and they must move very
         far. Long steps and long stages are then no sign that the path is lost."""
-        return self._replace(lag=4.0, lag_steps=60, patience=100, retreat=100.0, far=math.inf)
+        return self._replace(lag=4.0, lag_steps=300, patience=400, retreat=100.0, far=math.inf)
 
 
 class Step(NamedTuple):

@@ -69,7 +69,8 @@ def _facts(study: PosedStudy) -> dict[str, str]:
     places = config.units.mass if problem.duration is None else "places"
     cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
     listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
-    memory = memory_needed(study.decision.workload(problem))
+    work = study.decision.workload(problem)._replace(simplex="solver" in study.settings)
+    memory = memory_needed(work)
     facts = {
         "Files": ", ".join(study.inputs) or "none",
         "Demand": f"{full(demand)} {config.units.mass}; types: {types:,}; "
@@ -105,6 +106,11 @@ def _cautions(study: PosedStudy, capacity: float) -> list[str]:
     if capacity < needed * (1 - 1e-6):
         fewest = (needed - capacity) / by_type(study.config, "duration").max()
         cautions.append(f"Capacity is short: at least {full(fewest)} {mass} go unserved.")
+        if study.config.solver.precision == "float32" and study.config.reward == "serve_all":
+            cautions.append(
+                'With short capacity, the large reward of "serve_all" can stall a solve in float32. '
+                "Give reward as a number, or use float64."
+            )
     cheapest = np.atleast_2d(np.asarray(problem.temporal_cost).min(axis=-1)).min(axis=0)
     hopeless = np.asarray(problem.reward) <= cheapest
     for j in np.flatnonzero(hopeless):

@@ -62,7 +62,9 @@ def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[
 
     known = None
     if not moving or case.is_simplex:
-        known = case.decision.solve(case.problem, **case.settings | Settings(init=init, throw=False))
+        known = case.decision.solve(
+            case.problem, **case.settings | Settings(init=init, throw=False)
+        )
         if not moving:
             return known, {}
     chosen = {k: jnp.asarray(leaves[k], case.problem.demand.dtype) for k in moving}

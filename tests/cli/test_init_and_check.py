@@ -77,3 +77,10 @@ def test_check_lists_all_faults_at_once(tmp_path, capsys):
     assert main(["check", str(write(tmp_path, **files))]) == 2
     _, demand, stations = capsys.readouterr().err.splitlines()
     assert "demand.zero" in demand and "stations.incomplete" in stations
+
+
+def test_check_warns_of_serving_all_in_float32_with_short_capacity(tmp_path):
+    config = write_study(tmp_path)
+    settings = "--set=reward=serve_all", "--set=solver.precision=float32"
+    assert "can stall" in stjax_command("check", config, *settings).out
+    assert "can stall" not in stjax_command("check", config, settings[0]).out

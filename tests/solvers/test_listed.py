@@ -87,5 +87,6 @@ def test_many_random_lists(kind, dtype):
             random_problem(seed, kind, shape=(1500, 2, 250, 5), dtype=dtype), 3 + 3 * seed
         )
         solution, best = stjax.solve(problem), stjax.welfare(problem, solver=stjax.Simplex())
-        assert solution.welfare == pytest.approx(float(best), rel=2e-4 if dtype is np.float32 else 1e-6
+        assert solution.welfare == pytest.approx(
+            float(best), rel=2e-4 if dtype is np.float32 else 1e-6
         )

@@ -88,7 +88,9 @@ def with_joined_ids(table: InputTable) -> InputTable:
 
 
 def _split_ids(table: InputTable) -> list[tuple[str, list[str]]]:
-    given = ((key, as_tuple(getattr(table.options, key, None))) for key in ("id", "area", "station"))
+    given = (
+        (key, as_tuple(getattr(table.options, key, None))) for key in ("id", "area", "station")
+    )
     return [(f"{table.section}.{key}", [*names]) for key, names in given if len(names) > 1]
 
 

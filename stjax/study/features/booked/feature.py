@@ -165,7 +165,10 @@ class BookedFeature(Feature):
         planned = PlanTotals._make(
             np.add(PlanTotals.of(plan.solution), PlanTotals(**reserved)).tolist()
         )
-        placed, lost = int(np.dot(displaced["count"], displaced["placed"])), int(standing.conflicts.people.sum())
+        placed, lost = (
+            int(np.dot(displaced["count"], displaced["placed"])),
+            int(standing.conflicts.people.sum()),
+        )
         found.summary["replanning"] = {
             "standing": stood,
             "new": planned._asdict(),
