@@ -84,9 +84,7 @@ def main(dump: Path) -> None:
     mesh = Mesh(np.array(gpu.devices), ("points",))
     whole = NamedSharding(mesh, PartitionSpec())
 
-    print(
-        "| Program | Precision | Kernels outside the loop | Kernels in a turn | Waits in a turn | GiB |"
-    )
+    print("| Program | Precision | Kernels outside | Kernels in a turn | Waits in a turn | GiB |")
     print("|---|---|--:|--:|--:|--:|")
     for dtype in np.float64, np.float32:
         for name, program, example in programs(mesh, dtype):

@@ -1,4 +1,4 @@
-"""Time stjax beside other solvers and its own first release, each in a process of its own."""
+"""Time stjax beside other solvers and its own latest release, each in a process of its own."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ import psutil
 from experiments.benchmarks import report, suites
 from experiments.benchmarks.jobs import Job, unpack_release
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -94,16 +94,26 @@ def joined(*layers: tuple) -> Iterator[np.ndarray]:
 
 def layered_network(problem: stjax.Problem) -> Network:
     """The network, without the arcs that are forbidden or can never pay."""
-    points, types, _, periods = problem.shape
+    points, types, stations, periods = problem.shape
     demand, capacity = np.asarray(problem.demand), np.asarray(problem.capacity)
-    spatial = np.asarray(problem.spatial_rows(slice(None)))
     temporal = np.asarray(problem.temporal_cost)
     reward = np.broadcast_to(problem.reward, types)
+    if isinstance(cost := problem.spatial_cost, stjax.SparseCost):
+        point, station, length = map(np.asarray, (cost.points, cost.stations, cost.costs))
+    else:
+        point, station = np.indices((points, stations)).reshape(2, -1)
+        length = np.asarray(problem.spatial_rows(slice(None))).ravel()
 
-    pays = spatial[:, None, :] < (reward - temporal.min(axis=1))[None, :, None]
-    x, j, i = np.nonzero(pays & (demand > 0)[:, :, None])
-    travel = Arcs(x * types + j, i * types + j, spatial[x, i])
-    pays = temporal[None] < (reward[None, :] - spatial.min(axis=0)[:, None])[:, :, None]
+    pays = length[:, None] < (reward - temporal.min(axis=1))[None]
+    trip, j = np.nonzero(pays & (demand > 0)[point])
+    source, hub = (ends[trip].astype(np.int64) * types + j for ends in (point, station))
+    order = np.argsort(source, kind="stable")
+    travel, nearest = (
+        Arcs(source[order], hub[order], length[trip][order]),
+        np.full(stations, np.inf),
+    )
+    np.minimum.at(nearest, station, length)
+    pays = temporal[None] < (reward[None, :] - nearest[:, None])[:, :, None]
     i, j, t = np.nonzero(pays & (capacity > 0)[:, None, :])
     wait = Arcs(i * types + j, i * periods + t, temporal[j, t])
     hub_limit = np.minimum.outer(capacity.sum(axis=1), demand.sum(axis=0)).ravel()

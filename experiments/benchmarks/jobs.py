@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "36f90a1"  # the commit of version 0.1.0
+RELEASE = "71e40b0"  # the commit of the latest release
 TOLERANCE = 1e-6
 LISTED_PAIRS = 20  # for each area, in a travel table of nearby stations
 # Allowed for imports, building the input and compiling, which no peer is charged for.
@@ -80,6 +80,7 @@ def run_isolated(
         "PYTHONPATH": os.pathsep.join(map(str, (source, ROOT))),
         "JAX_ENABLE_X64": str(job.precision == "float64"),
         "JAX_PLATFORMS": "cuda" if options.get("device") == "gpu" else "cpu",
+        **({"JAX_NUM_CPU_DEVICES": str(os.cpu_count())} if job.method == "batch_mesh" else {}),
         **({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {}),
     }
     with tempfile.TemporaryDirectory() as name, tempfile.TemporaryFile("w+") as log:

@@ -16,9 +16,9 @@ Facts = dict[str, Any]
 _LONG_SECONDS = 300  # a call this long is not repeated, as compiling is a small part of it
 
 
-def solve(problem: stjax.Problem, tolerance: float, *, again: bool = True) -> Facts:
+def solve(problem: stjax.Problem, tolerance: float, *, again: bool = True, **options: Any) -> Facts:
     """The first call of this process and, if `again`, the calls after it."""
-    call = partial(stjax.solve, problem, tolerance=tolerance, throw=False)
+    call = partial(stjax.solve, problem, tolerance=tolerance, throw=False, **options)
     try:
         solution, first_seconds = timed(call)
     except ValueError as refusal:
@@ -46,10 +46,10 @@ def one_by_one(problems: Sequence[stjax.Problem], tolerance: float) -> Facts:
     return {"seconds": sum(timed(call, problem)[1] for problem in problems)}
 
 
-def batch(problems: Sequence[stjax.Problem], tolerance: float) -> Facts:
+def batch(problems: Sequence[stjax.Problem], tolerance: float, mesh: Any = None) -> Facts:
     """`jit(vmap(welfare))`, and the same with its gradient in the whole of each problem."""
     stacked = jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *problems))
-    welfare = partial(stjax.welfare, tolerance=tolerance)
+    welfare = partial(stjax.welfare, tolerance=tolerance, mesh=mesh)
     programs = (jax.jit(jax.vmap(f)) for f in (welfare, jax.value_and_grad(welfare)))
     calls = [partial(program, stacked) for program in programs]
     (_, first_seconds), _ = in_turns(calls, 1)

@@ -151,7 +151,8 @@ def _figures(job: Job, result: dict[str, Any]) -> list[str]:
     """The first call, the compiled call, peak memory, gap and steps, where they apply."""
     shown = dict(result)
     if (
-        job.method in ("cached", "nearby", "table", "listed", "locate_large", "warehouses")
+        job.method
+        in ("cached", "nearby", "table", "listed", "own_simplex", "locate_large", "warehouses")
         and "seconds" in shown
     ):
         shown["first_seconds"] = shown.pop("seconds")

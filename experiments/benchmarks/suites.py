@@ -6,16 +6,24 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from experiments.benchmarks.jobs import RELEASE, ROOT, TOLERANCE, Job, Size, run_isolated
+from experiments.benchmarks.jobs import (
+    LISTED_PAIRS,
+    RELEASE,
+    ROOT,
+    TOLERANCE,
+    Job,
+    Size,
+    run_isolated,
+)
 
 SUITES = (
-    *("commands", "batch", "first-call", "table", "peers", "stations", "city"),
+    *("commands", "batch", "first-call", "table", "peers", "listed", "stations", "city"),
     *("kinds", "scaling", "gradients", "sweep", "siting", "scenarios"),
 )
-ON_REQUEST = ("country", "extensive")
+ON_REQUEST = ("region", "country", "extensive")
 
 AXES = ("points", "types", "stations", "periods")
-FLOW_PEERS = ("simplex", "lemon_loop", "ortools")
+FLOW_PEERS = ("simplex", "lemon", "lemon_loop", "ortools")
 ANYTIME = ("lbfgs", "ott")
 PEERS = (*FLOW_PEERS, "pot", "highs", *ANYTIME)
 LAYOUTS = ("grid", "clustered", "scarce")  # of many stations
@@ -52,6 +60,8 @@ class Plan:
     """Of a study whose travel table lists every pair."""
     listed: Size
     """Of a study whose travel table lists nearby pairs only."""
+    lists: dict[Size, str]
+    """The kind of each city whose points list only their nearest stations."""
     nearby: Size
     """The first of `nearby_count` sizes, of which the last has twice the points."""
     siting: tuple[Size, int]
@@ -79,7 +89,14 @@ class Plan:
                 yield from _both(Job("help", (0, 0, 0, 0)), Job("second_run", (0, 0, 0, 0)))
             case "batch":
                 yield from _both(Job("batch", self.small))
-                yield Job("lemon_loop", self.small)
+                yield from (Job("batch_mesh", self.small), Job("lemon_loop", self.small))
+            case "listed":
+                for size, kind in self.lists.items():
+                    yield from _both(Job("stjax", size, kind))
+                    yield from (Job(method, size, kind) for method in ("own_simplex", "lemon"))
+            case "region":
+                kind = f"grid, {LISTED_PAIRS} listed"
+                yield from (Job(method, self.listed, kind) for method in ("own_simplex", "lemon"))
             case "first-call":
                 yield from _both(Job("stjax", self.small), Job("stjax", self.large))
                 yield Job("cached", self.large)
@@ -168,6 +185,11 @@ FULL = Plan(
     sweep=_MEDIUM,
     table=(50_000, 1, 100, 2),
     listed=(200_000, 2, 5_000, 14),
+    lists={
+        (4_900, 2, 300, 14): "grid, 10 listed",
+        (4_225, 2, 2_100, 14): "scarce, 8 listed",
+        (35_000, 2, 2_500, 14): "grid, 20 listed",
+    },
     nearby=(2_000, 3, 5, 12),
     siting=((900, 3, 60, 10), 10),
     large_siting=((40_000, 3, 200, 10), 20),
@@ -178,7 +200,7 @@ FULL = Plan(
     nearby_count=20,
     batch_rows=1_024,
     peer_seconds=15,
-    flow_seconds=120,
+    flow_seconds=300,
 )
 QUICK = Plan(
     small=_SMALL,
@@ -192,6 +214,7 @@ QUICK = Plan(
     sweep=_SMALL,
     table=(1_000, 1, 50, 2),
     listed=(2_000, 2, 100, 14),
+    lists={(900, 2, 100, 14): "grid, 6 listed"},
     nearby=(200, 3, 5, 12),
     siting=((64, 2, 12, 4), 4),
     large_siting=((900, 3, 60, 10), 10),
@@ -207,7 +230,8 @@ QUICK = Plan(
 
 def checker_of(peer: Job) -> Job:
     """The job of stjax that solves the same problem as `peer`."""
-    return dataclasses.replace(peer, method="batch" if peer.method == "lemon_loop" else "stjax")
+    method = {"lemon_loop": "batch", "lemon": "own_simplex"}.get(peer.method, "stjax")
+    return dataclasses.replace(peer, method=method)
 
 
 @dataclasses.dataclass

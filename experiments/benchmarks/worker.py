@@ -14,7 +14,7 @@ import numpy as np
 
 import stjax
 from experiments.benchmarks import commands, library
-from experiments.benchmarks.cities import city
+from experiments.benchmarks.cities import city, nearest_only
 from experiments.benchmarks.suites import ANYTIME, DECISIONS, PEERS, SWEEPS
 from experiments.benchmarks.timing import MOST_REPEATS, REPEAT_SECONDS, peak_bytes
 
@@ -55,6 +55,10 @@ def measure(request: dict[str, Any], folder: Path) -> dict[str, Any]:
     match method:
         case "batch":
             return library.batch(problem, tolerance)
+        case "batch_mesh":
+            return library.batch(problem, tolerance, jax.sharding.Mesh(jax.devices(), ("rows",)))
+        case "own_simplex":
+            return library.solve(problem, tolerance, again=False, solver=stjax.Simplex())
         case "nearby":
             return library.one_by_one(problem, tolerance)
         case "sweep":
@@ -68,7 +72,7 @@ def measure(request: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _input(request: dict[str, Any]) -> Any:
     """The problem, or a list of problems for the methods that solve many."""
     (points, *others), count = request["size"], request.get("count", 0)
-    if request["method"] in ("batch", "lemon_loop"):
+    if request["method"] in ("batch", "batch_mesh", "lemon_loop"):
         made = [city(points, *others, seed=seed) for seed in range(count)]
     elif request["method"] == "nearby":
         made = [city(int(n), *others) for n in np.linspace(points, 2 * points, count)]
@@ -76,6 +80,9 @@ def _input(request: dict[str, Any]) -> Any:
         from stjax.io import load_config, load_study
 
         made = load_study(load_config(Path(request["source"], "configs/toronto.toml"))).problem
+    elif request["kind"].endswith(" listed"):
+        kind, count = request["kind"].removesuffix(" listed").split(", ")
+        made = nearest_only(city(points, *others, kind=kind), int(count))
     else:
         made = city(points, *others, kind=request["kind"])
     return jax.block_until_ready(made)
@@ -97,6 +104,7 @@ def _peer(request: dict[str, Any], problem: Any, start_cap: Callable[[], None]) 
         limits = {"seconds": request["allowed"], "target": request["target"]}
         return getattr(smooth_peers, method)(problem, start, **limits) | facts
     lemon = {"simplex": simplex.pruned, "lemon_loop": simplex.lemon_loop}
+    lemon["lemon"] = lambda problem, start: simplex.lemon_loop([problem], start)
     call = partial(lemon.get(method) or getattr(exact_peers, method), problem, start)
     runs, first_ended = [call()], time.perf_counter()
     while len(runs) < MOST_REPEATS and (

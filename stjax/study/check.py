@@ -108,8 +108,8 @@ def _cautions(study: PosedStudy, capacity: float) -> list[str]:
         cautions.append(f"Capacity is short: at least {full(fewest)} {mass} go unserved.")
         if study.config.solver.precision == "float32" and study.config.reward == "serve_all":
             cautions.append(
-                'With short capacity, the large reward of "serve_all" can stall a solve in float32. '
-                "Give reward as a number, or use float64."
+                'With short capacity, the large reward of "serve_all" can stall a solve in '
+                "float32. Give reward as a number, or use float64."
             )
     cheapest = np.atleast_2d(np.asarray(problem.temporal_cost).min(axis=-1)).min(axis=0)
     hopeless = np.asarray(problem.reward) <= cheapest

@@ -8,6 +8,7 @@ import pytest
 
 from stjax.cli import main
 from stjax.io import load_config, load_study
+from tests.cli.studies import stjax_command, write_study
 from tests.io.small_study import DEMAND, STATIONS, write
 
 

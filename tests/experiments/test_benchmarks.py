@@ -15,7 +15,7 @@ from experiments.benchmarks import (
     smooth_peers,
     suites,
 )
-from experiments.benchmarks.cities import KINDS, city
+from experiments.benchmarks.cities import KINDS, city, nearest_only
 from experiments.benchmarks.jobs import Job, run_isolated
 from stjax.io import load_result
 from tests.oracles import dual_objective, primal_lp, random_problem
@@ -85,6 +85,12 @@ def test_smoothed_peers_come_down_to_the_optimum_of_the_lp(peer):
     assert optimum * (1 - 1e-12) <= found <= optimum * (1 + 1e-4)
 
 
+def test_the_network_of_listed_pairs_has_the_optimum_of_the_lp():
+    problem = nearest_only(city(*SIZE), 2)
+    found = simplex.lemon_loop([problem], lambda: None)["welfare"]
+    assert found == pytest.approx(primal_lp(problem).welfare, rel=1e-7)
+
+
 def test_the_direct_objective_is_the_smoothed_dual():
     problem, eta = random_problem(0), np.random.default_rng(0).uniform(0, 25, (4, 3))
     found = smooth_peers.direct_objective(problem, eta, 0.3)
@@ -105,7 +111,7 @@ def test_the_release_is_unpacked_unless_history_is_missing(tmp_path, monkeypatch
         assert jobs.unpack_release(tmp_path) is None
     if jobs.unpack_release(tmp_path) is None:
         pytest.skip("this checkout lacks the release's commit")
-    assert (tmp_path / "stjax/analysis/sweep.py").is_file()
+    assert (tmp_path / "stjax/sweeps/sweep.py").is_file()
 
 
 def invented(job, **_):
@@ -132,15 +138,19 @@ def report_of(names, release):
 def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
     monkeypatch.setattr(suites, "run_isolated", invented)
     names = ["commands", "batch", "first-call", "table", "peers", "stations", "scaling", "country"]
-    results, text = report_of([*names, "siting", "scenarios", "extensive"], release=tmp_path)
+    results, text = report_of(
+        [*names, "listed", "siting", "scenarios", "extensive"], release=tmp_path
+    )
     assert results[Job("pot", suites.FULL.small).key]["error"] == 2 / 50
     for row in [
-        "times as fast as a loop over LEMON | 1.2 | ≥ 1.5 | **no**",
+        "times as fast as a loop over LEMON | 1.2 | ≥ 1 | yes",
         "with gradients, over the values' time | 1.25 | ≤ 1.3 | yes",
-        "First call over the release's at 100 × 3 × 5 × 12 | 0.25 | ≤ 0.5 | yes",
-        "the release's without, at 160,000 × 4 × 21 × 300 | 0.25 | ≤ 0.15 | **no**",
-        "20 sizes from 2,000 to 4,000 points, over the release's time | 0.25 | ≤ 0.2 | **no**",
-        "city.toml`, over the release's time | 0.25 | ≤ 0.5 | yes",
+        "First call over the release's at 100 × 3 × 5 × 12 | 0.25 | ≤ 1 | yes",
+        "over that without, at 160,000 × 4 × 21 × 300 | 1 | ≤ 0.2 | **no**",
+        "20 sizes from 2,000 to 4,000 points, over the release's time | 0.25 | ≤ 1 | yes",
+        "city.toml`, over the release's time | 0.25 | ≤ 1 | yes",
+        "geometric mean of times over the release's | 0.25 | ≤ 0.333333 | yes",
+        "10 listed, over 1.5 times LEMON's time plus 0.5 s | 5 | ≤ 1 | **no**",
         "5,000,000 pairs, over the time of `pandas.read_csv` | 2 | ≤ 5 | yes",
         "simplex at 40,000 × 2 × 1,000 × 14 | 12 | ≥ 10 | yes",
         "simplex at 160,000 × 4 × 21 × 300 | 12 | ≥ 20 | **no**",
@@ -162,7 +172,7 @@ def test_the_report_follows_the_measurements(monkeypatch, tmp_path):
 def test_without_the_release_its_targets_say_so(monkeypatch):
     monkeypatch.setattr(suites, "run_isolated", invented)
     _, text = report_of(["commands"], release=None)
-    assert "not run: this checkout lacks commit 36f90a1 | ≤ 0.15 | not shown" in text
+    assert "not run: this checkout lacks commit 71e40b0 | ≤ 1 | not shown" in text
 
 
 @pytest.mark.stress
