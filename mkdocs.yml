@@ -58,20 +58,27 @@ nav:
   - For planners:
       - tutorial-planner.md
       - inputs.md
+      - commands.md
       - config.md
-      - results.md
+      - files.md
+      - toronto.md
+  - Features:
+      - bookings.md
+      - access.md
+      - policies.md
+      - budget.md
+      - siting.md
+      - scenarios.md
       - compare.md
       - sweeps.md
-      - toronto.md
   - For researchers:
       - tutorial-researcher.md
       - method.md
       - derivatives.md
-      - siting.md
-      - scenarios.md
       - paper.md
   - Gallery:
       - Overview: gallery.md
+      - examples/planning.md
       - examples/first_solve.md
       - examples/sensitivities.md
       - examples/buying_capacity.md

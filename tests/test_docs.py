@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from docs.site import reference
 from stjax.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -35,6 +36,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
         else:
             for command in re.findall(r"^\$ stjax (.*)", code, re.MULTILINE):
                 assert main(shlex.split(command, comments=True)) == 0, command
+
+
+def test_the_generated_pages_are_up_to_date():
+    for path, generated in reference.pages().items():
+        assert text(path) == generated, "run `make docs`"
 
 
 def anchors(page):

@@ -70,6 +70,7 @@ class ProblemKeys(Section):
     demand: DemandSection = DemandSection()
     types: Annotated[dict[str, TypeSection], Field(min_length=1)]
     stations: PlacesSection
+    """The stations, with their positions and their capacity in one period."""
     capacity: CapacitySection = CapacitySection()
     spatial_cost: SpatialCostSection = SpatialCostSection()
     temporal_cost: TemporalCostSection = TemporalCostSection()

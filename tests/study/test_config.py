@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from stjax.io import InputError, load_config, with_values
-from stjax.io.sections import Source
 from stjax.study.config_file import config_keys, dump_config
 from tests.io.small_study import CONFIG, refusal, write
 
@@ -122,17 +121,16 @@ def test_a_dumped_config_loads_back_equal_from_another_folder(tmp_path, path):
 def test_the_reference_names_every_key_in_its_section():
     page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
     sections = {text.partition("\n")[0]: text for text in re.split(r"\n#+ ", page)}
-
-    def text_of(section):
-        heading = f"`[{section.replace('*', 'NAME')}]`" if section else "Top level"
-        return "".join(text for title, text in sections.items() if heading in title)
-
-    keys = [key for key in config_keys() if not key.startswith("sweep.values.")]
-    assert {"reward", "types.*.sensitivity", "capacity.profile.smoothing"} <= set(keys)
+    shared = "".join(text for title, text in sections.items() if title.startswith("Keys of every"))
+    keys = [
+        key.replace("*", "NAME") for key in config_keys() if not key.startswith("sweep.values.")
+    ]
+    assert {"reward", "types.NAME.sensitivity", "capacity.profile.smoothing"} <= set(keys)
     for key in keys:
         section, _, name = key.rpartition(".")
-        text = sections["Keys of every table"] if name in Source.model_fields else text_of(section)
-        assert f"| `{name}` |" in text or text_of(key) or text_of(f"{key}.*"), key
+        text = sections.get(f"`[{section}]`" if section else "Top level", "")
+        text += shared * ("keys of every table" in text)
+        assert f"| `{name}` |" in text or {f"`[{key}]`", f"`[{key}.NAME]`"} & sections.keys(), key
 
 
 @pytest.mark.parametrize("key", ["capacity.scale", '"capacity.scale"', "types.older.reward"])
