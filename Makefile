@@ -22,6 +22,7 @@ lint: $(VENV)/.dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 docs: $(VENV)/.dev  ## build the manual into out/site
+	$(BIN)/python -m docs.site.reference
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 paper: $(VENV)/.base  ## redraw the paper's figures and table

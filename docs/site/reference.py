@@ -1,7 +1,8 @@
-"""Write the two reference pages from the declarations in the source: `python -m docs.site.reference`."""
+"""Write the reference of config keys and that of result files from their declarations."""
 
 import ast
 import inspect
+import itertools
 import json
 import math
 import textwrap
@@ -80,7 +81,7 @@ def _meanings(model: type[BaseModel]) -> dict[str, str]:
     found = {"": inspect.getdoc(model) or ""}
     for base in (base for base in model.__mro__[::-1] if base.__module__.startswith("stjax")):
         body = ast.parse(textwrap.dedent(inspect.getsource(base))).body[0].body
-        for line, below in zip(body, body[1:], strict=False):
+        for line, below in itertools.pairwise(body):
             if isinstance(line, ast.AnnAssign) and isinstance(below, ast.Expr):
                 found[line.target.id] = " ".join(below.value.value.split())
     return found
@@ -99,11 +100,11 @@ def files_page() -> Iterator[str]:
     yield "# Result files"
     yield _MARK
     yield (
-        "These are the files that [`stjax run`](commands.md) writes. In a table, `area`, `type` and "
-        "`station` hold the ids from the input, and each comes with its `…_name`. `period` is the "
-        "date or time at which the period starts or, without dates, its number from 1. A "
-        "combination is in use if it has a share of at least 10⁻⁹. A cell is empty where a ratio has "
-        "nothing to divide by."
+        "These are the files that [`stjax run`](commands.md) writes. In a table, `area`, `type` "
+        "and `station` hold the ids from the input, and each comes with its `…_name`. `period` is "
+        "the date or time at which the period starts or, without dates, its number from 1. A "
+        "combination is in use if it has a share of at least 10⁻⁹. A cell is empty where a ratio "
+        "has nothing to divide by."
     )
     groups = {"Every result": FILES}
     for key, field in FeatureKeys.model_fields.items():

@@ -77,7 +77,7 @@ class Options(eqx.Module):
         pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
         solver = _solver(settings.get("solver"))
         is_local = isinstance(demand_side.spatial_cost, Lists) and pairs[0] >= FEWEST_STATIONS
-        if type(solver) is Newton and eqx.tree_equal(solver, Newton()):
+        if (is_local or scenarios) and type(solver) is Newton and eqx.tree_equal(solver, Newton()):
             scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
             solver = Newton(scaling=scaling if scenarios is None else scaling.for_scenarios())
         if (smoothing := settings.get("smoothing")) is not None:
