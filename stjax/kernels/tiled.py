@@ -167,11 +167,12 @@ class _Shard(NamedTuple):
                 if self.sparse:
                     coupling = _add_neighbours(coupling, chunk, chosen, samples)
                 else:
-                    coupling = _add_products(coupling, chunk, chosen, stations)
+                    coupling = _add_products(coupling, chunk, chosen, stations, self.devices)
             lane = jax.lax.rem(chunk.tiles, np.uint32(lanes))
             slot = (lane[:, None] * stations + chunk.stations) * types + chunk.types[:, None]
             columns = jax.tree.leaves((found, probed, value if self.valued else None))
-            slot = jnp.where(_is_real(chunk), slot, len(sums))
+            if self.devices.waits:
+                slot = jnp.where(_is_real(chunk), slot, len(sums))
             return sums.at[slot].add(jnp.stack(columns, axis=-1), mode="drop"), coupling
 
         sums = jnp.zeros((lanes * stations * types, 5 + self.sparse + self.valued), probe.dtype)
@@ -266,7 +267,11 @@ class _Shard(NamedTuple):
 
 
 def _add_products(
-    coupling: Float[Array, " entries"], chunk: Chunk, chosen: Choice, stations: int
+    coupling: Float[Array, " entries"],
+    chunk: Chunk,
+    chosen: Choice,
+    stations: int,
+    devices: Devices,
 ) -> Float[Array, " entries"]:
     """Add a chunk's Σ μ p pᵀ to the flattened blocks of all types."""
     products = choice.coupling(chosen, chunk.demand)
@@ -274,7 +279,7 @@ def _add_products(
         return coupling.reshape(-1, stations, stations).at[chunk.types].add(products).ravel()
     row = chunk.types[:, None] * stations + chunk.stations
     entry = row[:, :, None] * stations + chunk.stations[:, None]
-    for axis in (1, 2):
+    for axis in (1, 2) if devices.waits else ():
         entry = jnp.where(jnp.expand_dims(_is_real(chunk), axis), entry, len(coupling))
     return coupling.at[entry].add(products, mode="drop")
 
@@ -282,7 +287,8 @@ def _add_products(
 def _is_real(chunk: Chunk) -> Bool[Array, "items width"]:
     """Padding repeats one place, so on a GPU its atomic adds would collide. Scatters drop it.
 
-    An item's first candidate always stays, since it carries the item's value.
+    A CPU adds the padding's zeros sooner than it can test for them. An item's first candidate
+    always stays, since it carries the item's value.
     """
     is_first = (np.arange(chunk.hi.shape[1]) == 0)[None]
     return chunk.real[:, None] & (is_first | (chunk.hi > -jnp.inf))
