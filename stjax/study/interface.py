@@ -138,7 +138,8 @@ def _in_callers_precision(tree: Tree) -> Tree:
     def rounded(leaf: Any) -> Any:
         if isinstance(leaf, TwoPart):  # the second part takes up what the first one loses
             first, second = (np.asarray(part) for part in leaf)
-            return TwoPart(jnp.asarray(first), jnp.asarray(first - np.float32(first) + second))
+            finite = np.where(np.isfinite(first), first, 0)  # a closed station has η = −∞
+            return TwoPart(jnp.asarray(first), jnp.asarray(finite - np.float32(finite) + second))
         return jnp.asarray(np.asarray(leaf)) if isinstance(leaf, jax.Array) else leaf
 
     return jax.tree.map(rounded, tree, is_leaf=lambda leaf: isinstance(leaf, TwoPart))

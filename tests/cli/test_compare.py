@@ -46,7 +46,7 @@ def compare(plans, *flags):
     return main(["compare", *map(str, plans), "--out", "out", *flags])
 
 
-def test_changes_are_found_where_they_were_made(plans, tmp_path):
+def test_changes_are_found_where_they_were_made(plans, tmp_path, capsys):
     base, other = plans
     edit(other, "catchments", "area == '01'", "spatial_cost_per_head", 2)
     edit(other, "catchments", "area == '02'", "spatial_cost_per_head", 0.5)
@@ -60,6 +60,10 @@ def test_changes_are_found_where_they_were_made(plans, tmp_path):
     write_map(SimpleNamespace(**places, **names, spacing=None, map_crs=None), other / "map.npz")
     assert compare(plans) == 0
     out = tmp_path / "out"
+    first, second, last = capsys.readouterr().out.splitlines()
+    assert first.startswith("base: ") and first.endswith("welfare 5,752")
+    assert second.startswith("<b>new: ") and "100" in second.partition("(")[2]
+    assert last.startswith("Report: ") and last.endswith("comparison.html")
 
     areas = table(out, "areas").set_index("area")
     assert areas["verdict"].tolist() == ["loses", "gains", "same", "same"]

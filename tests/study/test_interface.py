@@ -121,6 +121,14 @@ def test_a_run_has_the_precision_of_its_config_and_changes_no_setting():
     assert served == pytest.approx(outcome.summary["served"], rel=1e-4)
 
 
+def test_a_station_without_capacity_leaves_a_rounded_solution_usable():
+    rows = [row | {"capacity": 40 * (row["id"] != "s1")} for row in CONFIG.stations.rows]
+    with jax.enable_x64(False):
+        outcome = stjax.run(CONFIG, {"stations.rows": rows})
+        served = np.asarray(outcome.solution.assignment()).sum()
+    assert served == pytest.approx(outcome.summary["served"], rel=1e-4)
+
+
 def test_bookings_with_a_budget():
     outcome = stjax.run(CONFIG, BOOKED | BUDGET)
     best = extensive_form(bookings=BOOKINGS, budget=2.2)

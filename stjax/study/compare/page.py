@@ -4,9 +4,10 @@
 # pyright: reportArgumentType=false, reportAttributeAccessIssue=false, reportCallIssue=false
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,8 +37,8 @@ _VERDICT_COLOURS = ("#2166ac", "#b2182b", "#e6b800", UNSERVED)
 _VERDICT_NAMES = ("Gains", "Loses", "Gains and loses", "About the same")
 
 
-def compare_results(folders: Sequence[Path], out: Path, *, overwrite: bool) -> Comparison:
-    """Compare the results in `folders` with the first, and write the page and tables to `out`."""
+def compare_results(folders: Sequence[Path], out: Path, *, overwrite: bool) -> str:
+    """Compare results with the first, write the page and tables, and return a line on each plan."""
     if len(folders) < 2:
         raise InputError("Name at least two result folders: stjax compare BASE OTHER --out DIR.")
     out = out.expanduser()
@@ -55,7 +56,18 @@ def compare_results(folders: Sequence[Path], out: Path, *, overwrite: bool) -> C
             "files": sorted([*files_in(folder), "summary.json"]),
         }
         (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
-    return comparison
+    totals = enumerate(comparison.tables["totals"].to_dict("records"))
+    lines = [_headline(row, is_base=k == 0) for k, row in totals]
+    return "\n".join([*lines, f"Report: {out / 'comparison.html'}"])
+
+
+def _headline(row: Mapping[Hashable, Any], *, is_base: bool) -> str:
+    served, welfare = words.amount(row["served"], row["demand"]), words.number(row["welfare"])
+    line = f"{row['plan']}: {served} served, welfare {welfare}"
+    if np.isnan(row["welfare_change"]):
+        return f"{line} (not comparable: {row['not_comparable']})"
+    change = words.change(row["welfare_change"], abs(row["welfare"]))
+    return line if is_base else f"{line} ({change})"
 
 
 def _write_page(comparison: Comparison, folder: Path) -> None:
