@@ -86,7 +86,7 @@ class FeatureKeys(Section):
     scenarios: ScenariosSection | None = None
     siting: SitingSection | None = None
     compare_policies: bool = False
-    """Also evaluate four simpler [policies](policies.md)."""
+    """Also evaluate four simpler policies."""
 
 
 class Config(FeatureKeys, ProblemKeys):
