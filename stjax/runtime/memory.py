@@ -88,13 +88,15 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
         costs = 10 * points * listed
     # The temporaries of one chunk of a pass, and of the bounds that are screened at once.
     terms = points * types * (listed or stations)
-    workspace = 8 * min(terms, devices.dense_terms) + 3 * min(terms, devices.slab_terms)
+    tiled = listed is None and terms > devices.dense_terms
+    chunk = 4 * devices.chunk_terms if tiled else devices.dense_terms
     solved = work.solved.stations
     if is_sparse(points, solved):
         hessian = (16 * SLOTS + 4 * heavy_points(points, solved)) * solved * types
     else:
         hessian = 8 * types * solved**2
-        workspace += 8 * min(terms, 2**22) if solved > 256 else 0
+        chunk = max(chunk, 2**22) if solved > 256 else chunk
+    workspace = 8 * min(terms, chunk) + 3 * min(terms, devices.slab_terms)
     if listed is not None and solved >= FEWEST_STATIONS:  # the groups, the band and its factor
         band = stations * longest_block(stations, listed, types) * types * (6 + 2 * types)
         hessian = max(hessian, band + 8 * points * listed)

@@ -23,7 +23,7 @@ _DAY = 86_400
 _COMMA = re.compile(r",(?! ?\d{4}(?![-/.]?\d)| ?\d\d?:)")
 
 
-class Closure(NamedTuple):
+class ClosedSpan(NamedTuple):
     """A closed stretch of time, in whole seconds from the start, so that shares add up exactly."""
 
     start: int
@@ -43,8 +43,10 @@ def open_shares(
     return np.array([share(shared.union(closures) if closures else shared) for closures in own])
 
 
-def _own_closures(name: str | None, table: InputTable, timeline: Timeline) -> list[list[Closure]]:
-    own: list[list[Closure]] = [[] for _ in range(len(table))]
+def _own_closures(
+    name: str | None, table: InputTable, timeline: Timeline
+) -> list[list[ClosedSpan]]:
+    own: list[list[ClosedSpan]] = [[] for _ in range(len(table))]
     if name is None:
         return own
     column = table.require(name, "capacity.closed_column")
@@ -73,7 +75,7 @@ def _items(cell: Any) -> list[Any]:
 
 def _closures(
     items: Sequence[Any], timeline: Timeline, table: InputTable, where: Where
-) -> list[list[Closure]]:
+) -> list[list[ClosedSpan]]:
     """The stretches of time that each item closes."""
     # After a T, 09:00-12:00 could be a time and its zone, but nobody closes in that way.
     texts = [re.sub(r"T(\d\d:\d\d)-(\d\d:\d\d)$", _as_hours, as_text(item)) for item in items]
@@ -89,12 +91,12 @@ def _as_hours(match: re.Match[str]) -> str:
     return f" {match[0][1:]}" if match[1] < match[2] else match[0]
 
 
-def _undated(text: str, timeline: Timeline, place: str) -> list[Closure] | None:
+def _undated(text: str, timeline: Timeline, place: str) -> list[ClosedSpan] | None:
     """What period numbers, weekdays or daily hours close. None for anything else."""
     if numbers := re.fullmatch(rf"(\d{{1,8}})(?:{dates.TO}(\d{{1,8}}))?", text):
         first, last = int(numbers[1]), int(numbers[2] or numbers[1])
         if 1 <= first <= last <= len(timeline):
-            return [Closure(*_edges(timeline)[[first - 1, last]].tolist())]
+            return [ClosedSpan(*_edges(timeline)[[first - 1, last]].tolist())]
     if timeline.start is None:
         raise InputError(
             f"{place}: {text[:60]!r} is not a period from 1 to {len(timeline)}. To use dates and "
@@ -122,7 +124,7 @@ def _weekdays(text: str) -> list[int]:
     return [(ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1)]
 
 
-def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[Closure]:
+def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[ClosedSpan]:
     """A range closes all that it covers, a date its day, and a time the period that it is in."""
     assert timeline.start is not None
     start, stop = (round((moment - timeline.start).total_seconds()) for moment in span[:2])
@@ -131,7 +133,7 @@ def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[
         return _on_days(days, span.hours, text, timeline, place)
     midnight = span.start.time() == span.stop.time() == dt.time()
     if midnight and (start < stop or timeline.step >= dates.DAY or not dates.has_time(text)):
-        return [Closure(start, max(stop, start + _DAY))]
+        return [ClosedSpan(start, max(stop, start + _DAY))]
     if start == stop:
         period, into = divmod(span.start - timeline.start, timeline.step)
         if timeline.step > dates.DAY or (timeline.step == dates.DAY and into):
@@ -144,18 +146,20 @@ def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[
                 "A date without a time closes its whole day."
             )
         start, stop = _edges(timeline)[period : period + 2].tolist()
-    return _timed([Closure(start, stop)], text, timeline, place)
+    return _timed([ClosedSpan(start, stop)], text, timeline, place)
 
 
 def _on_days(
     midnights: list[int], hours: dates.Hours | None, text: str, timeline: Timeline, place: str
-) -> list[Closure]:
+) -> list[ClosedSpan]:
     start, stop = (0, _DAY) if hours is None else (round(time.total_seconds()) for time in hours)
-    closures = [Closure(at + start, at + stop) for at in midnights]
+    closures = [ClosedSpan(at + start, at + stop) for at in midnights]
     return closures if (start, stop) == (0, _DAY) else _timed(closures, text, timeline, place)
 
 
-def _timed(closures: list[Closure], text: str, timeline: Timeline, place: str) -> list[Closure]:
+def _timed(
+    closures: list[ClosedSpan], text: str, timeline: Timeline, place: str
+) -> list[ClosedSpan]:
     """The share of a day's capacity in some hours depends on opening hours, which are unknown."""
     step = round(timeline.step.total_seconds())
     if step >= _DAY and any(end % step for closure in closures for end in closure):
@@ -187,9 +191,11 @@ def _midnights(timeline: Timeline) -> dict[dt.date, int]:
     return {day.date(): round((day - start).total_seconds()) for day in midnights}
 
 
-def _open_share(timeline: Timeline, closures: frozenset[Closure]) -> Float[np.ndarray, " periods"]:
+def _open_share(
+    timeline: Timeline, closures: frozenset[ClosedSpan]
+) -> Float[np.ndarray, " periods"]:
     edges = _edges(timeline)
     # A running maximum cuts from each stretch what earlier ones have closed already.
-    ends = np.maximum.accumulate(np.ravel(sorted({*closures, Closure(0, 0)})))
+    ends = np.maximum.accumulate(np.ravel(sorted({*closures, ClosedSpan(0, 0)})))
     closed_so_far = np.cumsum(np.diff(ends, prepend=ends[0]) * (np.arange(len(ends)) % 2))
     return np.diff(edges - np.interp(edges, ends, closed_so_far)) / np.diff(edges)
