@@ -179,6 +179,9 @@ def _judge_gap(
     unserved_excess, sharp = jnp.zeros_like(tolerance), jnp.asarray(True)
     if dual.narrowing is not None:
         unserved_excess = jnp.sum(dual.narrowing.excess[None] * abs(local.gradient))
+        # The true bounds are rounded when they are stated, which must not tip them over.
+        welfare = abs(certificate.true_welfare(dual, plan))
+        unserved_excess += certificate.rounding(welfare) / 2 * welfare
         sharp = ~dual.narrowing.cut.any() | (at.smoothing <= scaling.sharp * dual.narrowing.step)
     gap = certificate.gap(dual, plan, bound.value, bound.value - plan.welfare + unserved_excess)
     better = exact & ~(gap > jnp.maximum(state.gap, tolerance))

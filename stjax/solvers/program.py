@@ -91,8 +91,9 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found
     gap = certificate.gap(dual, plan, bound, upper_bound - welfare)
     status = state.status
     if smoothing is None:
-        missed = (status == Status.CONVERGED) & ~(gap <= options.tolerance)
-        status = jnp.where(missed, Status.STALLED, status).astype(status.dtype)
+        ended = (status == Status.CONVERGED) | (status == Status.STALLED)
+        verdict = jnp.where(gap <= options.tolerance, Status.CONVERGED, Status.STALLED)
+        status = jnp.where(ended, verdict, status).astype(status.dtype)
 
     value, hessian = state.smoothed or (welfare, None)
     void = (status == Status.INVALID_INPUT) | (status == Status.NONFINITE)

@@ -44,6 +44,7 @@ def test_the_most_extreme_weights(seed):
 
 @pytest.mark.stress
 def test_in_float32():
+    # With seed 52, the mass left unserved is worth about as much as the bounds' rounding error.
     for seed in range(100):
         problem, terms = lopsided(seed, dtype=np.float32)
         assert stjax.allocate(problem, **terms).gap <= 1e-4
