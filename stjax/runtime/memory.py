@@ -101,7 +101,8 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
         band = stations * longest_block(stations, listed, types) * types * (6 + 2 * types)
         hessian = max(hessian, band + 8 * points * listed)
     in_time = 8 * stations * types**2 + 10 * stations * types * periods
-    numbers = 4 * points * types + costs + hessian + in_time + workspace
+    # The demand is held as given and in tiles, and is sorted and coarsened in between.
+    numbers = 5 * points * types + costs + hessian + in_time + workspace
     if work.siting is not None:  # the multipliers of the search's nodes
         numbers += _SITING_COPIES * (points + stations) * types
     scenarios = work.scenarios * _bytes_of_a_scenario(work)
