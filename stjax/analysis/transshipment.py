@@ -90,4 +90,5 @@ def _maximum_flow(
     heads = np.concatenate([head, over, np.full(len(short), sink)]).astype(np.int32)
     limits = np.concatenate([room, excess[over], -excess[short]]).clip(max=_MOST_PER_ROUND - 1)
     network = csr_array((limits.astype(np.int32), (tails, heads)), shape=(sink + 1, sink + 1))
-    return csgraph.maximum_flow(network, source, sink).flow[tail, head].astype(np.int64)
+    flow = csgraph.maximum_flow(network, source, sink).flow
+    return csr_array(flow)[tail, head].astype(np.int64)  # SciPy 1.14 returns a matrix
