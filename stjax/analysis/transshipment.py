@@ -34,7 +34,7 @@ def balance(arcs: Arcs, supply: Int[np.ndarray, " nodes"]) -> Int[np.ndarray, " 
     a little at a time, and the nodes are shuffled.
     """
     count, nodes = len(arcs.tail), len(supply)
-    number = np.random.default_rng(0).permutation(nodes)
+    number = np.random.default_rng(0).permutation(nodes).astype(np.int32)  # as SciPy 1.14 needs
     # The residual network: every arc, then its reverse.
     tail, head = number[np.r_[arcs.tail, arcs.head]], number[np.r_[arcs.head, arcs.tail]]
     cost, room = np.r_[arcs.cost, np.zeros(count)], np.r_[arcs.limit - arcs.flow, arcs.flow]
