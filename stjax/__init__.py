@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stjax.design.locate import Siting, locate
     from stjax.design.scenarios import Scenarios
     from stjax.model.problem import Problem
+    from stjax.model.resources import Resource
     from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
     from stjax.solvers.newton import Newton
@@ -31,6 +32,7 @@ __all__ = [
     "Outcome",
     "PairCost",
     "Problem",
+    "Resource",
     "Scenarios",
     "Sensitivities",
     "Simplex",
@@ -60,6 +62,7 @@ _MODULES = {
     "Newton": "stjax.solvers.newton",
     "PairCost": "stjax.model.spatial",
     "Problem": "stjax.model.problem",
+    "Resource": "stjax.model.resources",
     "Scenarios": "stjax.design.scenarios",
     "Sensitivities": "stjax.analysis.sensitivity",
     "Simplex": "stjax.solvers.simplex",

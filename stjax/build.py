@@ -17,6 +17,7 @@ Examples:
 """
 
 from stjax.model.builders import Grid, box, capacity, continuum, demand, midpoints, periods, polygon
+from stjax.model.resources import pool, stock, target
 from stjax.model.temporal import linear_cost, preferred_time_cost, time_cost
 
 __all__ = [
@@ -29,6 +30,9 @@ __all__ = [
     "midpoints",
     "periods",
     "polygon",
+    "pool",
     "preferred_time_cost",
+    "stock",
+    "target",
     "time_cost",
 ]

@@ -29,6 +29,24 @@ def temporal_costs(problem: Problem) -> Float[np.ndarray, "stations types period
     return np.broadcast_to(np.asarray(problem.temporal_cost, float), (stations, types, periods))
 
 
+def visits(
+    problem: Problem, schedule: Float[np.ndarray, "stations types periods"]
+) -> Float[np.ndarray, "stations types periods"]:
+    """All visits, given the first ones."""
+    every = np.array(schedule)
+    for j, lags in enumerate(problem.visits or ()):
+        for lag in lags[1:]:
+            every[:, j, lag:] += schedule[:, j, :-lag]
+    return every
+
+
+def load(
+    problem: Problem, schedule: Float[np.ndarray, "stations types periods"]
+) -> Float[np.ndarray, "stations periods"]:
+    """The capacity that a schedule of first visits takes."""
+    return durations(problem) @ visits(problem, schedule)
+
+
 def payable(cost: ArrayLike) -> Float[np.ndarray, "..."]:
     """The costs with 0 for each forbidden pair, so that its zero mass does not make a NaN."""
     cost = np.asarray(cost, float)
@@ -44,3 +62,9 @@ def require_plan(solution: Solution, purpose: str) -> None:
     """Refuse a solution whose solve ended without a plan."""
     if not np.isfinite(solution.welfare):
         raise ValueError(f"The solution has no plan to {purpose}. {solution.message}")
+
+
+def require_plain(problem: Problem, what: str) -> None:
+    """Refuse a problem whose periods or stations are tied together by resources or visits."""
+    if problem.resources or problem.visits:
+        raise ValueError(f"{what} does not hold for a problem with resources or several visits.")

@@ -14,6 +14,7 @@ from stjax.model.demand import ByType, DemandSide, by_point, check_count, checke
 from stjax.model.durations import over_duration, times_duration
 from stjax.model.layout import arrange
 from stjax.model.ranges import CostRange, dearest_and_step
+from stjax.model.resources import Lags, Resource, checked_resources, checked_visits
 from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
@@ -50,6 +51,11 @@ class Problem(eqx.Module):
         travel_limit: A trip whose spatial cost, before its weight, exceeds this is forbidden.
             A limit is a step, so welfare has no derivative in it, and a gradient holds zeros.
         duration: The capacity that one unit takes. The default is 1.
+        resources: A tuple of `Resource`, which all stations share. They are converted to the
+            problem's floating type.
+        visits: For each type, the periods in which a unit is served, counted from its first visit,
+            as in `((0, 28), (0,))`. All are at one station, and each takes capacity and resources
+            in its own period. The reward, the trip and the temporal cost count once, for the first.
 
     Examples:
         >>> stjax.Problem(
@@ -70,6 +76,8 @@ class Problem(eqx.Module):
     travel_weight: ByType | None
     travel_limit: ByType | None
     duration: ByType | None
+    resources: tuple[Resource, ...] | None
+    visits: Lags | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -82,6 +90,8 @@ class Problem(eqx.Module):
         travel_weight: Any = None,
         travel_limit: Any = None,
         duration: Any = None,
+        resources: Any = None,
+        visits: Any = None,
     ) -> None:
         self.demand, self.spatial_cost, self.reward = checked_demand(
             demand, spatial_cost, reward, capacity, temporal_cost
@@ -109,6 +119,8 @@ class Problem(eqx.Module):
         self.travel_weight = by_type("travel_weight", travel_weight)
         self.travel_limit = by_type("travel_limit", travel_limit)
         self.duration = by_type("duration", duration)
+        self.resources = checked_resources(resources, self.shape, dtype)
+        self.visits = checked_visits(visits, types, periods)
         validation.check(
             Field("capacity", self.capacity, MASS),
             Field("temporal_cost", self.temporal_cost, COST),

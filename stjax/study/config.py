@@ -17,7 +17,9 @@ from stjax.io.sections import (
 )
 from stjax.study.features.access import AccessSection
 from stjax.study.features.booked import BookedSection
+from stjax.study.features.bookings import BookingsSection
 from stjax.study.features.budget import BudgetSection
+from stjax.study.features.online import OnlineSection
 from stjax.study.features.scenarios import ScenariosSection
 from stjax.study.features.siting import SitingSection
 from stjax.study.sections import (
@@ -85,6 +87,8 @@ class FeatureKeys(Section):
     booked: BookedSection | None = None
     scenarios: ScenariosSection | None = None
     siting: SitingSection | None = None
+    bookings: BookingsSection | None = None
+    online: OnlineSection | None = None
     compare_policies: bool = False
     """Also evaluate four simpler policies."""
 

@@ -79,7 +79,7 @@ class SolvedStudy:
     @property
     def used(self) -> Float[np.ndarray, "stations periods"]:
         """The capacity that the schedule takes."""
-        return host.durations(self.solution.problem) @ self.schedule
+        return host.load(self.solution.problem, self.schedule)
 
     def by_area(
         self, values: Float[np.ndarray, "points types"]
