@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from experiments.benchmarks import report, suites
+from experiments.benchmarks import features, report, suites
 from experiments.benchmarks.jobs import Job, unpack_release
 
 FORMAT_VERSION = 3
@@ -22,7 +22,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="folder for the results")
     parser.add_argument("--quick", action="store_true", help="small sizes and short caps")
-    names = (*suites.SUITES, *suites.ON_REQUEST)
+    names = (*suites.SUITES, *features.NAMES, *suites.ON_REQUEST)
     parser.add_argument(
         "--only",
         metavar="NAME[,NAME]",
@@ -34,10 +34,25 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="for JAX solvers")
     parser.add_argument("--resume", action="store_true", help="take only what --out lacks")
     options = parser.parse_args(arguments)
-    chosen = options.only or list(suites.SUITES)
+    chosen = options.only or [*suites.SUITES, *features.NAMES]
     if unknown := sorted(set(chosen) - set(names)):
         parser.error(f"unknown suite {unknown[0]!r}; choose from {', '.join(names)}")
 
+    options.out.mkdir(parents=True, exist_ok=True)
+    timed = [name for name in chosen if name not in features.NAMES]
+    failed = bool(timed) and _take_suites(timed, options, parser)
+    for name in chosen:
+        if name in features.NAMES and not (
+            options.resume and (options.out / f"{name}.md").exists()
+        ):
+            failed |= not features.run(name, options.quick, options.device, options.out)
+    return int(failed)
+
+
+def _take_suites(
+    chosen: list[str], options: argparse.Namespace, parser: argparse.ArgumentParser
+) -> bool:
+    """Measure, print the tables and draw the plot. Whether any measurement failed."""
     plan = suites.QUICK if options.quick else suites.FULL
     machine = _machine(options.device)
     record = {"format_version": FORMAT_VERSION, "quick": options.quick, "machine": machine}
@@ -51,7 +66,6 @@ def main(arguments: list[str] | None = None) -> int:
     for key in {job.key for job in wanted} & results.keys():
         if not options.resume or results[key]["status"].startswith(("failed", "not ")):
             del results[key]
-    options.out.mkdir(parents=True, exist_ok=True)
 
     def save() -> str:
         draft = path.with_suffix(".part")

@@ -60,6 +60,16 @@ def unpack_release(folder: Path) -> Path | None:
     return folder
 
 
+def environment_for(source: Path, device: str, precision: str = "float64") -> dict[str, str]:
+    """For a process that imports stjax from `source`, with none of our own settings of JAX."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    return inherited | {
+        "PYTHONPATH": os.pathsep.join(map(str, (source, ROOT))),
+        "JAX_ENABLE_X64": str(precision == "float64"),
+        "JAX_PLATFORMS": "cuda" if device == "gpu" else "cpu",
+    }
+
+
 def run_isolated(
     job: Job,
     *,
@@ -75,11 +85,7 @@ def run_isolated(
     stjax from the folder `source`, and has a compilation cache only if `cache` names a folder.
     """
     request = json.dumps(dataclasses.asdict(job) | options | {"source": str(source)})
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment = inherited | {
-        "PYTHONPATH": os.pathsep.join(map(str, (source, ROOT))),
-        "JAX_ENABLE_X64": str(job.precision == "float64"),
-        "JAX_PLATFORMS": "cuda" if options.get("device") == "gpu" else "cpu",
+    environment = environment_for(source, options.get("device", "cpu"), job.precision) | {
         **({"JAX_NUM_CPU_DEVICES": str(os.cpu_count())} if job.method == "batch_mesh" else {}),
         **({"JAX_COMPILATION_CACHE_DIR": str(cache)} if cache else {}),
     }

@@ -180,6 +180,18 @@ def _taken(jobs: Iterable[Job], results: Results) -> list[tuple[Job, dict[str, A
     return [(job, results[job.key]) for job in dict.fromkeys(jobs) if job.key in results]
 
 
+def records_table(rows: list[dict[str, str | float]]) -> str:
+    """A table whose headings are the rows' keys. A row may lack some of them."""
+
+    def cell(value: str | float) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return _table(header, ([cell(row.get(key, "")) for key in header] for row in rows))
+
+
 def _table(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if len(lines) > 2 else ""

@@ -1,6 +1,8 @@
 """The benchmark's peers solve the same problem as the LP, and its verdicts follow its figures."""
 
 import importlib.util
+import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from experiments.benchmarks import (
     commands,
     exact_peers,
+    features,
     jobs,
     report,
     simplex,
@@ -173,6 +176,18 @@ def test_without_the_release_its_targets_say_so(monkeypatch):
     monkeypatch.setattr(suites, "run_isolated", invented)
     _, text = report_of(["commands"], release=None)
     assert "not run: this checkout lacks commit 71e40b0 | ≤ 1 | not shown" in text
+
+
+def test_a_feature_module_becomes_a_table(monkeypatch, tmp_path):
+    rows = [{"Work": "small", "Ratio": 1.23456}, {"Work": "large", "Steps": 12345.6}]
+    module = SimpleNamespace(TITLE="Trial", measure=lambda quick: rows[: 1 if quick else 2])
+    monkeypatch.setitem(sys.modules, f"{features.__name__}.trial", module)
+    features.write("trial", False, tmp_path / "trial.md")
+    assert (tmp_path / "trial.md").read_text() == (
+        "## Trial\n\n| Work | Ratio | Steps |\n| --- | --- | --- |\n"
+        "| small | 1.23 |  |\n| large |  | 12,346 |\n"
+    )
+    assert not set(features.NAMES) & {*suites.SUITES, *suites.ON_REQUEST}
 
 
 @pytest.mark.stress
