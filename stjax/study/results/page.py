@@ -102,7 +102,8 @@ def render_report(
     parts = [environment.get_template(each.template).module for each in plan.study.features[::-1]]
 
     def place(name: str) -> Markup:
-        return Markup().join(getattr(part, name)() for part in parts if hasattr(part, name))
+        said = (getattr(part, name)().strip() for part in parts if hasattr(part, name))
+        return Markup(" ").join(filter(None, said))
 
     stations, marginal = plan.numbered(tables["stations"]), tables["sensitivities"]
     is_listed = len(stations) <= MOST_STATIONS
