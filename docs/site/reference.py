@@ -15,6 +15,7 @@ from pydantic.fields import FieldInfo
 
 from stjax.io.sections import PlacesSection, Source
 from stjax.study.config import CONFLICTS, Config, FeatureKeys, ProblemKeys
+from stjax.study.extending import Extension
 from stjax.study.feature import ResultFile, feature_of
 from stjax.study.results.files import FILES
 
@@ -31,7 +32,7 @@ def config_page() -> Iterator[str]:
         "builds one, and [Input files](inputs.md) covers the tables that it names. Serving one "
         "unit earns its reward less its spatial and temporal costs, so all three share one unit."
     )
-    fields = ProblemKeys.model_fields | Config.model_fields
+    fields = Extension.model_fields | ProblemKeys.model_fields | Config.model_fields
     yield from _section("Top level", Config, fields, prefix="")
     for model, title in _SHARED.items():
         yield from _section(title, model, _own_fields(model, shared=True), prefix="")
@@ -47,7 +48,9 @@ def _section(
     """A section's table of keys, and then the sections inside it."""
     yield f"{'###' if prefix.count('.') > 1 and 'NAME' not in prefix else '##'} {title}"
     meanings, inner = _meanings(model), {key: _model_in(field) for key, field in fields.items()}
-    if model is not Config:
+    if model is Config:
+        meanings |= _meanings(Extension)
+    else:
         yield _paragraphs(meanings.get("") or "")
     if prefix and issubclass(model, Source):
         shared = (title for base, title in _SHARED.items() if issubclass(model, base))

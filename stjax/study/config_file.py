@@ -8,7 +8,7 @@ import tomllib
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tomli_w
@@ -19,18 +19,20 @@ from stjax.io.sections import DATASET_PREFIX
 from stjax.io.text import decode, read_bytes
 from stjax.io.versions import refuse_newer
 from stjax.study.config import FORMAT_VERSION, Config
+from stjax.study.extending import Extension, merged
+from stjax.study.sweep_section import names_files, with_joined_keys
+
+Model = TypeVar("Model", bound=BaseModel)
 
 MAX_CONFIG_BYTES = 4 * 2**20
-
-
-_DEEPEST = 40  # levels of sections and lists
+_DEEPEST = 40  # levels of sections and lists, or of configs that extend each other
 
 
 def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
     """Read and validate a config. Its file names become absolute, taken from its own folder.
 
     Args:
-        path: The TOML file.
+        path: The TOML file. If it `extends` another, the result holds the keys of both.
         overrides: Changes of the form `dotted.key=value`, as `--set` takes them. The value is TOML
             or bare text, and an empty value removes the key.
 
@@ -66,12 +68,47 @@ def config_of(source: str | os.PathLike[str] | Config, values: Mapping[str, Any]
 
 
 def _read(path: Path, changes: Iterable[tuple[str, Any]]) -> Config:
-    values = _parse(decode(read_bytes(path, MAX_CONFIG_BYTES), str(path)), path)
+    changes = [(key, _plain(value)) for key, value in changes]
+    values, files = _extended((path,), {k: v for k, v in changes if k in Extension.model_fields})
     for key, value in changes:
-        _assign(values, key, _plain(value))
+        if key not in Extension.model_fields:
+            _assign(values, key, value)
     _require_shallow(values, str(path))
-    _anchor_files(values, path.absolute().parent)
-    return _validate(values, str(path))
+    bases = f" (which extends {', '.join(map(str, files[1:]))})" * (len(files) > 1)
+    return _validate(Config, _anchored(values, path.absolute().parent), f"{path}{bases}")
+
+
+def _extended(
+    files: tuple[Path, ...], changes: Mapping[str, Any]
+) -> tuple[dict[str, Any], tuple[Path, ...]]:
+    """The values of the last file laid over those that it extends, and the whole chain of files."""
+    path = files[-1]
+    values = _parse(decode(read_bytes(path, MAX_CONFIG_BYTES), str(path)), path)
+    _require_shallow(values, str(path))
+    refuse_newer(path, values.get("format_version"), FORMAT_VERSION)
+    stated = {key: values.pop(key, None) for key in Extension.model_fields} | dict(changes)
+    own = _validate(Extension, {k: v for k, v in stated.items() if v is not None}, str(path))
+    if own.extends is None:
+        if own.unset:
+            raise InputError(f"{path}: 'unset' goes with 'extends'.")
+        return values, files
+
+    base = Path(_from_folder(path.parent, own.extends))
+    chain = " extends ".join(map(str, (*files, base)))
+    if not os.path.isfile(base):  # noqa: PTH113, since this form raises no error
+        raise InputError(f"{chain}, but there is no such file.")
+    if any(base.samefile(file) for file in files):
+        raise InputError(f"The configs form a cycle: {chain}.")
+    if len(files) == _DEEPEST:
+        raise InputError(f"{files[0]} extends a chain of more than {_DEEPEST} configs.")
+    inherited, files = _extended((*files, base), {})
+    inherited = _anchored(inherited, base.absolute().parent)
+    try:
+        for key in own.unset:
+            _assign(inherited, key, None)
+    except InputError as error:
+        raise InputError(f"{path}: 'unset': {error}") from None
+    return merged(inherited, with_joined_keys(values)), files
 
 
 def _plain(value: Any) -> Any:
@@ -99,9 +136,11 @@ def with_values(config: Config, values: Mapping[str, Any]) -> Config:
     """
     changed = config.model_dump(exclude_none=True, by_alias=True)
     for key, value in values.items():
+        if key in Extension.model_fields:
+            raise InputError(f"{key!r} can be given only for a config that is read from a file.")
         _assign(changed, key, _plain(value))
     _require_shallow(changed, "The config")
-    return _validate(changed, "The config")
+    return _validate(Config, changed, "The config")
 
 
 def dump_config(config: Config) -> str:
@@ -111,6 +150,8 @@ def dump_config(config: Config) -> str:
 
 def config_keys(model: type[BaseModel] = Config, prefix: str = "") -> Iterator[str]:
     """Every dotted key, with `*` standing for a name that the user chooses."""
+    if model is Config:
+        yield from Extension.model_fields
     for name, field in model.model_fields.items():
         key = prefix + (field.alias or name)
         yield key
@@ -174,6 +215,7 @@ def _literal(text: str) -> Any:
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     parts = [quoted or bare for quoted, bare in re.findall(r'"([^"]+)"|([^."]+)', key)] or [key]
     node: Any = values
+    part: Any = key
     for depth, part in enumerate(parts):
         parent, last = ".".join(parts[:depth]), depth == len(parts) - 1
         if isinstance(node, list):
@@ -182,6 +224,8 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
             part = int(part)
         elif not isinstance(node, dict):
             raise InputError(f"Cannot set {key!r}: {parent!r} is a value, not a section.")
+        elif parent == "sweep.values" and (swept := ".".join(parts[depth:])) in node:
+            part, last = swept, True
         elif part not in node:
             # These sections take any key, so a misspelt one would otherwise pass unnoticed.
             if (parent == "types" and not last) or re.search(r"\.rows\.\d+$", parent):
@@ -193,12 +237,13 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
                 _require_known(parts)
                 return
             node[part] = {}
-        if not last:
-            node = node[part]
-        elif value is None:
-            del node[part]
-        else:
-            node[part] = value
+        if last:
+            break
+        node = node[part]
+    if value is None:
+        del node[part]
+    else:
+        node[part] = value
 
 
 def _require_known(parts: list[str]) -> None:
@@ -207,31 +252,36 @@ def _require_known(parts: list[str]) -> None:
         raise InputError(_unknown_key(parts))
 
 
-def _anchor_files(section: dict[str, Any], folder: Path) -> None:
-    def anchored(value: Any) -> Any:
-        if not isinstance(value, str) or value.startswith(DATASET_PREFIX):
-            return value
-        if re.match(r"\w\w+://", value):
-            raise InputError(f"{value} is a web address. Download it and name the file.")
-        name = value.strip().replace("\\", "/")
-        return str(folder / (Path(name).expanduser() if name[:2] == "~/" else name))
+def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The values with their file names taken from `folder`, those that are swept included."""
 
-    for key, value in section.items():
-        if key == "types" and isinstance(value, dict):
-            for kind in value.values():
-                if isinstance(kind, dict) and (files := kind.get("raster")):
-                    many = isinstance(files, list)
-                    kind["raster"] = [anchored(name) for name in files] if many else anchored(files)
-        elif isinstance(value, dict) and key not in ("sweep", "where", "exclude", "shares"):
-            _anchor_files(value, folder)
-        elif key == "file":
-            section[key] = anchored(value)
+    def anchored(value: Any, key: tuple[str, ...]) -> Any:
+        if isinstance(value, dict):
+            swept = key == ("sweep", "values")
+            return {
+                name: anchored(item, tuple(name.split(".")) if swept else (*key, name))
+                for name, item in value.items()
+            }
+        if names_files(key) and isinstance(value, list):
+            return [anchored(item, key) for item in value]
+        if names_files(key) and isinstance(value, str) and not value.startswith(DATASET_PREFIX):
+            return _from_folder(folder, value)
+        return value
+
+    return anchored(with_joined_keys(values), ())
 
 
-def _validate(values: dict[str, Any], label: str) -> Config:
+def _from_folder(folder: Path, name: str) -> str:
+    if re.match(r"\w\w+://", name):
+        raise InputError(f"{name} is a web address. Download it and name the file.")
+    name = name.strip().replace("\\", "/")
+    return str(folder / (Path(name).expanduser() if name[:2] == "~/" else name))
+
+
+def _validate(model: type[Model], values: dict[str, Any], label: str) -> Model:
     refuse_newer(label, values.get("format_version"), FORMAT_VERSION)
     try:
-        return Config.model_validate(values)
+        return model.model_validate(values)
     except ValidationError as error:
         # A value that fits no member of a union is reported once for each: keep the first.
         faults: dict[str, str] = {}

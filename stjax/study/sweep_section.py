@@ -1,7 +1,7 @@
 """The `[sweep]` section of a config: which values to vary, and over what."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -79,6 +79,24 @@ class SweepSection(Section):
             key: axis.expand() if isinstance(axis, Range) else list(axis)
             for key, axis in self.values.items()
         }
+
+
+def names_files(key: Sequence[str]) -> bool:
+    """Whether the config key with these parts takes the names of files."""
+    match key:
+        case [*_, "where" | "exclude" | "shares", _]:  # these keys are the user's own
+            return False
+        case [_, *_, "file"] | ["types", _, "raster"]:
+            return True
+    return False
+
+
+def with_joined_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """The values of a config, with each swept key in one piece however it was written."""
+    match config:
+        case {"sweep": {"values": dict(values)} as sweep}:
+            return config | {"sweep": sweep | {"values": dict(_flatten(values))}}
+    return config
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
