@@ -9,6 +9,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from stjax.io.tables.dates import time_of_day
+
 PLANE = "plane"
 """The value of `crs` for coordinates that are km on a flat plane."""
 DATASET_PREFIX = "dataset:"
@@ -35,6 +37,20 @@ def _moment(value: Any) -> Any:
     ):
         return value
     raise ValueError("Input should be a number, a date such as 2025-03-31, or 2025-03-31T08:00:00")
+
+
+def _moment_or_time(value: Any) -> Any:
+    if isinstance(value, str) and (clock := time_of_day(value.strip())) is not None:
+        value = dt.time.max if clock.days else (dt.datetime.min + clock).time()
+    if isinstance(value, dt.time):
+        return value.replace(tzinfo=None)
+    try:
+        return _moment(value)
+    except ValueError:
+        raise ValueError(
+            "Input should be a number, a date such as 2025-03-31 or 2025-03-31T08:00:00, or a time "
+            "of day such as '08:00'"
+        ) from None
 
 
 def _as_text(value: Any) -> Any:
@@ -65,6 +81,7 @@ Unbounded = Annotated[float, Field(ge=0), _numeric]
 Count = Annotated[int, Field(ge=1), _numeric]
 Whole = Annotated[int, Field(ge=0), _numeric]
 Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
+MomentOrTime = Annotated[float | dt.date | dt.datetime | dt.time, BeforeValidator(_moment_or_time)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Text | Annotated[list[Text], Field(min_length=1)]
 CellValues = Annotated[list[Annotated[str, BeforeValidator(_as_cell)]], BeforeValidator(as_list)]

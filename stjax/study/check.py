@@ -10,6 +10,7 @@ from stjax.report.words import full
 from stjax.runtime.memory import memory_needed
 from stjax.study.config import Config
 from stjax.study.feature import Review
+from stjax.study.inputs.layers import Layers
 from stjax.study.inputs.rules import by_type, given_rules
 from stjax.study.running import precision_of
 from stjax.study.study import PosedStudy, Study, pose_study
@@ -64,10 +65,14 @@ def _facts(study: PosedStudy) -> dict[str, str]:
     problem, config = study.problem, study.config
     points, types, stations, periods = problem.shape
     demand, needed, capacity = _totals(problem)
-    grid = f", as {points:,} points {study.spacing:g} km apart" if study.spacing else ""
     cover = f", {capacity / needed:.1%} of demand" if needed else ""
     places = config.units.mass if problem.duration is None else "places"
-    cost, tabulated = problem.spatial_cost, config.spatial_cost.table is not None
+    cost, tables = problem.spatial_cost, Layers.of(config).tables
+    count = len({repr(spec) for _, spec in tables if spec is not None})
+    tabulated = "a table" if count == 1 else f"{count} tables"
+    grid = (
+        f", as {points // len(tables):,} points {study.spacing:g} km apart" if study.spacing else ""
+    )
     listed = f" of {len(cost.costs):,} pairs" if isinstance(cost, SparseCost) else ""
     work = study.decision.workload(problem)._replace(simplex="solver" in study.settings)
     memory = memory_needed(work)
@@ -79,7 +84,7 @@ def _facts(study: PosedStudy) -> dict[str, str]:
         "Periods": f"{periods:,}, each {config.time.step:g} {config.time.unit}"
         f"{'s' * (config.time.step != 1)} long, "
         f"from {study.period_labels[0]} to {study.period_labels[-1]}",
-        "Travel": f"from a table{listed}" if tabulated else "straight-line distance in km",
+        "Travel": f"from {tabulated}{listed}" if count else "straight-line distance in km",
         "Memory": f"about {memory / 2**30:.2f} GiB to solve; "
         f"{psutil.virtual_memory().available / 2**30:.1f} GiB is free",
     }

@@ -6,13 +6,13 @@ The config reference is generated from the docstrings of the sections and their 
 import datetime as dt
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from stjax.io.sections import (
     Amount,
     CellValues,
     Count,
-    Moment,
+    MomentOrTime,
     Number,
     Positive,
     ProfileSection,
@@ -21,6 +21,7 @@ from stjax.io.sections import (
     Text,
     Texts,
     Unbounded,
+    Whole,
 )
 
 
@@ -33,6 +34,20 @@ class UnitsSection(Section):
     """The unit of rewards, costs and prices."""
     travel: Text | None = None
     """The unit of a travel table, such as `"minutes"`."""
+
+
+class TravelTableSection(Source):
+    """Travel times or costs, long or wide. A missing pair is forbidden, so a long table need list
+    only nearby pairs. Each area is then one point, and coordinates are needed only for maps."""
+
+    area: Texts | None = None
+    """The column of area ids or names."""
+    station: Texts | None = None
+    """The column of station ids or names."""
+    value: Text | None = None
+    """The column of times or costs."""
+    no_route: CellValues | None = None
+    """Further numbers or words that mean no route, as in `[9999, -1]`."""
 
 
 class TypeSection(Section):
@@ -50,11 +65,22 @@ class TypeSection(Section):
     `demand.type`, and with `raster` it is a band. A list is summed."""
     raster: Texts | None = None
     """A GeoTIFF of counts, or a list of them, which is summed."""
+    uptake: Amount | None = None
+    """Multiplies its demand, after `demand.total` and `demand.scale`: 0.7 if seven in ten come."""
     sensitivity: Amount = 1.0
     """Multiplies its temporal cost."""
-    preferred: Moment | None = None
-    """Its best time, if that is not `time.start`: a date (meaning its first instant), or a number
-    on the time axis. With a dated start, that axis counts from 0."""
+    preferred: MomentOrTime | None = None
+    """Its best time, if that is not `time.start`: a date (meaning its first instant), a time of
+    every day such as `"10:00"`, or a number on the time axis. With a dated start, that axis counts
+    from 0."""
+    earliest: MomentOrTime | None = None
+    """It is served only in periods that begin at or after this, which is written like `preferred`.
+    See [eligibility and deadlines](rules.md#eligibility-and-deadlines)."""
+    latest: MomentOrTime | None = None
+    """It is served only in periods that end by this. A date includes its whole day."""
+    visits: Annotated[list[Whole], Field(min_length=1)] | None = None
+    """The periods in which one unit is served, counted from its first visit, as in `[0, 28]`. See
+    [several visits](resources.md#several-visits)."""
     reward: Number | None = None
     """Its own reward, in place of the top-level one."""
     travel_weight: Amount | None = None
@@ -68,6 +94,16 @@ class TypeSection(Section):
     stations: Text | None = None
     """A column of the stations table that says which stations serve it: yes or no, true or false,
     1 or 0. A column of `x` and empty cells works too."""
+    travel_table: TravelTableSection | None = None
+    """Its [own travel table](rules.md#a-travel-table-for-each-type), in place of
+    `[spatial_cost.table]` or of distances. `spatial_cost.scale` and `power` apply to it too."""
+
+    @field_validator("visits")
+    @classmethod
+    def _rise_from_zero(cls, visits: list[int] | None) -> list[int] | None:
+        if visits and (visits[0] != 0 or visits != sorted(set(visits))):
+            raise ValueError("The visits should start with 0 and then rise, as in [0, 28]")
+        return visits
 
 
 class CapacityTableSection(Source):
@@ -87,7 +123,7 @@ class CapacitySection(Section):
 
     A closed day takes its part of a longer period: closing on Sundays leaves a week 6/7 of its
     capacity. Closed hours take their part of a period shorter than a day, and a date with one time,
-    such as `"2027-03-01 12:00"`, closes the period that it falls in. Times of day are refused where
+    such as `"2027-03-01 12:00"`, closes the period that it falls in. Closed hours are refused where
     periods are a day or longer, unless periods begin and end at just those times.
     """
 
@@ -96,6 +132,11 @@ class CapacitySection(Section):
     by default `capacity`. With `total` and no such column, stations are equal."""
     table: CapacityTableSection | None = None
     profile: ProfileSection | None = None
+    hours: str | None = None
+    """The [opening hours](rules.md#opening-hours) of all stations, as `"09:00-17:00"` or
+    `"Mo-Fr 09:00-17:00; Sa 09:00-12:00"`."""
+    hours_column: Text | None = None
+    """A column of the stations table with each one's own hours. An empty cell takes `hours`."""
     closed: list[int | dt.date | dt.datetime | str] = []
     """When all stations close: a list of weekdays, dates, times, period numbers and ranges of them,
     as in `["Sat-Sun", "2027-03-22..2027-05-23", "2027-03-01 09:00-12:00"]`."""
@@ -120,20 +161,6 @@ class CapacitySection(Section):
         if self.shares is not None and not any(self.shares.values()):
             raise ValueError("At least one of 'shares' must be above zero")
         return self
-
-
-class TravelTableSection(Source):
-    """Travel times or costs, long or wide. A missing pair is forbidden, so a long table need list
-    only nearby pairs. Each area is then one point, and coordinates are needed only for maps."""
-
-    area: Texts | None = None
-    """The column of area ids or names."""
-    station: Texts | None = None
-    """The column of station ids or names."""
-    value: Text | None = None
-    """The column of times or costs."""
-    no_route: CellValues | None = None
-    """Further numbers or words that mean no route, as in `[9999, -1]`."""
 
 
 class SpatialCostSection(Section):
@@ -191,7 +218,16 @@ class SolverSection(Section):
     """The certified gap to reach."""
     smoothing: Positive | None = None
     """Solve the smoothed problem at this ε, in cost units."""
+    noise: Positive | None = None
+    """People choose their station, or stay away, by a logit of this scale, in cost units. Capacity
+    stays hard."""
     max_steps: Count | None = None
     """Give up after this many of Newton's steps."""
     precision: Literal["float64", "float32"] = "float64"
     """Or `"float32"`, which is faster on most GPUs and certifies less."""
+
+    @model_validator(mode="after")
+    def _blurs_once(self) -> Self:
+        if self.noise is not None and self.smoothing is not None:
+            raise ValueError("Give either 'noise' or 'smoothing', not both")
+        return self

@@ -11,6 +11,7 @@ DAY = dt.timedelta(days=1)
 TO = r" ?(?:\.{2,3}|…|--?|[–—]|\b(?:to|until|till?|through|thru|bis)\b|/(?=\d{4}-)) ?"
 """What stands between the two ends of a range."""
 
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _NUMERIC = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})(?![\d:])(.*)")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)
 _EXCEL_SERIALS = (20_000, 80_000)  # the years 1954 to 2119
@@ -87,6 +88,18 @@ def time_of_day(text: str) -> dt.timedelta | None:
         hour = hour % 12 + 12 * ("p" in text)
     time = dt.timedelta(hours=hour, minutes=minute, seconds=second)
     return time if time <= DAY and max(minute, second) < 60 else None
+
+
+def weekdays(text: str) -> list[int]:
+    """The days, from Monday as 0, of a name such as `Sundays` or a range such as `Fri-Mon`."""
+    text = re.sub("^weekends?$", "sat-sun", re.sub("^weekdays$", "mon-fri", text.casefold()))
+    names = [name.rstrip(".") for name in re.split(TO, text)]
+    ends = [
+        k for n in names for k, day in enumerate(_WEEKDAYS) if n[1:] and f"{day}s".startswith(n)
+    ]
+    if not len(names) == len(ends) <= 2:
+        return []
+    return [(ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1)]
 
 
 def has_time(text: str) -> bool:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stjax.io.errors import InputError, gather
+from stjax.io.errors import InputError, gather, listing
 from stjax.io.notes import note
+from stjax.io.sections import TimeSection
 from stjax.io.tables import dates
 from stjax.io.tables.cells import as_text
-from stjax.io.tables.table import InputTable
+from stjax.io.tables.table import InputTable, first_rows
 from stjax.io.tables.timeline import Timeline, Where
+from stjax.study.inputs.hours import Week, read_week
 from stjax.study.sections import CapacitySection
 
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DAY = 86_400
 # A comma separates days, unless it is the one in "March 3, 2025" or stands before a time of day.
 _COMMA = re.compile(r",(?! ?\d{4}(?![-/.]?\d)| ?\d\d?:)")
@@ -33,14 +35,73 @@ class ClosedSpan(NamedTuple):
 def open_shares(
     spec: CapacitySection, stations: InputTable, timeline: Timeline
 ) -> Float[np.ndarray, "stations periods"]:
-    """The share of each period in which each station is open."""
-    everywhere, own = gather(
+    """The share of each period's capacity that opening hours and closures leave to a station."""
+    everywhere, own, weeks = gather(
         lambda: _closures(spec.closed, timeline, stations, lambda _: "capacity.closed"),
         lambda: _own_closures(spec.closed_column, stations, timeline),
+        lambda: _weeks(spec, stations, timeline),
     )
-    share = functools.cache(functools.partial(_open_share, timeline))
     shared = frozenset().union(*everywhere)
-    return np.array([share(shared.union(closures) if closures else shared) for closures in own])
+
+    @functools.cache
+    def share(closures: frozenset[ClosedSpan], week: Week | None) -> np.ndarray:
+        if week is None:
+            return _open_share(timeline, shared | closures)
+        left = _open_share(timeline, shared | closures | _outside(week, timeline))
+        return left if timeline.step < dates.DAY else (left * _full_days(week)).clip(max=1)
+
+    return np.array([share(frozenset(c), week) for c, week in zip(own, weeks, strict=True)])
+
+
+def _weeks(spec: CapacitySection, table: InputTable, timeline: Timeline) -> list[Week | None]:
+    """The opening hours of each station, if it has any."""
+    if spec.hours is None and spec.hours_column is None:
+        return [None] * len(table)
+    key = "capacity.hours" if spec.hours_column is None else "capacity.hours_column"
+    if timeline.start is None:
+        raise InputError(f"{key} needs a clock, so make time.start a date, or a date and time.")
+    if timeline.step >= dates.DAY:
+        note(
+            f"{key}: a period is a day or longer, so a station's longest day counts as a whole "
+            "day of its capacity, and a shorter one in proportion to its hours."
+        )
+    usual = None if spec.hours is None else read_week(spec.hours, "capacity.hours")
+    if spec.hours_column is None:
+        return [usual] * len(table)
+    column = table.require(spec.hours_column, key)
+    cells, codes = table.columns[column].encoded()
+
+    def read(cell: Any, row: int) -> Week | None:
+        text = cell if isinstance(cell, str) else as_text(cell)  # a line break parts two rules
+        return read_week(text, table.place(row, column)) if as_text(cell) else usual
+
+    first = zip(cells, first_rows(codes, len(cells)).tolist(), strict=True)
+    found = gather(*(functools.partial(read, *each) for each in first))
+    weeks = [found[k] for k in codes.tolist()]
+    if always := [row for row, week in zip(table.rows, weeks, strict=True) if week is None]:
+        note(
+            f"{table.place(None, column)}: {table.row_word} {listing(always)} has no hours, and so "
+            "is always open. capacity.hours can give hours to such stations."
+        )
+    return weeks
+
+
+def _outside(week: Week, timeline: Timeline) -> set[ClosedSpan]:
+    """The stretches of time between the opening hours."""
+    opened = sorted(
+        (at + round(start.total_seconds()), at + round(stop.total_seconds()))
+        for day, at in _midnights(timeline).items()
+        for start, stop in week[day.weekday()]
+    )
+    starts = [*(start for start, _ in opened), int(_edges(timeline)[-1])]
+    stops = itertools.accumulate((stop for _, stop in opened), max, initial=0)
+    return {ClosedSpan(*gap) for gap in zip(stops, starts, strict=True) if gap[0] < gap[1]}
+
+
+def _full_days(week: Week) -> float:
+    """How many times the open hours of the week's longest day fit into 24."""
+    days = Timeline(TimeSection(start=dt.date(2024, 1, 1), periods=7))
+    return 1 / (_open_share(days, frozenset(_outside(week, days))).max() or 1)
 
 
 def _own_closures(
@@ -68,7 +129,7 @@ def _items(cell: Any) -> list[Any]:
         for piece, following in zip(pieces, [*pieces[1:], ""], strict=True):
             # "Monday, 1 March 2027" is one day, and not every Monday as well.
             days = [[span.start.weekday()] for span in dates.spans(following).values()]
-            if piece and _weekdays(piece) not in days:
+            if piece and dates.weekdays(piece) not in days:
                 items.append(piece)
     return items
 
@@ -105,23 +166,11 @@ def _undated(text: str, timeline: Timeline, place: str) -> list[ClosedSpan] | No
     days, hours = dates.split_hours(text[:200])
     if hours and not days:
         note(f"{place}: {text!r} closes these hours of every day.")
-    elif not _weekdays(days):
+    elif not dates.weekdays(days):
         return None
-    weekdays = _weekdays(days) or range(7)
+    weekdays = dates.weekdays(days) or range(7)
     closed = [at for day, at in _midnights(timeline).items() if day.weekday() in weekdays]
     return _on_days(closed, hours, text, timeline, place)
-
-
-def _weekdays(text: str) -> list[int]:
-    """The days, from Monday as 0, of a name such as `Sundays` or a range such as `Fri-Mon`."""
-    text = re.sub("^weekends?$", "sat-sun", re.sub("^weekdays$", "mon-fri", text.casefold()))
-    names = [name.rstrip(".") for name in re.split(dates.TO, text)]
-    ends = [
-        k for n in names for k, day in enumerate(_WEEKDAYS) if n[1:] and f"{day}s".startswith(n)
-    ]
-    if not len(names) == len(ends) <= 2:
-        return []
-    return [(ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1)]
 
 
 def _dated(span: dates.Span, text: str, timeline: Timeline, place: str) -> list[ClosedSpan]:
@@ -160,7 +209,7 @@ def _on_days(
 def _timed(
     closures: list[ClosedSpan], text: str, timeline: Timeline, place: str
 ) -> list[ClosedSpan]:
-    """The share of a day's capacity in some hours depends on opening hours, which are unknown."""
+    """The share of a day's capacity that falls in some of its hours is unknown."""
     step = round(timeline.step.total_seconds())
     if step >= _DAY and any(end % step for closure in closures for end in closure):
         raise _part_of_a_day(text, place)
@@ -174,14 +223,14 @@ def _part_of_a_day(text: str, place: str) -> InputError:
     )
 
 
-@functools.lru_cache(2)
+@functools.lru_cache(4)
 def _edges(timeline: Timeline) -> np.ndarray:
     """Where the periods begin and end, in seconds. Without dates, each counts as one."""
     step = 1 if timeline.start is None else timeline.step.total_seconds()
     return np.rint(step * np.arange(len(timeline) + 1)).astype(int)
 
 
-@functools.lru_cache(2)
+@functools.lru_cache(4)
 def _midnights(timeline: Timeline) -> dict[dt.date, int]:
     """Where each day begins, from the eve of the periods, whose night may reach into them."""
     assert timeline.dates is not None

@@ -24,6 +24,7 @@ from stjax.io.tables.values import Quantity, read_numbers
 from stjax.model.sparse import SparseCost
 from stjax.model.spatial import Distance, PairCost, SpatialCost, power_of
 from stjax.study.config import Config
+from stjax.study.inputs import timing
 from stjax.study.inputs.rules import TYPE_NAMES, by_type, serving_stations
 from stjax.study.inputs.travel import Routes
 from stjax.study.sections import SpatialCostSection, TemporalTableSection
@@ -71,6 +72,13 @@ def travel_cost(
     return jax.device_put(matrix)
 
 
+def straight_trips(geography: Geography) -> Routes:
+    """The km from each point to each station, as a travel table would give them."""
+    cost = distance_cost(SpatialCostSection(), geography, jax.dtypes.canonicalize_dtype(float))
+    points, stations = np.indices(cost.shape).reshape(2, -1)
+    return Routes(points, stations, pair_costs(cost, points, stations).astype(float), None)
+
+
 def trip_lengths(spec: SpatialCostSection, costs: np.ndarray) -> np.ndarray:
     """The km, or the values of the travel table, that have these spatial costs."""
     return (costs / (spec.scale or 1)) ** (1 / spec.power)
@@ -81,10 +89,10 @@ def note_limits(config: Config) -> None:
     spec = config.spatial_cost
     if (spec.scale, spec.power) == (1, 1):
         return
-    unit = "km" if spec.table is None else "in the travel table"
     limits = by_type(config, "travel_limit")
     for key, limit, length in zip(config.types, limits, trip_lengths(spec, limits), strict=True):
         if limit < np.inf:
+            unit = "in the travel table" if spec.table or config.types[key].travel_table else "km"
             trips = f"trips of up to {length:.4g} {unit}" if spec.scale else "every trip"
             note(f"types.{key}.travel_limit is a spatial cost of {limit:g}, which allows {trips}.")
 
@@ -129,11 +137,13 @@ def temporal_cost(
         return read_numbers(table, table.require(name, "temporal_cost.station_factor"))
 
     restricted = any(kind.stations is not None for kind in config.types.values())
-    cost, factor, serves = gather(
+    cost, allowed, factor, serves = gather(
         lambda: _waiting_cost(config, timeline, reader, stations),
+        lambda: timing.allowed_periods(config, timeline),
         factors,
         lambda: serving_stations(config, stations().table) if restricted else None,
     )
+    cost = np.where(allowed, cost, np.inf)
     if factor is not None:
         cost = _times(factor[:, None, None], cost)
     return cost if serves is None else np.where(serves[..., None], cost, np.inf)
@@ -160,20 +170,13 @@ def _waiting_cost(
         return _times(weight[:, None], _tabulated(table, tuple(types), names, timeline, index))
     edges = timeline.edges
     times = (edges[:-1] + edges[1:]) / 2
-    delay = times - preferred_times(config, timeline)[:, None]
+    delay = times - timing.preferred_times(config, timeline)
     slope = np.where(delay == 0, 0, np.where(delay < 0, spec.early, spec.late))
     return _times(weight[:, None] * np.abs(delay) ** spec.power, slope)
 
 
 def preferred_times(config: Config, timeline: Timeline) -> Float[np.ndarray, " types"]:
-    return np.array(
-        [
-            timeline.edges[0]
-            if kind.preferred is None
-            else timeline.offset(kind.preferred, f"types.{key}.preferred")
-            for key, kind in config.types.items()
-        ]
-    )
+    return timing.preferred_times(config, timeline)[:, 0]
 
 
 @cached(2)

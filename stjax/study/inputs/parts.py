@@ -25,6 +25,8 @@ from stjax.runtime.memory import Workload, check_size
 from stjax.study.config import Config
 from stjax.study.inputs import capacity as capacities
 from stjax.study.inputs import costs, demand, rules, travel
+from stjax.study.inputs.layers import Layers
+from stjax.study.sections import TravelTableSection
 
 _T = TypeVar("_T")
 
@@ -54,6 +56,7 @@ class StudyInputs:
     def __init__(self, config: Config, reader: Reader) -> None:
         self.config, self.reader = config, reader
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(config.solver.precision))
+        self.layers = Layers.of(config)
         self.outcomes: dict[Callable[..., Any], Any] = {}
 
     @contextlib.contextmanager
@@ -138,13 +141,18 @@ class StudyInputs:
 
     def _geometry(self, places: Places) -> Geometry | None:
         geometry = read_geometry(places.table, places.location)
-        if geometry is None and self.config.spatial_cost.table is None:
+        if geometry is None and not all(self.layers.tabulated):
             raise no_coordinates(places.table)
         return geometry
 
     @_step
     def geography(self) -> Geography:
-        spec, by_area = self.config.demand, self.config.spatial_cost.table is not None
+        """The points of the problem."""
+        return self.layers.geography(self._one_layer())
+
+    @_step
+    def _one_layer(self) -> Geography:
+        spec, by_area = self.config.demand, any(self.layers.tabulated)
         areas, stations = gather(self.area_geometry, lambda: self._geometry(self.stations()))
         if areas is None or stations is None:
             count = len(self.area_index())
@@ -174,11 +182,12 @@ class StudyInputs:
     @_step
     def demand(self) -> Float[np.ndarray, "points types"]:
         spec, types = self.config.demand, list(self.config.types)
-        counts, rasters, geography, _ = gather(
+        counts, rasters, geography, *_ = gather(
             lambda: demand.read_counts(self.demand_table()) if spec.has_table else {},
             self.rasters,
-            self.geography,
+            self._one_layer,
             self.require_room,
+            lambda: rules.visits(self.config),
         )
         mass = np.zeros((len(geography.share), len(types)))
         for kind, by_area in counts.items():
@@ -191,10 +200,11 @@ class StudyInputs:
             )
         if rasters and spec.has_table:
             self._note_empty_areas(mass[:, [types.index(file.kind) for file in rasters]].sum(1))
-        return capacities.rescaled(mass, spec.total, "demand") * spec.scale
+        mass = capacities.rescaled(mass, spec.total, "demand") * spec.scale
+        return self.layers.demand(mass * rules.uptakes(self.config))
 
     def _note_empty_areas(self, people: Float[np.ndarray, " points"]) -> None:
-        empty = np.flatnonzero(np.bincount(self.geography().area_of_point, people) == 0).tolist()
+        empty = np.flatnonzero(np.bincount(self._one_layer().area_of_point, people) == 0).tolist()
         if empty:
             note(
                 f"{self.demand_table().areas.table.place(empty[0])}: the raster gives nobody to "
@@ -209,11 +219,27 @@ class StudyInputs:
 
     @_step
     def trips(self) -> travel.Routes | None:
-        if (spec := self.config.spatial_cost.table) is None:
+        if not any(self.layers.tabulated):
             return None
-        table = travel.read_travel_table(spec, self.reader)
-        areas, stations = sound_index(self.demand_table().areas), sound_index(self.stations())
-        return travel.read_trips(table, areas, stations)
+        each = gather(*(functools.partial(self._trips, *table) for table in self.layers.tables))
+        return self.layers.routes(each, len(self.demand_table().areas.table))
+
+    def _trips(self, key: str, spec: TravelTableSection | None) -> travel.Routes:
+        if spec is None:
+            others = (name for name, kind in self.config.types.items() if not kind.travel_table)
+            note(
+                f"There is no travel table for type {listing(others)}, whose trips are km in a "
+                f"straight line. If the other tables are not in km, give one in [{key}]."
+            )
+            return costs.straight_trips(self._one_layer())
+        table = travel.read_travel_table(spec, self.reader, key)
+        names = sound_index(self.demand_table().areas), sound_index(self.stations())
+        trips = travel.read_trips(table, *names)
+        with contextlib.suppress(InputError):  # faulty places are reported by their own steps
+            travel.note_instant_trips(
+                key, trips, self._one_layer(), self.area_index(), self.station_index()
+            )
+        return trips
 
     @_step
     def temporal_cost(self) -> Float[np.ndarray, "*stations types periods"]:
@@ -233,11 +259,11 @@ class StudyInputs:
             if (trips := self.trips()) is None:
                 spatial = costs.distance_cost(config.spatial_cost, self.geography(), self.dtype)
             else:
-                shape, names = (len(mass), len(capacity)), (self.area_index(), self.station_index())
-                travel.note_instant_trips(trips, self.geography(), *names)
+                shape = len(mass), len(capacity)
                 spatial = costs.travel_cost(config.spatial_cost, trips, shape, self.dtype)
             temporal = array(self.temporal_cost())
-            problem = Problem(array(mass), array(capacity), spatial, temporal, array(0.0), **given)
+            arrays = array(mass), array(capacity), spatial, temporal, array(0.0)
+            problem = Problem(*arrays, **given, visits=rules.visits(config))
             if common == "serve_all" and None in own:
                 common = float(np.max(problem.full_service_reward()))
             rewards = [common if reward is None else reward for reward in own]

@@ -1,4 +1,4 @@
-"""The rules that a config sets for its types: travel, duration, and which stations serve them."""
+"""The rules that a config sets for its types: uptake, visits, travel, duration and stations."""
 
 import functools
 
@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from stjax.io.errors import InputError, gather
+from stjax.io.notes import note
 from stjax.io.tables.cells import as_text
 from stjax.io.tables.table import InputTable
 from stjax.study.config import Config
@@ -27,6 +28,32 @@ def given_rules(config: Config) -> dict[str, Float[np.ndarray, " types"]]:
     kinds = config.types.values()
     named = (rule for rule in _DEFAULTS if any(getattr(k, rule) is not None for k in kinds))
     return {rule: by_type(config, rule) for rule in named}
+
+
+def uptakes(config: Config) -> Float[np.ndarray, " types"]:
+    """The factor on each type's demand."""
+    factors = [1.0 if kind.uptake is None else kind.uptake for kind in config.types.values()]
+    for key, factor in zip(config.types, factors, strict=True):
+        if factor > 1:
+            note(
+                f"types.{key}.uptake multiplies the demand by {factor:g}. For {factor:g}%, write "
+                f"{factor / 100:g}."
+            )
+    return np.array(factors)
+
+
+def visits(config: Config) -> tuple[tuple[int, ...], ...]:
+    """The periods in which a unit of each type is served, counted from its first visit."""
+    lags = {key: tuple(kind.visits or [0]) for key, kind in config.types.items()}
+    if late := [key for key, own in lags.items() if own[-1] >= config.time.periods]:
+        raise InputError(
+            *(
+                f"types.{key}.visits ends {lags[key][-1]:,} periods after the first visit, which "
+                f"is past the last of the {config.time.periods:,} periods for everyone."
+                for key in late
+            )
+        )
+    return tuple(lags.values())
 
 
 def serving_stations(config: Config, stations: InputTable) -> Bool[np.ndarray, "stations types"]:

@@ -57,13 +57,15 @@ class Routes(NamedTuple):
     """The most routes of one area; or None if the table is so full that a matrix holds it best."""
 
 
-def read_travel_table(spec: TravelTableSection, reader: Reader) -> InputTable:
+def read_travel_table(
+    spec: TravelTableSection, reader: Reader, section: str = SECTION
+) -> InputTable:
     named = (spec.area, spec.station, spec.value)
     usual = (*id_names("area"), *id_names("station"), *_ORIGINS, *_DESTINATIONS, *_VALUES)
-    return reader.read(spec, SECTION, (*named, *usual))
+    return reader.read(spec, section, (*named, *usual))
 
 
-@cached(2)
+@cached(6)
 def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
     """The values of a travel table as it gives them, before any scale or power."""
     from stjax.model.sparse import NEARLY_FULL  # it loads JAX, which drafting a config must not
@@ -81,7 +83,7 @@ def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
     if (suspect := suspect_value(values)) is not None:
         note(
             f"{table.label}: its largest value, {suspect}, is read as given. If it means no route, "
-            f"set {SECTION}.no_route = [{suspect}]."
+            f"set {table.section}.no_route = [{suspect}]."
         )
     if missing := (pairs := len(areas) * len(stations)) - len(values):
         note(
@@ -98,7 +100,9 @@ def read_trips(table: InputTable, areas: Index, stations: Index) -> Routes:
     return Routes(origins, destinations, values, None if is_full else longest)
 
 
-def note_instant_trips(trips: Routes, places: Geography, areas: Index, stations: Index) -> None:
+def note_instant_trips(
+    section: str, trips: Routes, places: Geography, areas: Index, stations: Index
+) -> None:
     """Some routing tools write 0 where they find no route."""
     if places.point_xy is None or places.station_xy is None:
         return
@@ -111,7 +115,7 @@ def note_instant_trips(trips: Routes, places: Geography, areas: Index, stations:
         note(
             f"The travel table gives 0 for {far.sum():,} of its trips over {_INSTANT:g} km, such "
             f"as the {km[k]:,.0f} km from area {areas.ids[area[k]]!r} to station "
-            f"{stations.ids[station[k]]!r}. If 0 means no route, set {SECTION}.no_route = [0]."
+            f"{stations.ids[station[k]]!r}. If 0 means no route, set {section}.no_route = [0]."
         )
 
 
@@ -128,7 +132,7 @@ def _entries(table: InputTable, areas: Index, stations: Index) -> Entries:
         words=tuple((word, np.inf) for word in words),
         infinite=True,
         durations=True,
-        advice=f"If it means no route, list it in {SECTION}.no_route.",
+        advice=f"If it means no route, list it in {table.section}.no_route.",
     )
     start, end = table.find_all(*_ORIGINS), table.find_all(*_DESTINATIONS)
     own_headings = table.find_all(*_AREAS, *_STATIONS)
@@ -173,7 +177,7 @@ def _arcgis_value(table: InputTable) -> str | None:
         return None
     name = (times or totals)[0]
     if len(totals) > 1 or not times:
-        note(f"{table.label}: read column {name!r}. {SECTION}.value can name another.")
+        note(f"{table.label}: read column {name!r}. {table.section}.value can name another.")
     return name
 
 
@@ -223,6 +227,7 @@ def _require_numbers_are_ids(table: InputTable, column: int, index: Index) -> No
     ):
         raise InputError(
             f"{cause}. Load the places into ArcGIS with their ids in its field 'Name'. If the "
-            f"numbers are the ids, name their columns in {SECTION}.area and {SECTION}.station."
+            f"numbers are the ids, name their columns in {table.section}.area and "
+            f"{table.section}.station."
         )
     note(f"{cause}. They are taken as the ids.")

@@ -1,7 +1,19 @@
-"""The config section of this feature."""
+"""Send each area to one station."""
 
-from stjax.io.sections import Section
+from typing import Literal
+
+from stjax.io.sections import Amount, Positive, Section
 
 
 class BookingsSection(Section):
-    """It has no keys."""
+    """Give [one station to each area](rules.md#one-station-for-each-area), as polling districts
+    and school zones need."""
+
+    one_station: Literal["area", "area_and_type"]
+    """With `"area"`, all of an area go to the same station. With `"area_and_type"`, each of its
+    types may have another."""
+    tolerance: Amount | None = None
+    """The search stops once it could gain no more than this share of the cost. The default is
+    0.002, or 0 for a study with at most 500 pairs of area and station."""
+    time_limit: Positive = 60.0
+    """The seconds after which the search keeps the best choice so far."""
