@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from stjax.report.scene import Picture
+    from stjax.solvers.solution import Solution
     from stjax.study.inputs.parts import StudyInputs
     from stjax.study.results.solved import SolvedStudy
     from stjax.study.study import PosedStudy
@@ -75,6 +76,8 @@ class Feature:
     """The steps of a feature, in their order. Each step is taken by all features in turn."""
 
     files: ClassVar[tuple[ResultFile, ...]] = ()
+    labels: ClassVar[Mapping[str, Mapping[str, str]]] = {}
+    """For each axis of its own in `measure`, the names that a sweep's page shows for the ids."""
 
     def __init__(self, section: Any, inputs: StudyInputs) -> None:
         """Read the feature's files. Raise an `InputError` with all of their faults."""
@@ -85,6 +88,13 @@ class Feature:
 
     def review(self, study: PosedStudy, review: Review) -> None:
         """Add to what `stjax check` says."""
+
+    def measure(self, study: PosedStudy, solution: Solution) -> Row:
+        """Numbers for the row of one point of a sweep, by column. `columns_by` names those by axis.
+
+        It may run in any thread. With scenarios it gets each one's plan, and the row has the mean.
+        """
+        return {}
 
     def sweep_columns(self, study: PosedStudy, rows: Sequence[Row]) -> Columns:
         """Further columns for the table of a sweep, from the totals of the feature's decision."""

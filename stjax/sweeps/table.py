@@ -2,10 +2,12 @@
 
 import enum
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
 from stjax.solvers.status import Status
@@ -33,6 +35,21 @@ ANSWERED = (CONVERGED, "time_limit", "exhausted")
 
 def derivative_column(name: str) -> str:
     return f"d_welfare/d_{name}"
+
+
+def columns_by(axis: str, ids: Sequence[str], quantities: Mapping[str, ArrayLike]) -> Row:
+    """A column `QUANTITY[AXIS=ID]` for each entry of each quantity."""
+    return {
+        f"{name}[{axis}={member}]": value
+        for name, values in quantities.items()
+        for member, value in zip(ids, np.asarray(values).tolist(), strict=True)
+    }
+
+
+def parts_of(column: str) -> tuple[str, str, str]:
+    """The quantity, axis and id in a name from `columns_by`. Any other has no axis and no id."""
+    found = re.fullmatch(r"(.+?)\[(\w+)=(.*)\]", column, re.DOTALL)
+    return (found[1], found[2], found[3]) if found else (column, "", "")
 
 
 def result_row(problem: Problem, found: Totals) -> Row:
