@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stjax.model.problem import Problem
+from stjax.model.validation import is_traced
 from stjax.solvers.solution import Solution
 
 CHUNK = 2**22  # the most entries of an array over points that are held at once
@@ -59,7 +60,19 @@ def ratio(total: np.ndarray, mass: np.ndarray) -> Float[np.ndarray, "..."]:
 
 
 def require_plan(solution: Solution, purpose: str) -> None:
-    """Refuse a solution whose solve ended without a plan."""
+    """Refuse anything but one concrete solution whose solve ended with a plan."""
+    if not isinstance(solution, Solution):
+        hint = "its .solution" if hasattr(solution, "solution") else "the result of stjax.solve"
+        raise TypeError(f"Expected a stjax.Solution, not {type(solution).__name__}. Pass {hint}.")
+    if is_traced(solution):
+        raise ValueError(
+            f"To {purpose} a plan takes its concrete values, so it cannot be done under jit, vmap "
+            "or grad. Return the solution from the transformed function, and pass it in outside."
+        )
+    if np.ndim(solution.status):
+        raise ValueError(
+            "This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[row], batch)."
+        )
     if not np.isfinite(solution.welfare):
         raise ValueError(f"The solution has no plan to {purpose}. {solution.message}")
 

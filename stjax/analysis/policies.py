@@ -93,8 +93,8 @@ def compare_policies(
         distance_priority  23.0
         distance_random    22.0
     """
-    problem = solution.problem
     host.require_plan(solution, "compare")
+    host.require_plain(problem := solution.problem, "The comparison with simpler policies")
     cost, duration = host.temporal_costs(problem), host.durations(problem)
     cost = np.where(cost <= host.rewards(problem)[:, None], cost, np.inf)
     queue = _by_urgency(cost, urgency)

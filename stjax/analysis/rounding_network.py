@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import optimize, sparse
 
 from stjax.analysis import host
-from stjax.analysis.areas import NEGLIGIBLE, merge
+from stjax.analysis.areas import NEGLIGIBLE, by_area, merge
 from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
 from stjax.analysis.trips import TripChunk, planned_trips, possible_trips, trips_between
 from stjax.model.problem import Problem
@@ -98,17 +98,16 @@ def _worst_costs(
     kind: Int[np.ndarray, " arcs"],
     station: Int[np.ndarray, " arcs"],
 ) -> Float[np.ndarray, " arcs"]:
-    """The most that a type pays from an inhabited point of `area` to `station`."""
+    """The most that a type pays from a point of `area` where it lives to `station`."""
     _, types, stations, _ = problem.shape
-    inhabited = np.asarray(problem.demand).any(1)
+    lives = np.asarray(problem.demand) > 0
     keys, of_arc = np.unique(area * stations + station, return_inverse=True)
-    worst, routes = np.full((len(keys), types), -np.inf), np.zeros(len(keys), np.int64)
-    # An uninhabited point is put in no area.
-    homes = np.where(inhabited, areas, -1)
-    for chunk, x, k, pair in trips_between(problem, homes, *np.divmod(keys, stations)):
-        np.maximum.at(worst, pair, chunk.cost[x, :, k])
-        np.add.at(routes, pair, 1)
-    all_reach = routes[of_arc] == np.bincount(areas[inhabited])[area]
+    worst, routes = np.full((len(keys), types), -np.inf), np.zeros((len(keys), types), np.int64)
+    for chunk, x, k, pair in trips_between(problem, areas, *np.divmod(keys, stations)):
+        here = lives[chunk.rows][x]
+        np.maximum.at(worst, pair, np.where(here, chunk.cost[x, :, k], -np.inf))
+        np.add.at(routes, pair, here)
+    all_reach = routes[of_arc, kind] == by_area(lives, areas, int(areas.max()) + 1)[area, kind]
     return np.where(all_reach, worst[of_arc, kind], np.inf)
 
 

@@ -16,11 +16,13 @@ from stjax.design.scenarios import Scenarios, arrays_of
 from stjax.kernels.choice import Scalar
 from stjax.kernels.devices import following
 from stjax.model import validation
-from stjax.model.problem import Problem, arranged_side_of
+from stjax.model.problem import Problem, arranged_side_of, sharing_of
+from stjax.model.sharing import Sharing
 from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run
+from stjax.solvers.shared import with_sharing
 from stjax.solvers.solution import Found, Solution
 from stjax.solvers.solve import timetable_of
 from stjax.solvers.status import Status
@@ -167,15 +169,18 @@ def allocate(
         capacity = problem.capacity[None] if scenarios is None else arrays_of(scenarios, problem)[1]
         supply = _reserving(supply, validation.as_float("reserved", reserved, dtype), capacity)
 
+    sharing = sharing_of(problem, smoothed=options.get("smoothing") is not None)
+
     def wrap(joint: Found) -> Allocation:
-        capacity, own, budget_value = _at_chosen_capacity(supply, joint)
+        capacity, own, budget_value = _at_chosen_capacity(supply, sharing, joint)
         solution = Solution(own, eqx.tree_at(lambda p: p.capacity, problem, capacity))
         return Allocation(solution, joint.upper_bound, joint.gap, budget_value)
 
     with following(problem):
         if scenarios is not None:
             return two_stage.run(problem, scenarios, supply, options, lambda x: Allocation(*x))
-        return run(arranged_side_of(problem), supply, options, wrap, duration=problem.duration)
+        side = arranged_side_of(problem)
+        return run(side, supply, options, wrap, duration=problem.duration, sharing=sharing)
 
 
 def _reserving(
@@ -203,16 +208,22 @@ def _reserving(
 
 
 @jax.jit
-def _at_chosen_capacity(supply: BudgetSupply, joint: Found) -> tuple[Array, Found, Scalar]:
+def _at_chosen_capacity(
+    supply: BudgetSupply, sharing: Sharing | None, joint: Found
+) -> tuple[Array, Found, Scalar]:
     """The same η also bounds the plan at the chosen capacity, and more tightly."""
     smoothed = joint.smoothing is not None
     timetable = supply.timetable(joint.service)
     assert joint.duals.prices is not None
-    slack = supply.bound(joint.duals.eta) - timetable.bound(joint.duals.eta)
+    free, fixed = (
+        with_sharing(stations, sharing).priced(joint.duals.shared).bound(joint.duals.eta)
+        for stations in (supply, timetable)
+    )
+    slack = free - fixed
     upper_bound = joint.upper_bound - (slack if smoothed else jax.lax.stop_gradient(slack))
     # Where rounding blurs the difference of the bounds, the joint gap is the better one.
     difference = upper_bound - joint.welfare + certificate.rounding(slack) * abs(upper_bound)
-    cost = joint.spatial_cost + joint.service.cost.sum()
+    cost = joint.spatial_cost + joint.service.expense
     gap = jnp.minimum(certificate.relative_gap(difference, joint.welfare, cost), joint.gap)
     own = joint._replace(
         upper_bound=upper_bound, gap=gap if smoothed else jax.lax.stop_gradient(gap)

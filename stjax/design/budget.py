@@ -13,6 +13,8 @@ the exponential method of multipliers, and the yields meet as soon as the spendi
 """
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -21,17 +23,18 @@ from jaxtyping import Array, Bool, Float
 
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.model.validation import LIMIT, MASS, POSITIVE, Field, Rule
+from stjax.solvers.hessian import TimeCurvature
 from stjax.solvers.supply import (
-    AbstractSupply,
+    AbstractPeriods,
+    ByStation,
     Pace,
     Service,
+    Sized,
     Slots,
     TimeSums,
     Timetable,
     scale_down,
 )
-
-ByStation = Float[Array, " stations"]
 
 _CLOSED = 1e-10  # a station with less than this share of the flow is not opened
 _FARTHEST = 20.0  # log odds that smoothing may favour, so that a station can come back in a stage
@@ -50,7 +53,7 @@ class Spending(NamedTuple):
     log_odds: Float[Array, " stations+1"]
 
 
-class BudgetSupply(AbstractSupply):
+class BudgetSupply(AbstractPeriods):
     """Station i has the capacity `scale[i] * profile.capacity[i] - reserved[i]`."""
 
     profile: Timetable
@@ -97,8 +100,9 @@ class BudgetSupply(AbstractSupply):
         capacity = left_over(scale[:, None] * self.profile.capacity, self.reserved)
         return dataclasses.replace(self.profile, capacity=capacity)
 
-    def cheapest(self) -> Pairs:
-        return self._at(self.lower + self._room / self.unit_cost).cheapest()
+    @property
+    def fullest(self) -> Timetable:
+        return self._at(self.lower + self._room / self.unit_cost)
 
     def price(self, prices: Slots) -> Scalar:
         """The gain from one more unit of money: the best yield among stations with room left."""
@@ -111,8 +115,7 @@ class BudgetSupply(AbstractSupply):
         """Z_i: what one unit of scale earns at these prices."""
         return jnp.sum(self.profile.capacity * prices, axis=1)
 
-    def bound(self, eta: Pairs) -> Scalar:
-        prices = self.profile.prices(eta)
+    def income(self, prices: Slots) -> Scalar:
         earnings, price = self._earnings(prices), self.price(prices)
         rent = self._room * jnp.maximum(earnings / self.unit_cost - price, 0)
         return jnp.sum(self._at(self.lower).capacity * prices) + rent.sum() + self._spare * price
@@ -164,23 +167,31 @@ class BudgetSupply(AbstractSupply):
         purchase = Spending(self.lower + spent / self.unit_cost, hi + lo, log_odds)
         return purchase, value + self._spare * purchase.price, slope
 
-    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: Spending | None = None) -> TimeSums:
+    def size(
+        self, choose: Callable[[Scalar], Choice], smoothing: Scalar, earlier: Spending | None
+    ) -> Sized:
         (purchase, value, slope), (change, *_) = jax.jvp(
-            lambda smoothing: self._fund(self.profile.choose(eta, smoothing), smoothing, earlier),
+            lambda smoothing: self._fund(choose(smoothing), smoothing, earlier),
             (smoothing,),
             (smoothing,),
         )
-        fixed = self._at(purchase.scale).sums(eta, smoothing)
-        unit_flow = self.profile.sums(eta, smoothing).offer.flow
         # A higher η raises a station's yield, which draws money to it and raises money's price.
-        root = jnp.sqrt(smoothing * slope)
-        own = (root[:-1] / self.unit_cost)[:, None] * unit_flow
+        root = jnp.sqrt(smoothing * slope[:-1]) / self.unit_cost
         share = jnp.sqrt(slope[:-1] / jnp.where(slope.sum() > 0, slope.sum(), 1))
+        capacity = self._at(purchase.scale).capacity
+        return Sized(capacity, value, purchase, (change.scale, root, share))
+
+    def sums(self, eta: TwoPart, smoothing: Scalar, earlier: Spending | None = None) -> TimeSums:
+        size = self.size(partial(self.profile.choose, eta), smoothing, earlier)
+        fixed = self._at(size.decision.scale).sums(eta, smoothing)
+        assert size.response is not None and isinstance(fixed.curvature, TimeCurvature)
+        change, root, share = (factor[:, None] for factor in size.response)
+        unit_flow = self.profile.sums(eta, smoothing).offer.flow
         return TimeSums(
-            value=value,
-            offer=fixed.offer._replace(decision=purchase),
-            flow_slope=fixed.flow_slope + change.scale[:, None] * unit_flow,
-            curvature=fixed.curvature.plus(own, (share[:, None] * own)[None]),
+            value=size.value,
+            offer=fixed.offer._replace(decision=size.decision),
+            flow_slope=fixed.flow_slope + change * unit_flow,
+            curvature=fixed.curvature.plus(root * unit_flow, (share * (root * unit_flow))[None]),
         )
 
     def serve(self, offer: Service, wanted: Pairs | None, *, smoothed: bool) -> Service:
@@ -204,10 +215,6 @@ class BudgetSupply(AbstractSupply):
         """A tiny station that shrinks with ε is there only because of the smoothing."""
         load, scale = latest.flow.sum(axis=1), latest.decision.scale
         return jnp.all((scale == 0) | (scale >= earlier.scale / 2) | (load >= _TINY * load.mean()))
-
-    @property
-    def periods(self) -> int:
-        return self.profile.periods
 
     def timetable(self, service: Service) -> Timetable:
         return self._at(service.decision.scale)

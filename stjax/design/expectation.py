@@ -6,8 +6,9 @@ of scale earns at a station is then its expected earnings, and the budget is spe
 is an ordinary allocation, with an η of shape (stations, scenarios · types).
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
+from stjax.model.sharing import Sharing
 from stjax.runtime.batching import Groups
 from stjax.solvers.hessian import TimeCurvature
 from stjax.solvers.supply import Pace, Service, Slots, TimeSums, Timetable
@@ -34,10 +36,7 @@ class Timetables(Timetable):
     """A timetable for each scenario. Their periods lie side by side, and so do their types."""
 
     groups: Groups
-
-    @property
-    def periods(self) -> int:
-        return self.temporal_cost.shape[-1]
+    own_cost: Float[Array, "stations types periods"] | None = None  # if it differs by scenario
 
     def _each(self, method: Callable[..., T], own: PyTree, *shared: Any, out_axes: Any = 1) -> T:
         """`method(timetable, own, *shared)` of every scenario, side by side."""
@@ -53,10 +52,11 @@ class Timetables(Timetable):
         def join(leaf: Array) -> Array:
             return leaf.reshape(len(leaf), -1, *leaf.shape[3:]) if leaf.ndim > 1 else leaf.sum()
 
-        def one(capacity: Slots, own: PyTree) -> T:
-            return method(Timetable(capacity, self.temporal_cost), own, *shared)
+        def one(capacity: Slots, own: PyTree, cost: Array | None) -> T:
+            cost = self.temporal_cost if cost is None else cost
+            return method(Timetable(capacity, cost), own, *shared)
 
-        parts = jax.tree.map(split, (self.capacity, own))
+        parts = jax.tree.map(split, (self.capacity, own, self.own_cost))
         return jax.tree.map(join, jax.vmap(one, in_axes=1, out_axes=out_axes)(*parts))
 
     def scores(self, eta: Pairs) -> Float[Array, "stations types periods"]:
@@ -77,6 +77,7 @@ class Timetables(Timetable):
     def sums(self, eta: TwoPart, smoothing: Scalar, earlier: None = None) -> TimeSums:
         axes = TimeSums._make(int(name != "value") for name in TimeSums._fields)
         sums = self._each(Timetable.sums, eta, smoothing, out_axes=axes)
+        assert isinstance(sums.curvature, TimeCurvature)
         stations, _, types = sums.curvature.blocks.shape
         blocks = sums.curvature.blocks.reshape(stations, -1, types, types)
         return sums._replace(curvature=TimeCurvature(blocks, groups=self.groups))
@@ -104,6 +105,10 @@ class ScenarioBudget(BudgetSupply):
         # One scenario's imbalance could hide among the rest until ε is too small to mend it.
         return super().pace._replace(strictness=min(self.profile.groups.places, _STRICTEST))
 
+    def with_cost(self, temporal_cost: Float[Array, "stations types periods"]) -> Self:
+        profile = dataclasses.replace(self.profile, own_cost=temporal_cost)
+        return dataclasses.replace(self, profile=profile)
+
     def passes(
         self, demand_side: DemandSide, ceiling: Scalar, devices: Devices, **options: bool
     ) -> tuple[AbstractSpace, CostSummary]:
@@ -111,8 +116,12 @@ class ScenarioBudget(BudgetSupply):
 
 
 def as_one(
-    side: DemandSide, budget: BudgetSupply, weights: Float[Array, " scenarios"], groups: Groups
-) -> tuple[DemandSide, ScenarioBudget]:
+    side: DemandSide,
+    budget: BudgetSupply,
+    sharing: Sharing | None,
+    weights: Float[Array, " scenarios"],
+    groups: Groups,
+) -> tuple[DemandSide, ScenarioBudget, Sharing | None]:
     """The one problem. The demand and the budget's capacity have a leading axis of scenarios."""
     reserved = None if budget.reserved is None else budget.reserved[None]
     demand, capacity, reserved = jax.tree.map(
@@ -124,7 +133,11 @@ def as_one(
     )
     profile = Timetables(capacity, budget.profile.temporal_cost, groups)
     terms = budget.budget, budget.unit_cost, budget.lower, budget.upper, reserved
-    return DemandSide(demand, side.spatial_cost, reward, travel), ScenarioBudget(profile, *terms)
+    if sharing is not None:  # each scenario has all of the lots
+        weights = jnp.pad(weights, (0, groups.places - len(weights)))
+        sharing = dataclasses.replace(sharing, amount=weights[:, None] * sharing.amount)
+    side = DemandSide(demand, side.spatial_cost, reward, travel)
+    return side, ScenarioBudget(profile, *terms), sharing
 
 
 def side_by_side(values: Float[Array, "scenarios rows n"], places: int) -> Array:

@@ -161,6 +161,11 @@ def locate(
             "locate searches on the host, so it cannot run under jit, vmap or grad. Call it "
             "outside, and then transform stjax.solve on siting.solution.problem."
         )
+    if problem.resources or problem.visits:
+        raise ValueError(
+            "locate cannot take resources or several visits, since its bound treats each station "
+            "on its own. Choose the stations without them, and then solve with them."
+        )
     deadline, tolerance = _deadline(time_limit), number("tolerance", tolerance, MASS)
     validation.check_axes("demand", problem.demand, "points", "types")
     if progress is not None and not callable(progress):

@@ -18,13 +18,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.design import expectation
 from stjax.design.budget import BudgetSupply, left_over
-from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of
+from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of, with_masses
 from stjax.kernels.choice import Scalar
-from stjax.kernels.devices import Devices
+from stjax.kernels.devices import Devices, blocks
 from stjax.model import spatial, validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import times_duration
-from stjax.model.problem import Problem, demand_side_of
+from stjax.model.problem import Problem, demand_side_of, sharing_of
 from stjax.runtime import compiling, memory
 from stjax.runtime.batching import Groups, group_size
 from stjax.solvers import certificate, derivatives, program, refusal
@@ -32,7 +32,7 @@ from stjax.solvers.dual import Inputs
 from stjax.solvers.options import Options, Settings
 from stjax.solvers.run import raise_on_failure
 from stjax.solvers.solution import Found, Solution, Start
-from stjax.solvers.status import Status
+from stjax.solvers.status import Status, verdict
 from stjax.solvers.supply import Timetable
 
 T = TypeVar("T")
@@ -99,7 +99,11 @@ def run(
     memory.check_size(work, options.devices)
 
     masses = arrays_of(scenarios, problem)
-    each, whole, weights, first = _pose(masses, problem.duration, side, budget, options, groups)
+    # With the demand of all scenarios, no unlimited lot can run out in any of them.
+    everyone = with_masses(problem, masses[0].sum(axis=0), problem.capacity)
+    sharing = sharing_of(everyone, smoothed=options.smoothing is not None)
+    one = Inputs(side, budget, options.smoothing, sharing)
+    each, whole, weights, first = _pose(masses, problem.duration, one, options, groups)
     joint = program.find(whole, first, settings.get("progress"))
     plans = _plan_each(*_constant((each, joint, weights, first, groups)))
     joint, plans, totals = _certify(*_constant((whole, joint, plans, weights, options)))
@@ -140,32 +144,34 @@ def _constant(tree: T) -> T:
 def _pose(
     masses: tuple[Array, Array, ByScenario],
     duration: Array | None,
-    side: DemandSide,
-    budget: BudgetSupply,
+    one: Inputs,
     options: Options,
     groups: Groups,
 ) -> tuple[Inputs, Inputs, ByScenario, Options]:
     """The scenarios one by one, the scenarios as one problem, the weights, and its options."""
-    demand, capacity, weights = masses
+    (demand, capacity, weights), (side, budget, _, sharing) = masses, one
+    assert isinstance(budget, BudgetSupply)
     side = dataclasses.replace(side, demand=times_duration(demand, duration))
     budget = eqx.tree_at(lambda budget: budget.profile.capacity, budget, capacity)
     smoothed = options.smoothing is not None
     # Without smoothing, `_weighted` gives the derivative in the weights, even in those at zero.
     fixed = weights if smoothed else jax.lax.stop_gradient(weights)
-    whole = expectation.as_one(side, budget, fixed, groups)
+    *whole, shared = expectation.as_one(side, budget, sharing, fixed, groups)
 
-    eta, smoothing = options.start
+    eta, smoothing, prices = options.start
+    if prices is not None and prices.resources.ndim > 3:  # from the plans of earlier scenarios
+        prices = jax.tree.map(lambda x: blocks(x[:, 0], groups.places, "edge", 1)[0], prices)
     eta = jnp.broadcast_to(eta, (len(weights), *eta.shape[-2:]))
     # η does not tell the centre of the budget's smoothing, so a warm start cannot go on at its own
     # tiny ε. It is treated as one whose ε is unknown.
     smoothing = jnp.where(smoothed | (smoothing == jnp.inf), smoothing, 0)
     first = dataclasses.replace(
         options,
-        start=Start(expectation.side_by_side(eta, groups.places), smoothing.max()),
+        start=Start(expectation.side_by_side(eta, groups.places), smoothing.max(), prices),
         tolerance=options.tolerance * (1 if smoothed else _SHARE),
     )
-    each = Inputs(side, budget, options.smoothing)
-    return each, Inputs(*whole, options.smoothing), weights, first
+    each = Inputs(side, budget, options.smoothing, sharing)
+    return each, Inputs(*whole, options.smoothing, shared), weights, first
 
 
 def _at_scale(
@@ -177,16 +183,17 @@ def _at_scale(
     *shared: PyTree,
 ) -> T:
     """`function(inputs, own, *shared)` for each scenario, at the chosen capacity."""
-    side, budget, smoothing = each
+    side, budget, smoothing, sharing = each
     assert isinstance(budget, BudgetSupply)
 
     def one(row: tuple, common: tuple, *shared: PyTree) -> T:
-        (demand, capacity, own), (cost, reward, travel, temporal_cost, smoothing) = row, common
+        (demand, capacity, own), (cost, reward, travel, temporal_cost, *rest) = row, common
         side = DemandSide(demand, cost, reward, travel)
-        return function(Inputs(side, Timetable(capacity, temporal_cost), smoothing), own, *shared)
+        return function(Inputs(side, Timetable(capacity, temporal_cost), *rest), own, *shared)
 
     rows = side.demand, _capacities(budget, joint), own
     common = side.spatial_cost, side.reward, side.travel, budget.profile.temporal_cost, smoothing
+    common += (sharing,)
     size = group_size(each.workload, devices)
     return devices.replicate(
         Groups.of(len(side.demand), size, devices).map(one, rows, common, *shared)
@@ -202,8 +209,11 @@ def _plan_each(
         expectation.by_scenario(eta, groups.places)[: len(weights)]
         for eta in (joint.plan_eta, joint.duals.eta)
     )
-    start = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf))
-    known = start, bound if options.smoothing is None else None
+    prices, bounding = jax.tree.map(
+        lambda x: x[: len(weights), None], (joint.plan_prices, joint.duals.shared)
+    )
+    start = Start(eta, jnp.where(weights > 0, joint.plan_smoothing, jnp.inf), prices)
+    known = start, (bound, bounding) if options.smoothing is None else None
     options = dataclasses.replace(options, start=None, devices=groups.devices.alone)
 
     def solve(inputs: Inputs, known: tuple, options: Options) -> Found:
@@ -221,10 +231,10 @@ def _totals(whole: Inputs, joint: Found, plans: Found, weights: ByScenario) -> _
     """The expected welfare of the plans, and its gap to the first solve's bound."""
     welfare, cost, served = (
         jnp.sum(weights * x.reshape(len(weights), -1).sum(axis=1))
-        for x in (plans.welfare, plans.service.cost, plans.service.flow)
+        for x in (plans.welfare, plans.service.expense, plans.service.flow)
     )
     cost += jnp.sum(weights * plans.spatial_cost)
-    gain = jnp.where(joint.live, joint.best_net_reward - whole.supply.cheapest(), 0).max()
+    gain = jnp.where(joint.live, joint.best_net_reward - whole.time_side.cheapest(), 0).max()
     gain, demand = jnp.where(gain > 0, gain, 1), whole.demand_side.demand.sum()
     difference = joint.upper_bound - welfare - certificate.rounding(gain) * abs(welfare)
     return _Totals(
@@ -240,12 +250,8 @@ def _certify(
     totals = _totals(whole, joint, plans, weights)
 
     def judged(result: Found, gap: Array) -> Array:
-        if options.smoothing is not None:
-            return result.status
-        ended = (result.status == Status.CONVERGED) | (result.status == Status.STALLED)
-        verdict = jnp.where(gap <= options.tolerance, Status.CONVERGED, Status.STALLED)
-        ended |= (result.status == Status.MAX_STEPS) & (verdict == Status.CONVERGED)
-        return jnp.where(ended, verdict, result.status).astype(result.status.dtype)
+        exact = options.smoothing is None
+        return verdict(result.status, gap <= options.tolerance) if exact else result.status
 
     plans = plans._replace(status=judged(plans, plans.gap))
     # Running out of steps in either solve explains a gap that was missed.
@@ -281,7 +287,10 @@ def _attach(
     # small for the first solve to have found it.
     live = expectation.side_by_side(plans.live, groups.places)
     eta = jnp.where(live, expectation.side_by_side(plans.plan_eta, groups.places), joint.plan_eta)
-    joint = joint._replace(live=joint.live | live, plan_eta=eta)
+    prices = jax.tree.map(
+        lambda own, whole: whole.at[: len(own)].set(own[:, 0]), plans.plan_prices, joint.plan_prices
+    )
+    joint = joint._replace(live=joint.live | live, plan_eta=eta, plan_prices=prices)
     joint = derivatives.attach(whole, joint, devices, False)
 
     @jax.checkpoint  # or reverse mode would keep the terms of a pass for every scenario

@@ -1,6 +1,7 @@
 """The matching problem."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from stjax.model.durations import over_duration, times_duration
 from stjax.model.layout import arrange
 from stjax.model.ranges import CostRange, dearest_and_step
 from stjax.model.resources import Lags, Resource, checked_resources, checked_visits
+from stjax.model.sharing import Sharing
 from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
@@ -195,6 +197,25 @@ def arranged_side_of(problem: Problem) -> DemandSide:
 def temporal_cost_of(problem: Problem) -> Float[Array, "*stations types periods"]:
     """The temporal cost of a unit of capacity."""
     return over_duration(problem.temporal_cost, problem.duration, axis=-2)
+
+
+def sharing_of(problem: Problem, *, smoothed: bool) -> Sharing | None:
+    """The resources and the later visits, if there are any."""
+    return _sharing(problem, not smoothed)[0] if problem.resources or problem.visits else None
+
+
+def resource_units(problem: Problem, *, smoothed: bool) -> Float[Array, " resources"]:
+    """How much of each resource the solver counts as one."""
+    return _sharing(problem, not smoothed)[1]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _sharing(problem: Problem, rescaled: bool) -> tuple[Sharing, Float[Array, " resources"]]:
+    _, types, stations, periods = problem.shape
+    per_place = over_duration(jnp.ones((stations, types), problem.demand.dtype), problem.duration)
+    resources, visits = problem.resources or (), problem.visits or ((0,),) * types
+    demand = problem.demand.sum(axis=0)
+    return Sharing.of(resources, visits, demand, per_place, periods, rescaled=rescaled)
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.layout import FEWEST_STATIONS, longest_block
 from stjax.model.problem import Problem, Shape
+from stjax.model.sharing import SharedSize
 from stjax.model.sparse import NEARLY_FULL, Lists, SparseCost
 
 MAX_POINTS = 2**31 - 2**20  # points are numbered in 32 bits, padding included
@@ -48,18 +49,25 @@ class Workload(NamedTuple):
     budget: bool = False  # with it, scenarios are solved as one problem; without it, one by one
     siting: int | None = None  # the most stations that `locate` may open
     simplex: bool = False  # whether a network simplex solves it, with an arc for every trip
+    shared: SharedSize | None = None  # if there are resources or later visits
 
     @staticmethod
     def of(problem: Problem | DemandSide, periods: int = 1) -> "Workload":
         """A plain solve of a problem, or of a demand side over that many `periods`."""
         cost, (points, types) = problem.spatial_cost, problem.demand.shape[-2:]
-        periods = problem.shape.periods if isinstance(problem, Problem) else periods
+        shared = None
+        if isinstance(problem, Problem):
+            periods = problem.shape.periods
+            if problem.resources or problem.visits:
+                counts = [resource.amount.shape[-1] for resource in problem.resources or ()]
+                shared = SharedSize.of(counts, problem.visits, periods)
         return Workload(
             Shape(points, types, cost.shape[1], periods),
             problem.demand.dtype.itemsize,
             matrix=isinstance(cost, jax.Array),
             analytic=is_analytic(cost),
             listed=spatial.options(cost) if isinstance(cost, Lists | SparseCost) else None,
+            shared=shared,
         )
 
     @property
@@ -100,13 +108,28 @@ def memory_needed(work: Workload, devices: Devices | None = None) -> int:
     if listed is not None and solved >= FEWEST_STATIONS:  # the groups, the band and its factor
         band = stations * longest_block(stations, listed, types) * types * (6 + 2 * types)
         hessian = max(hessian, band + 8 * points * listed)
-    in_time = 8 * stations * types**2 + 10 * stations * types * periods
+    in_time = 8 * stations * types**2 + 10 * stations * types * periods + _shared_numbers(work)
     # The demand is held as given and in tiles, and is sorted and coarsened in between.
     numbers = 5 * points * types + costs + hessian + in_time + workspace
     if work.siting is not None:  # the multipliers of the search's nodes
         numbers += _SITING_COPIES * (points + stations) * types
     scenarios = work.scenarios * _bytes_of_a_scenario(work)
     return int(RUNTIME + work.itemsize * numbers + 24 * points + scenarios)
+
+
+def _shared_numbers(work: Workload) -> int:
+    """The blocks of the Hessian in the shared prices, with their factors."""
+    if work.shared is None:
+        return 0
+    (_, types, stations, periods), (resources, lots, lags, stride) = work.shape, work.shared
+    kept, tied, pairs = int(lags > 1), -(-periods // stride), stations * types
+    needs = (resources + kept) * lags
+    covariances = stations * periods * needs * (types + needs)
+    blocks = periods * tied * (stations * kept * (1 + resources) + resources**2)
+    dense = (resources * periods + lots) * (pairs + lots)
+    if work.budget:  # a right side for each station, and a factor over all pairs
+        dense += stations * (pairs + (resources + kept * stations) * periods) + pairs**2
+    return 3 * covariances + 6 * (blocks + dense)
 
 
 def _bytes_of_a_scenario(work: Workload) -> int:
@@ -116,7 +139,7 @@ def _bytes_of_a_scenario(work: Workload) -> int:
         return 4 * 8 * (points * types + pairs)
     hessian = 30 * points * types + 400 * pairs if is_sparse(points, stations) else pairs * stations
     chunk = 256 * types * (work.listed or stations)  # the shortest one of a pass over all types
-    in_time = 16 * pairs * periods + 8 * pairs * types
+    in_time = 16 * pairs * periods + 8 * pairs * types + _shared_numbers(work)
     return work.itemsize * (10 * points * types + 6 * hessian + in_time + chunk)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from stjax.kernels.choice import Pairs, Scalar, TwoPart
 from stjax.solvers.dual import Dual, Iterate, Linearisation
-from stjax.solvers.supply import Service, scale_down, shut
+from stjax.solvers.supply import Service, Unknowns, scale_down
 
 Real = Scalar | float
 
@@ -19,19 +19,19 @@ _ROUNDING = 8  # units in the last place by which a sum over all the mass may be
 class SoftPlan(NamedTuple):
     """A feasible plan: the soft choices at (η, ε), each pair scaled to the smaller of its flows."""
 
-    eta: TwoPart
+    unknowns: TwoPart
     smoothing: Scalar
     primal_scale: Pairs  # the factor on the space side's flow
     service: Service
     spatial_cost: Scalar
-    cost: Scalar  # spatial and temporal
+    cost: Scalar  # of travel, waiting and lots
     welfare: Scalar  # at the dual's reward, which may have been narrowed
 
 
 class Bound(NamedTuple):
     """F at one η. By weak duality, no plan has more welfare."""
 
-    eta: Pairs
+    unknowns: Unknowns
     space: Scalar  # the space sum alone
     value: Scalar
 
@@ -41,15 +41,14 @@ def lower(dual: Dual, at: Iterate, local: Linearisation, *, smoothed: bool) -> S
     service = dual.supply.serve(local.offer, local.wanted, smoothed=smoothed)
     primal_scale = scale_down(local.wanted, service.flow)
     spatial_cost = jnp.sum(primal_scale * local.spatial_cost)
-    cost = spatial_cost + service.cost.sum()
-    welfare = jnp.sum(dual.reward * service.flow) - cost
-    return SoftPlan(at.eta, at.smoothing, primal_scale, service, spatial_cost, cost, welfare)
+    cost = spatial_cost + service.expense
+    welfare = service.income(dual.reward) - cost
+    return SoftPlan(at.unknowns, at.smoothing, primal_scale, service, spatial_cost, cost, welfare)
 
 
-def upper(dual: Dual, probe: Pairs, local: Linearisation) -> Bound:
+def upper(dual: Dual, probe: Unknowns, local: Linearisation) -> Bound:
     """F at the η that the pass probed."""
-    time = dual.supply.bound(shut(dual.live, probe))
-    return Bound(probe, local.space_bound, local.space_bound + time)
+    return Bound(probe, local.space_bound, local.space_bound + dual.time_bound(probe))
 
 
 def rounding(like: Scalar) -> float:

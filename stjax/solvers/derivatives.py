@@ -7,6 +7,7 @@ Each rule is a `custom_jvp` that is differentiable itself, so it serves every mo
 The argument `found` is always the solver's result, which has no derivatives of its own.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -16,18 +17,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
+from stjax.model.sharing import Sharing
 from stjax.model.travel import Travel
 from stjax.runtime import batching
 from stjax.solvers import certificate, prices
 from stjax.solvers.dual import Inputs
 from stjax.solvers.refusal import needs_smoothing
+from stjax.solvers.shared import SharedSupply
 from stjax.solvers.solution import Found
 from stjax.solvers.status import Status
-from stjax.solvers.supply import shut
+from stjax.solvers.supply import Unknowns, shut
 
 T = TypeVar("T")
 
@@ -84,53 +87,57 @@ def _is_none(x: Any) -> bool:
     return x is None
 
 
-def _imbalance(eta: Pairs, inputs: Inputs, found: Found, devices: Devices) -> Pairs:
-    """The gradient of F_ε, whose root is η."""
-    demand_side, supply, smoothing = inputs
+def _imbalance(unknowns: Unknowns, inputs: Inputs, found: Found, devices: Devices) -> Unknowns:
+    """The gradient of F_ε, whose root the solver found."""
+    demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
     assert smoothing is not None
-    offered = supply.sums(TwoPart.of(shut(found.live, eta)), smoothing).offer.flow
+    eta, shared = supply.split(unknowns)
+    time = supply.priced(shared).sums(TwoPart.of(shut(found.live, eta)), smoothing)
     net_reward = shut(found.live, demand_side.rewards - eta)
-    return offered - Dense(demand_side, devices).flows(net_reward, smoothing)[0]
+    wanted = Dense(demand_side, devices).flows(net_reward, smoothing)[0]
+    return supply.join(time.offer.flow - wanted, time.spare)
 
 
 @eqx.filter_custom_jvp
-def _minimiser(inputs: Inputs, found: Found, *, devices: Devices) -> Pairs:
-    """η, with its derivatives by the implicit function theorem."""
-    return found.plan_eta
+def _minimiser(inputs: Inputs, found: Found, *, devices: Devices) -> Unknowns:
+    """η and the shared prices, with their derivatives by the implicit function theorem."""
+    return inputs.time_side.join(found.plan_eta, found.plan_prices)
 
 
 @_minimiser.def_jvp
-def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Pairs, Pairs]:
+def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Unknowns, Unknowns]:
     inputs, found = primals
-    eta = _minimiser(inputs, found, devices=devices)
-    push = _jvp(lambda inputs: _imbalance(eta, inputs, found, devices), [inputs], [tangents[0]])
+    root = _minimiser(inputs, found, devices=devices)
+    push = _jvp(lambda inputs: _imbalance(root, inputs, found, devices), [inputs], [tangents[0]])
 
-    def product(vector: Pairs) -> Pairs:
-        return jax.jvp(lambda eta: _imbalance(eta, inputs, found, devices), (eta,), (vector,))[1]
+    def product(vector: Unknowns) -> Unknowns:
+        return jax.jvp(lambda root: _imbalance(root, inputs, found, devices), (root,), (vector,))[1]
 
-    def solve(product: Callable, right: Pairs) -> Pairs:
+    def solve(product: Callable, right: Unknowns) -> Unknowns:
         solved = found.hessian.solve_exactly(right, lambda x: inputs.smoothing * product(x))
         return inputs.smoothing * solved * _nan_unless_converged(found)
 
     # The solver's Hessian does the solving, and `product` tells JAX how it would change.
-    return eta, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
+    return root, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
 
 
 def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
     """The smoothed result as a function of the inputs. The two flows agree, so none is scaled."""
-    demand_side, supply, smoothing = inputs
+    demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
     assert smoothing is not None
-    eta, space = _minimiser(inputs, found, devices=devices), Dense(demand_side, devices)
+    root, space = _minimiser(inputs, found, devices=devices), Dense(demand_side, devices)
+    eta, shared = supply.split(root)
     net_reward = shut(found.live, demand_side.rewards - eta)
-    offer = supply.sums(TwoPart.of(shut(found.live, eta)), smoothing).offer
+    offer = supply.priced(shared).sums(TwoPart.of(shut(found.live, eta)), smoothing).offer
     service = supply.serve(offer, None, smoothed=True)
     _, spatial_cost = space.flows(net_reward, smoothing)
-    cost = spatial_cost + service.cost.sum()
-    welfare = jnp.sum(demand_side.rewards * service.flow) - cost
+    cost = spatial_cost + service.expense
+    welfare = service.income(demand_side.rewards) - cost
     duals = prices.complete(
-        space, supply, service, eta, found.live, smoothing, found.best_net_reward
+        space, supply, service, root, found.live, smoothing, found.best_net_reward
     )
-    upper_bound = space.value(demand_side.rewards - duals.eta) + supply.bound(duals.eta)
+    upper_bound = space.value(demand_side.rewards - duals.eta)
+    upper_bound += supply.priced(duals.shared).bound(duals.eta)
     gap = certificate.relative_gap(upper_bound - welfare, welfare, cost)
     return (
         welfare,
@@ -161,6 +168,7 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Sca
         supply=inputs.supply.marginals(result.service, result.duals.prices),
         # F_ε is the plan's welfare plus ε times its entropy.
         smoothing=None if inputs.smoothing is None else (value - result.welfare) / inputs.smoothing,
+        sharing=inputs.sharing and _shared_marginals(inputs, result),
     )
     if inputs.smoothing is None:
         marginals = needs_smoothing(marginals, inputs, name="a marginal value")
@@ -172,11 +180,26 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Sca
     return value, sum(terms, jnp.zeros_like(value)) * _nan_unless_converged(found)
 
 
+def _shared_marginals(inputs: Inputs, result: Found) -> Sharing:
+    """A lot earns its value, its cost loses what is drawn, and use loses what it is charged."""
+    supply, (*_, schedule, _, drawn), duals = inputs.time_side, result.service, result.duals
+    assert isinstance(supply, SharedSupply) and schedule is not None
+    assert drawn is not None and duals.shared is not None
+    first, prices = supply.apart(schedule), duals.shared.rows
+
+    def earned(use: Array) -> Scalar:
+        return -jnp.sum(dataclasses.replace(supply.sharing, use=use).taken(first) * prices)
+
+    by_use, by_cost = jax.grad(earned)(supply.sharing.use), -drawn.lots.sum(axis=0).T
+    none = jax.tree.map(jnp.zeros_like, supply.sharing)
+    return dataclasses.replace(none, amount=duals.lots, cost=by_cost, use=by_use)
+
+
 def _demand_marginals(
     inputs: Inputs, result: Found, devices: Devices, change: DemandSide
 ) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
-    demand_side, supply, smoothing = inputs
+    demand_side, supply, smoothing, _ = inputs
     wants_demand = change.demand is not None
     wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 

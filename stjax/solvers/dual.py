@@ -1,4 +1,4 @@
-"""The smoothed dual objective F_ε as the solver meets it: both sums together."""
+"""The smoothed dual objective F_ε as the solver meets it: all of its sums together."""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,11 +14,14 @@ from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary, Resolut
 from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.ranges import dearest_and_step
+from stjax.model.sharing import Sharing
 from stjax.runtime.memory import Workload
 from stjax.solvers import rewards
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.rewards import Narrowing
-from stjax.solvers.supply import AbstractSupply, Live, Service, shut
+from stjax.solvers.shared import with_sharing
+from stjax.solvers.shared_hessian import SharedHessian
+from stjax.solvers.supply import AbstractSupply, Live, Service, TimeSums, Unknowns, shut
 
 
 class Inputs(NamedTuple):
@@ -27,16 +30,22 @@ class Inputs(NamedTuple):
     demand_side: DemandSide
     supply: AbstractSupply
     smoothing: Scalar | None
+    sharing: Sharing | None = None
+
+    @property
+    def time_side(self) -> AbstractSupply:
+        return with_sharing(self.supply, self.sharing)
 
     @property
     def workload(self) -> Workload:
-        return Workload.of(self.demand_side, self.supply.periods)
+        shared = self.sharing and self.sharing.size
+        return Workload.of(self.demand_side, self.supply.periods)._replace(shared=shared)
 
 
 class Iterate(NamedTuple):
     """Where F_ε is taken."""
 
-    eta: TwoPart
+    unknowns: TwoPart
     smoothing: Scalar
     resolution: Resolution
     earlier: PyTree = None  # the supply's decision at the ε before, which its smoothing favours
@@ -46,9 +55,9 @@ class Linearisation(NamedTuple):
     """F_ε and its derivatives at one iterate."""
 
     value: Scalar
-    gradient: Pairs  # the flow that stations offer, less the flow that demand wants
-    hessian: Hessian
-    gradient_slope: Pairs  # ε ∂gradient/∂ε
+    gradient: Unknowns  # the flow that stations offer, less the flow that demand wants
+    hessian: Hessian | SharedHessian
+    gradient_slope: Unknowns  # ε ∂gradient/∂ε
     offer: Service
     wanted: Pairs
     wanted_slope: Pairs  # ε ∂wanted/∂ε
@@ -76,7 +85,7 @@ class Dual(eqx.Module):
 
     @staticmethod
     def of(inputs: Inputs, devices: Devices, *, valued: bool) -> "Dual":
-        demand_side, supply, smoothing = inputs
+        demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
         cheapest, reward = supply.cheapest(), demand_side.rewards
         ceiling = reward.max() - cheapest.min()
         space, costs = supply.passes(demand_side, ceiling, devices, valued=valued)
@@ -107,21 +116,26 @@ class Dual(eqx.Module):
         """The smallest ε that rounding errors in the scores leave meaningful."""
         return 2 * jnp.finfo(self.scale.dtype).eps * jnp.maximum(self.scale, abs(self.reward).max())
 
-    def offered(self, eta: TwoPart) -> TwoPart:
-        """η as the time side takes it."""
-        return TwoPart(shut(self.live, eta.hi), eta.lo)
+    def time_sums(self, at: TwoPart, smoothing: Scalar, earlier: PyTree) -> TimeSums:
+        eta, supply = self.supply.fix(at)
+        return supply.sums(TwoPart(shut(self.live, eta.hi), eta.lo), smoothing, earlier)
 
-    def net_reward(self, eta: TwoPart) -> TwoPart:
+    def time_bound(self, at: Unknowns) -> Scalar:
+        eta, prices = self.supply.split(at)
+        return self.supply.priced(prices).bound(shut(self.live, eta))
+
+    def net_reward(self, at: TwoPart) -> TwoPart:
         """Reward − η, as the space side takes it."""
+        eta, _ = self.supply.fix(at)
         return TwoPart(shut(self.live, self.reward - eta.hi), -eta.lo)
 
     @eqx.filter_jit  # so that it is traced once, however often its shapes are asked for
-    def linearise(self, at: Iterate, probe: Pairs) -> Linearisation:
+    def linearise(self, at: Iterate, probe: Unknowns) -> Linearisation:
         """One pass over the demand, which also takes the unsmoothed space sum at a nearby η."""
-        eta, smoothing, resolution, earlier = at
-        time = self.supply.sums(self.offered(eta), smoothing, earlier)
-        net_probe = shut(self.live, self.reward - probe)
-        space = self.space.sums(self.net_reward(eta), smoothing, net_probe, resolution)
+        unknowns, smoothing, resolution, earlier = at
+        time, join = self.time_sums(unknowns, smoothing, earlier), self.supply.join
+        net_probe = shut(self.live, self.reward - self.supply.split(probe)[0])
+        space = self.space.sums(self.net_reward(unknowns), smoothing, net_probe, resolution)
         if self.supply.pace.reach > PROBE_REACH and not self.space.always_exact:
             # That pass saw only the stations near the best at η, so the probe needs its own.
             passes = partial(self.space.value, net_probe), lambda: space.probed
@@ -129,9 +143,9 @@ class Dual(eqx.Module):
         wanted = space.moments
         return Linearisation(
             value=time.value + space.value,
-            gradient=time.offer.flow - wanted.flow,
-            hessian=Hessian(space.curvature, time.curvature),
-            gradient_slope=time.flow_slope - wanted.flow_slope,
+            gradient=join(time.offer.flow - wanted.flow, time.spare),
+            hessian=time.curvature.with_space(space.curvature),
+            gradient_slope=join(time.flow_slope - wanted.flow_slope, time.spare_slope),
             offer=time.offer,
             wanted=wanted.flow,
             wanted_slope=wanted.flow_slope,
@@ -147,16 +161,17 @@ class Dual(eqx.Module):
         return jax.tree.map(partial(jnp.where, smoothing < at.smoothing), latest, at.earlier)
 
     def predict(
-        self, origin: Iterate, known: Linearisation, eta: TwoPart, smoothing: Scalar
+        self, origin: Iterate, known: Linearisation, unknowns: TwoPart, smoothing: Scalar
     ) -> Linearisation:
-        """The derivatives at (η, ε) without a pass, as if the wanted flow were linear in both."""
+        """The derivatives without a pass, as if the wanted flow were linear in η and ε."""
         earlier = self.earlier(origin, known, smoothing)
-        time = self.supply.sums(self.offered(eta), smoothing, earlier)
+        time, join = self.time_sums(unknowns, smoothing, earlier), self.supply.join
         ratio = smoothing / origin.smoothing
+        moved, _ = self.supply.split(unknowns.minus(origin.unknowns))
         wanted = known.wanted + (ratio - 1) * known.wanted_slope
-        wanted -= known.hessian.by_type(eta.minus(origin.eta) / origin.smoothing)
+        wanted -= known.hessian.by_type(moved / origin.smoothing)
         return known._replace(
-            gradient=time.offer.flow - wanted,
-            hessian=Hessian(known.hessian.by_type.times(ratio), time.curvature),
-            gradient_slope=time.flow_slope - ratio * known.wanted_slope,
+            gradient=join(time.offer.flow - wanted, time.spare),
+            hessian=time.curvature.with_space(known.hessian.by_type.times(ratio)),
+            gradient_slope=join(time.flow_slope - ratio * known.wanted_slope, time.spare_slope),
         )

@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.choice import Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.step import AbstractSolver, Scaling, Step, select
+from stjax.solvers.supply import Unknowns
 
 _TANGENT_RADIUS = 1e3  # in units of ε; the tangent is that large only at empty pairs
 
 
 class _Descent(NamedTuple):
-    offset: Pairs  # the optimiser's parameters: the change in η at this ε, in units of ε
+    offset: Unknowns  # the optimiser's parameters: the change in η at this ε, in units of ε
     unit: Scalar  # of mass; 0 until the first pass at this ε
-    tangent: Pairs
+    tangent: Unknowns
     optimiser: PyTree
 
 
@@ -33,7 +34,7 @@ class FirstOrder(AbstractSolver):
     imbalance: ClassVar[tuple[float, float]] = (1e-4, 1e-6)
     needs_value: ClassVar[bool] = True
 
-    def init(self, eta: Pairs) -> _Descent:
+    def init(self, eta: Unknowns) -> _Descent:
         zero = jnp.zeros_like(eta)
         return _Descent(zero, zero.sum(), zero, self.optimiser.init(zero))
 
@@ -64,16 +65,16 @@ class FirstOrder(AbstractSolver):
         largest = jnp.maximum(local.hessian.diagonal.max(), abs(local.gradient).max())
         unit = select(state.unit > 0, state.unit, jnp.where(largest > 0, largest, 1))
 
-        def linearise(offset: Pairs) -> Linearisation:
-            eta = at.eta.moved(at.smoothing * (offset - state.offset), at.smoothing)
+        def linearise(offset: Unknowns) -> Linearisation:
+            eta = at.unknowns.moved(at.smoothing * (offset - state.offset), at.smoothing)
             return dual.linearise(at._replace(eta=eta), eta.total)
 
         @jax.custom_jvp
-        def value(offset: Pairs) -> Scalar:  # for line searches
+        def value(offset: Unknowns) -> Scalar:  # for line searches
             return linearise(offset).value / (unit * at.smoothing)
 
         @value.defjvp
-        def _(primals: tuple[Pairs], tangents: tuple[Pairs]) -> tuple[Scalar, Scalar]:
+        def _(primals: tuple[Unknowns], tangents: tuple[Unknowns]) -> tuple[Scalar, Scalar]:
             there = linearise(*primals)
             return there.value / (unit * at.smoothing), jnp.sum(there.gradient / unit * tangents[0])
 

@@ -9,22 +9,21 @@ for each station.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from stjax.kernels import choice
-from stjax.kernels.band import Band
+from stjax.kernels.band import Band, Sides
 from stjax.kernels.choice import Pairs, identity
 from stjax.kernels.curvature import Blocks, Curvature, Graph
 from stjax.kernels.linear import solve_positive_definite
 from stjax.kernels.multilevel import Clusters, Links
 from stjax.runtime.batching import Groups
 
-Sides = Float[Array, "sides stations types"]
 StationBlocks = Float[Array, "stations *scenarios types types"]
 Operator = Callable[[Pairs], Pairs]
 
@@ -34,7 +33,7 @@ _DIRECT_LIMIT = 384
 _WIDE = 192
 # Where A is singular and H is not, Woodbury's identity subtracts two huge terms. Damping A by this
 # many rounding errors of UᵀU leaves their difference about two correct digits at the worst.
-_CANCELLATION = 64
+CANCELLATION = 64
 
 
 class TimeCurvature(NamedTuple):
@@ -50,6 +49,9 @@ class TimeCurvature(NamedTuple):
         if self.groups is not None:
             return self._replace(shared=shared, joining=own)
         return TimeCurvature(self.blocks + own[:, :, None] * own[:, None], shared)
+
+    def with_space(self, by_type: Curvature) -> "Hessian":
+        return Hessian(by_type, self)
 
 
 class Hessian(NamedTuple):
@@ -80,19 +82,27 @@ class Hessian(NamedTuple):
             result -= jnp.sum(shared * moved, axis=0)
         return result
 
-    def solve(self, right: Sides, damping: Pairs | float, *, rtol: float, steps: int) -> Sides:
-        """Solve (H + diag(damping)) x = right. Only large systems need `rtol` and `steps`."""
+    def solve(
+        self,
+        right: Sides,
+        damping: Pairs | float,
+        *,
+        rtol: float,
+        steps: int,
+        direct: float = _DIRECT_LIMIT,
+    ) -> Sides:
+        """Solve (H + diag(damping)) x = right. Past `direct` pairs, `rtol` and `steps` count."""
         eps, diagonal = float(jnp.finfo(right.dtype).eps), self.diagonal
         blocks, _, joining, _ = self.time
         # A few units of rounding keep the matrix positive definite where a direction is flat.
         damping = damping + 8 * eps * diagonal + eps**2 * diagonal.max()
         if joining is not None:
-            damping += _CANCELLATION * eps * joining * joining.sum(axis=1, keepdims=True)
+            damping += CANCELLATION * eps * joining * joining.sum(axis=1, keepdims=True)
         damping = jnp.where(diagonal + damping > 0, damping, 1)
         unit = jax.lax.rsqrt(diagonal + damping)  # scales the system to a unit diagonal
         if isinstance(self.by_type, Band):
             return self._solve_by_band(right, damping)
-        if len(unit) * blocks.shape[-1] <= _DIRECT_LIMIT and isinstance(self.by_type, Blocks):
+        if len(unit) * blocks.shape[-1] <= direct and isinstance(self.by_type, Blocks):
             if joining is not None:
                 return self._solve_by_scenario(right, damping)
             columns = (unit[None] * right).reshape(len(right), -1).T
@@ -117,19 +127,8 @@ class Hessian(NamedTuple):
         `exact` multiplies by the true H at the price of a pass, and is used only where this Hessian
         is a sample. That, like a solve over scenarios, is refined by conjugate gradients.
         """
-        eps = float(jnp.finfo(right.dtype).eps)
-        damping, rtol = 1e-14 * self.diagonal.mean(), eps**0.75
         product = exact if isinstance(self.by_type, Graph) else self
-
-        def solve(right: Pairs, rtol: float = 1e-4) -> Pairs:
-            return self.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
-
-        if product is self and self.time.joining is None:
-            found = solve(right, rtol)
-        else:
-            found = _cg(lambda x: product(x) + damping * x, right, solve, rtol, 200)
-        size = abs(right).sum() + jnp.sum(self.diagonal * abs(found))
-        return jnp.where(abs(product(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
+        return refined(self, right, product, product is exact or self.time.joining is not None)
 
     def _preconditioner(self, damping: Pairs) -> Operator:
         """An approximate inverse of the damped Hessian, from each station's block and clusters."""
@@ -202,7 +201,7 @@ class Hessian(NamedTuple):
         blocks, shared, joining, groups = self.time
         assert isinstance(self.by_type, Blocks) and groups is not None
         assert shared is not None and joining is not None
-        stations, types, sides = len(joining), blocks.shape[-1], len(right)
+        stations, types = len(joining), blocks.shape[-1]
         eye = identity((stations, stations))
 
         def by_scenario(pairs: Array) -> Array:
@@ -220,17 +219,48 @@ class Hessian(NamedTuple):
         in_time = blocks.swapaxes(0, 1)
         own = in_space, in_time, *map(by_scenario, (joining, right, damping))
         solved, seen = groups.map(one, own)
-        seen, size = seen.sum(axis=0), jnp.sum(joining**2, axis=1)
+        size = jnp.sum(joining**2, axis=1)
         mix = jnp.sum(shared * joining[None], axis=-1) / jnp.where(size > 0, size, 1)[None]
+        return jnp.moveaxis(with_stations_joined(solved, seen, mix), 0, -2).reshape(right.shape)
 
-        moved = solve_positive_definite(seen[sides:] + eye, jnp.concatenate([seen[:sides], mix]).T)
-        with jax.default_matmul_precision("highest"):
-            spent, whole = mix @ moved, jnp.eye(len(mix), dtype=mix.dtype)
-            slack = whole * (1 + 4 * jnp.finfo(mix.dtype).eps) - mix @ mix.T
-            prices = solve_positive_definite(slack + spent[:, sides:], spent[:, :sides])
-            moved = moved[:, :sides] - moved[:, sides:] @ prices
-            found = solved[:, :sides] - jnp.einsum("in,sikj->snkj", moved, solved[:, sides:])
-        return jnp.moveaxis(found, 0, -2).reshape(right.shape)
+
+@jax.default_matmul_precision("highest")
+def with_stations_joined(
+    solved: PyTree,
+    seen: Float[Array, "scenarios sides_and_stations stations"],
+    mix: Float[Array, "prices stations"],
+) -> PyTree:
+    """The solutions with A + UᵀU − (WU)ᵀ(WU), where W is `mix`, by Woodbury's identity.
+
+    `solved` has each scenario's A⁻¹ of the right sides and then of the rows of U. `seen` is U times
+    that.
+    """
+    seen, eye = seen.sum(axis=0), identity((seen.shape[-1],) * 2)
+    sides = len(seen) - len(eye)
+    moved = solve_positive_definite(seen[sides:] + eye, jnp.concatenate([seen[:sides], mix]).T)
+    spent, whole = mix @ moved, jnp.eye(len(mix), dtype=mix.dtype)
+    slack = whole * (1 + 4 * jnp.finfo(mix.dtype).eps) - mix @ mix.T
+    prices = solve_positive_definite(slack + spent[:, sides:], spent[:, :sides])
+    moved = moved[:, :sides] - moved[:, sides:] @ prices
+    return jax.tree.map(
+        lambda x: x[:, :sides] - jnp.einsum("in,si...->sn...", moved, x[:, sides:]), solved
+    )
+
+
+def refined(hessian: Any, right: Array, product: Operator, iterate: bool) -> Array:
+    """Solve `product(x) = right` by the Hessian's own solve, which may only precondition it."""
+    eps, diagonal = float(jnp.finfo(right.dtype).eps), hessian.diagonal
+    damping, rtol = 1e-14 * diagonal.mean(), eps**0.75
+
+    def solve(right: Array, rtol: float = 1e-4) -> Array:
+        return hessian.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
+
+    if iterate:
+        found = _cg(lambda x: product(x) + damping * x, right, solve, rtol, 200)
+    else:
+        found = solve(right, rtol)
+    size = abs(right).sum() + jnp.sum(diagonal * abs(found))
+    return jnp.where(abs(product(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
 
 
 def _apply(blocks: StationBlocks, vector: Pairs) -> Pairs:

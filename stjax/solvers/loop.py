@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Scalar, TwoPart
 from stjax.kernels.space import Resolution
 from stjax.solvers import certificate
 from stjax.solvers.certificate import Bound, SoftPlan
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.options import Options
+from stjax.solvers.shared_hessian import SharedHessian
 from stjax.solvers.status import RUNNING, Status
 from stjax.solvers.step import Scaling, blank, select
+from stjax.solvers.supply import Unknowns
 
 _MORE_SAMPLES = 8  # of a sampled Hessian: their growth at a retreat, and where doubling ends
 _MOST_SAMPLES = 64  # after any number of retreats
@@ -48,14 +50,14 @@ class LoopStage(NamedTuple):
 
 class State(NamedTuple):
     at: Iterate  # where the next pass will be
-    tangent: Pairs  # dη/dε
+    tangent: Unknowns  # dη/dε
     moved: Scalar  # the length of the last step, in units of ε
     solver: PyTree
     stage: LoopStage
     plan: SoftPlan  # the best so far; with a given smoothing, the latest
     bound: Bound  # the lowest so far
     gap: Scalar
-    smoothed: tuple[Scalar, Hessian] | None  # F_ε and its Hessian at the plan, for derivatives
+    smoothed: tuple[Scalar, Hessian | SharedHessian] | None  # at the plan, for derivatives
     history: Float[Array, "stages 3"]  # steps, ε and gap at the end of each stage
     steps: Int[Array, ""]
     status: Int[Array, ""]
@@ -71,7 +73,7 @@ def run(dual: Dual, options: Options, state: State, stages: Array | int = 2**30)
 
 
 def begin(dual: Dual, options: Options) -> State:
-    (guess, smoothing), scaling = options.start, options.solver.scaling
+    (guess, smoothing, prices), scaling = options.start, options.solver.scaling
     valid = dual.valid & jnp.isfinite(guess).all() & (options.tolerance >= 0)
     cold = smoothing == jnp.inf
     smoothing = jnp.where(smoothing > 0, smoothing, scaling.warm_start * dual.scale)
@@ -83,26 +85,27 @@ def begin(dual: Dual, options: Options) -> State:
     ends = dual.supply.cheapest(), dual.reward - dual.costs.nearest
     low, high = jnp.minimum(*ends) - 20 * smoothing, jnp.maximum(*ends) + 20 * smoothing
     guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
-    eta = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
+    guess = dual.supply.join(guess, prices)
+    unknowns = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
     exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
     resolution = Resolution(
         jnp.where(exact, 0, _level(dual, scaling, smoothing)), exact, jnp.int32(1)
     )
-    at = Iterate(eta, smoothing, resolution)
+    at = Iterate(unknowns, smoothing, resolution)
 
     infinite = jnp.full_like(smoothing, jnp.inf)
-    local = blank(dual.linearise, at, eta.hi)
+    local = blank(dual.linearise, at, unknowns.hi)
     plan = blank(lambda: certificate.lower(dual, at, local, smoothed=True))
     if options.smoothing is None:  # a given smoothing defines the answer, so it must not be changed
         at = at._replace(earlier=local.offer.decision)
     return State(
         at=at,
-        tangent=eta.lo,
+        tangent=unknowns.lo,
         moved=infinite,
-        solver=options.solver.init(eta.hi),
+        solver=options.solver.init(unknowns.hi),
         stage=LoopStage.first(smoothing, scaling),
         plan=plan,
-        bound=Bound(eta.lo, infinite, infinite),
+        bound=Bound(unknowns.lo, infinite, infinite),
         gap=infinite,
         smoothed=None if options.smoothing is None else (local.value, local.hessian),
         history=jnp.zeros((_HISTORY, 3), smoothing.dtype),
@@ -116,7 +119,7 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     at, solver, reach = state.at, options.solver, dual.supply.pace.reach
     scaling = solver.scaling
     # The path of minimisers, extended to ε = 0, gives a far tighter bound than η itself.
-    probe = at.eta.total - at.smoothing * jnp.clip(state.tangent, -reach, reach)
+    probe = at.unknowns.total - at.smoothing * jnp.clip(state.tangent, -reach, reach)
     local = dual.linearise(at, probe)
     judge = _judge_gap if options.smoothing is None else _judge_balance
     state, converged, bias = judge(dual, options, state, local, probe)
@@ -146,9 +149,9 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     status = jnp.where(jnp.isfinite(imbalance), status, Status.NONFINITE)
     record = jnp.stack([steps.astype(smoothing.dtype), at.smoothing, state.gap])
     current = jnp.arange(_HISTORY) == jnp.minimum(stage.number, _HISTORY - 1)
-    eta = at.eta.moved(step.change, smoothing)
+    unknowns = at.unknowns.moved(step.change, smoothing)
     course = {
-        "at": Iterate(eta, smoothing, resolution, dual.earlier(at, local, smoothing)),
+        "at": Iterate(unknowns, smoothing, resolution, dual.earlier(at, local, smoothing)),
         "tangent": step.tangent,
         "moved": abs(step.change).max() / smoothing,
         "solver": step.state,
@@ -163,7 +166,7 @@ def turn(dual: Dual, options: Options, state: State) -> State:
 
 
 def _judge_gap(
-    dual: Dual, options: Options, state: State, local: Linearisation, probe: Pairs
+    dual: Dual, options: Options, state: State, local: Linearisation, probe: Unknowns
 ) -> tuple[State, Bool[Array, ""], Scalar]:
     """Without smoothing, the solve ends once the bounds meet.
 
@@ -186,9 +189,9 @@ def _judge_gap(
     gap = certificate.gap(dual, plan, bound.value, bound.value - plan.welfare + unserved_excess)
     better = exact & ~(gap > jnp.maximum(state.gap, tolerance))
 
-    # This is what the plan's welfare would be, if its imbalance could be traded away at η.
-    traded = dual.reward * local.wanted + at.eta.total * local.gradient
-    relaxed = jnp.sum(traded - local.spatial_cost - local.offer.cost)
+    # This is what the plan's welfare would be, if its imbalance could be traded away at its prices.
+    relaxed = local.offer._replace(flow=local.wanted).income(dual.reward) - local.offer.expense
+    relaxed += jnp.sum(at.unknowns.total * local.gradient) - local.spatial_cost.sum()
     difference = jnp.minimum(bound.value, latest.value) - relaxed
     bias = certificate.relative(dual, difference, plan) / (scaling.bias_share * tolerance)
 
@@ -201,7 +204,7 @@ def _judge_gap(
 
 
 def _judge_balance(
-    dual: Dual, options: Options, state: State, local: Linearisation, probe: Pairs
+    dual: Dual, options: Options, state: State, local: Linearisation, probe: Unknowns
 ) -> tuple[State, Bool[Array, ""], Scalar]:
     """With a given smoothing, the solve ends at that ε, once the two flows agree."""
     at = state.at

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.choice import Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.step import AbstractSolver, Scaling, Step, select
+from stjax.solvers.supply import Unknowns
 
 
 class TrustRegion(NamedTuple):
@@ -43,13 +44,14 @@ class InnerSteps(NamedTuple):
         """How many of them cost less than a pass, at each level."""
         stations, types = dual.live.shape
         step = 2 * (self.overhead + stations * types * (dual.supply.periods + stations + types))
+        step += dual.supply.pace.work
         return [min(terms // step, self.most) for terms in dual.space.terms_by_level]
 
 
 class _Search(NamedTuple):
     """The last step, as the trust region remembers it."""
 
-    step: Pairs
+    step: Unknowns
     slope: Scalar  # of F_ε along the step at its start; 0 if the step is not to be judged
     radius: Scalar
     shortened: Bool[Array, ""]  # whether part of it has been taken back
@@ -77,7 +79,7 @@ class Newton(AbstractSolver):
     imbalance: ClassVar[tuple[float, float]] = (1e-5, 1e-11)
     needs_value: ClassVar[bool] = False
 
-    def init(self, eta: Pairs) -> _Search:
+    def init(self, eta: Unknowns) -> _Search:
         """The trust region before the first step. Only the solve's own loop calls this."""
         zero = jnp.zeros((), eta.dtype)
         radius = zero + self.region.first_radius
@@ -155,7 +157,7 @@ def _refined_step(
     class Inner(NamedTuple):
         steps: Array
         going: Array
-        total: Pairs
+        total: Unknowns
         latest: Step
         first: _Search
         aim: Scalar
@@ -163,7 +165,7 @@ def _refined_step(
     def advance(inner: Inner) -> Inner:
         first = inner.steps == 0
         old = jnp.where(first, at.smoothing, smoothing)
-        model = dual.predict(at, local, at.eta.moved(inner.total, old), old)
+        model = dual.predict(at, local, at.unknowns.moved(inner.total, old), old)
         step = _newton_step(newton.region, model, inner.latest.state, old, smoothing)
         step = step._replace(state=step.state._replace(slope=step.state.slope * (old == smoothing)))
         outer = select(first, step.state, inner.first)

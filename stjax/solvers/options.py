@@ -17,6 +17,7 @@ from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.durations import over_duration
 from stjax.model.layout import FEWEST_STATIONS
+from stjax.model.sharing import SharedPrices
 from stjax.model.sparse import Lists
 from stjax.model.validation import LIMIT, POSITIVE, Field
 from stjax.solvers.first_order import FirstOrder
@@ -61,7 +62,7 @@ class Options(eqx.Module):
     max_steps: Int[Array, ""]
     start: Start
     devices: Devices = eqx.field(static=True)
-    bound: Pairs | None = None  # an η that is known to give a good upper bound
+    bound: tuple[Pairs, SharedPrices | None] | None = None  # known to give a good upper bound
 
     @staticmethod
     def of(
@@ -160,7 +161,9 @@ def _start(
         init = init._start()
     elif by_person:
         init = Start(init, 0.0)  # pyright: ignore[reportArgumentType]
-    start = Start(*(validation.as_float("init", part, dtype) for part in init))
+    eta, smoothing = (validation.as_float("init", part, dtype) for part in init[:2])
+    prices = jax.tree.map(lambda x: validation.as_float("init", x, dtype), init.prices)
+    start = Start(eta, smoothing, prices)
     if start.eta.shape not in (shape, (scenarios, *shape)):
         each = "" if scenarios is None else f", or that for each of the {scenarios} scenarios"
         raise ValueError(

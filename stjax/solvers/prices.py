@@ -15,7 +15,10 @@ from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Demand, Dense
 from stjax.kernels.trips import Trips
-from stjax.solvers.supply import AbstractSupply, Live, Service, Slots, Timetable, shut
+from stjax.model.sharing import SharedPrices
+from stjax.solvers import shared_prices
+from stjax.solvers.shared import SharedSupply
+from stjax.solvers.supply import AbstractSupply, Live, Service, Slots, Timetable, Unknowns, shut
 
 _FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
 _LOG_ZERO = -1e30  # finite, so that derivatives stay finite
@@ -27,9 +30,42 @@ class Duals(NamedTuple):
     eta: Pairs
     prices: Slots | None
     net_reward: Pairs  # reward − η, for the surplus of demand
+    shared: SharedPrices | None = None
+    lots: Float[Array, "scenarios lots"] | None = None  # what one more unit of each would earn
 
 
 def complete(
+    space: Dense,
+    supply: AbstractSupply,
+    service: Service,
+    unknowns: Unknowns,
+    live: Live,
+    smoothing: Scalar | None,
+    best_net_reward: Pairs,
+) -> Duals:
+    """Fill in all dual values. From `best_net_reward` up, η draws no demand."""
+    eta, shared = supply.split(unknowns)
+    if not isinstance(supply, SharedSupply):
+        return _complete_eta(space, supply, service, eta, live, smoothing, best_net_reward)
+
+    supply = supply.priced(shared)
+    # Where something is missing, or of no use to any pair, only demand's own bids can price it.
+    needed = ~(live.all() & supply.is_open.all()) | supply.missing.any()
+    needed |= jnp.any(supply.sharing.amount == 0)
+    bids = jax.lax.cond(
+        needed, lambda: _bids(*jax.lax.stop_gradient((space, eta)), live), lambda: eta
+    )
+    settled = shared_prices.settle(supply, shut(live, eta), jax.lax.stop_gradient(bids), smoothing)
+    known = bids if smoothing is None else None
+    duals = _complete_eta(
+        space, settled.stations, service, eta, live, smoothing, best_net_reward, known
+    )
+    assert duals.prices is not None
+    prices = duals.prices + settled.floor
+    return duals._replace(prices=prices, shared=settled.prices, lots=settled.lots)
+
+
+def _complete_eta(
     space: Dense,
     supply: AbstractSupply,
     service: Service,
@@ -37,8 +73,9 @@ def complete(
     live: Live,
     smoothing: Scalar | None,
     best_net_reward: Pairs,
+    bids: Pairs | None = None,
 ) -> Duals:
-    """Fill in η, and read the prices off it. From `best_net_reward` up, η draws no demand."""
+    """Fill in η, and read the prices of the places off it."""
     reward, timetable = space.demand_side.rewards, supply.timetable(service)
     if timetable is None:
         return Duals(eta, None, reward - eta)
@@ -50,8 +87,9 @@ def complete(
 
     # With smoothing, a live pair has a unique minimiser and keeps it.
     unique = live & (smoothing is not None)
-    needed: Bool[Array, ""] = ~(is_open if smoothing is None else usable).all()
-    bids = jax.lax.cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
+    if bids is None:
+        needed: Bool[Array, ""] = ~(is_open if smoothing is None else usable).all()
+        bids = jax.lax.cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
     offered = jnp.where(unique, eta, bids)
 
     prices = timetable.prices(offered, smoothing)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.choice import Scalar
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.runtime import batching, compiling
@@ -15,8 +15,8 @@ from stjax.solvers.dual import Dual, Inputs
 from stjax.solvers.loop import State
 from stjax.solvers.options import Options, Progress
 from stjax.solvers.solution import Found
-from stjax.solvers.status import RUNNING, Status
-from stjax.solvers.supply import shut
+from stjax.solvers.status import RUNNING, Status, verdict
+from stjax.solvers.supply import Unknowns, shut
 
 
 def find(
@@ -57,9 +57,10 @@ def _begin(inputs: Inputs, options: Options) -> tuple[Dual, State]:
     dual = Dual.of(inputs, options.devices, valued=valued)
     state = loop.begin(dual, options)
     if options.bound is not None:
-        space = dual.space.value(shut(dual.live, dual.reward - options.bound))
-        time = dual.supply.bound(shut(dual.live, options.bound))
-        state = state._replace(bound=certificate.Bound(options.bound, space, space + time))
+        known = dual.supply.join(*options.bound)
+        space = dual.space.value(shut(dual.live, dual.reward - options.bound[0]))
+        value = space + dual.time_bound(known)
+        state = state._replace(bound=certificate.Bound(known, space, value))
     return dual, options.devices.replicate(state)
 
 
@@ -71,38 +72,35 @@ def _stage(dual: Dual, options: Options, state: State) -> State:
 @compiling.jit
 def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found:
     """Complete the dual values, and state the certificate for exactly what is returned."""
-    demand_side, supply, smoothing = inputs
+    demand_side, supply, smoothing = inputs.demand_side, dual.supply, inputs.smoothing
     plan, dense = state.plan, Dense(demand_side, options.devices)
-    eta, space_bound = _true_bound(dual, dense, state) if smoothing is None else (plan.eta.total, 0)
+    planned = plan.unknowns.total
+    at, space_bound = _true_bound(dual, dense, state) if smoothing is None else (planned, 0)
     best_net_reward = demand_side.rewards - dual.costs.nearest
-    duals = prices.complete(dense, supply, plan.service, eta, dual.live, smoothing, best_net_reward)
+    duals = prices.complete(dense, supply, plan.service, at, dual.live, smoothing, best_net_reward)
     if smoothing is not None:
         space_bound = dual.space.value(demand_side.rewards - duals.eta)
     elif plan.service.decision is not None:
         # A station that the plan leaves closed may still have drawn demand at the η of the bound.
         space_bound = jnp.minimum(space_bound, dual.space.value(demand_side.rewards - duals.eta))
 
-    welfare, upper_bound = (
-        certificate.true_welfare(dual, plan),
-        space_bound + supply.bound(duals.eta),
-    )
+    welfare = certificate.true_welfare(dual, plan)
+    upper_bound = space_bound + supply.priced(duals.shared).bound(duals.eta)
     # Completing η can only have lowered the bound.
     bound = jnp.minimum(state.bound.value, jnp.where(welfare == plan.welfare, upper_bound, jnp.inf))
     gap = certificate.gap(dual, plan, bound, upper_bound - welfare)
-    status = state.status
-    if smoothing is None:
-        ended = (status == Status.CONVERGED) | (status == Status.STALLED)
-        verdict = jnp.where(gap <= options.tolerance, Status.CONVERGED, Status.STALLED)
-        status = jnp.where(ended, verdict, status).astype(status.dtype)
+    status = verdict(state.status, gap <= options.tolerance) if smoothing is None else state.status
 
     value, hessian = state.smoothed or (welfare, None)
     void = (status == Status.INVALID_INPUT) | (status == Status.NONFINITE)
     numbers = welfare, upper_bound, gap, value, duals, plan.service, plan.spatial_cost
-    numbers += dual.net_reward(plan.eta), plan.smoothing
+    numbers += dual.net_reward(plan.unknowns), plan.smoothing
+    plan_eta, plan_prices = supply.split(planned)
     result = Found(
         *jax.tree.map(lambda x: jnp.where(void, jnp.nan, x), numbers),
         primal_scale=plan.primal_scale,
-        plan_eta=plan.eta.total,
+        plan_eta=plan_eta,
+        plan_prices=plan_prices,
         smoothing=smoothing,
         status=status,
         steps=state.steps,
@@ -115,15 +113,15 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found
     return options.devices.replicate(result._replace(value=value))
 
 
-def _true_bound(dual: Dual, dense: Dense, state: State) -> tuple[Pairs, Scalar]:
+def _true_bound(dual: Dual, dense: Dense, state: State) -> tuple[Unknowns, Scalar]:
     """The η of the upper bound for the rewards as they were given, and the space sum there."""
     bound, narrowing, capacity = state.bound, dual.narrowing, dual.supply.fixed_capacity()
     if narrowing is None or capacity is None:
-        return bound.eta, bound.space
+        return bound.unknowns, bound.space
 
-    def restored() -> tuple[Pairs, Scalar]:
+    def restored() -> tuple[Unknowns, Scalar]:
         ranges = dual.costs.range
-        eta = rewards.restore(narrowing, bound.eta, dual.live, ranges, dual.demand, capacity)
+        eta = rewards.restore(narrowing, bound.unknowns, dual.live, ranges, dual.demand, capacity)
         return eta, dense.value(shut(dual.live, dense.demand_side.rewards - eta))
 
-    return jax.lax.cond(narrowing.cut.any(), restored, lambda: (bound.eta, bound.space))
+    return jax.lax.cond(narrowing.cut.any(), restored, lambda: (bound.unknowns, bound.space))

@@ -13,6 +13,7 @@ from stjax.kernels.trips import Trips
 from stjax.model import validation
 from stjax.model.demand import DemandSide
 from stjax.model.problem import Problem
+from stjax.model.sharing import Sharing
 from stjax.model.validation import FINITE, Field
 from stjax.runtime import compiling, memory
 from stjax.solvers import derivatives, program, simplex
@@ -52,11 +53,12 @@ def run(
     wrap: Callable[[Found], T],
     *,
     duration: Array | None = None,
+    sharing: Sharing | None = None,
     only_value: bool = False,
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
     options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
-    inputs = Inputs(demand_side, supply, options.smoothing)
+    inputs = Inputs(demand_side, supply, options.smoothing, sharing)
     memory.check_size(inputs.workload, options.devices)
     result = program.find(inputs, options, progress)
     if validation.is_traced(inputs):
@@ -79,6 +81,11 @@ def run_simplex(problem: Problem, solver: simplex.Simplex, settings: Settings) -
     for name in ("smoothing", "mesh"):
         if settings.get(name) is not None:
             raise ValueError(f"Simplex solves a flow network on the host, so it takes no {name}.")
+    if problem.resources or problem.visits:
+        raise ValueError(
+            "Simplex solves a flow network, which cannot state resources or several visits. Use "
+            "Newton."
+        )
     memory.check_size(memory.Workload.of(problem)._replace(simplex=True))
     tolerance = tolerance_of(settings, problem.demand.dtype)
     solution = Solution(simplex.find(problem, solver, float(tolerance)), problem)
@@ -92,7 +99,7 @@ def run_simplex(problem: Problem, solver: simplex.Simplex, settings: Settings) -
 def raise_on_failure(inputs: Inputs, options: Options, result: Found, returned: Any) -> None:
     if int(result.status) == Status.INVALID_INPUT:
         init = Field("init", options.start.eta, FINITE)
-        validation.check(*inputs.demand_side.fields(), *inputs.supply.fields(), init)
+        validation.check(*inputs.demand_side.fields(), *inputs.time_side.fields(), init)
         raise ValueError(describe_bad_cost(inputs.demand_side))
     _require_converged(result, returned)
 

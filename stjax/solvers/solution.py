@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,11 +19,13 @@ from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.durations import over_duration, times_duration
-from stjax.model.problem import Problem, demand_side_of
+from stjax.model.problem import Problem, demand_side_of, resource_units
+from stjax.model.sharing import SharedPrices
 from stjax.model.validation import is_traced
 from stjax.solvers import refusal
 from stjax.solvers.hessian import Hessian
 from stjax.solvers.prices import Duals
+from stjax.solvers.shared_hessian import SharedHessian
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Live, Service
 
@@ -39,6 +41,7 @@ class Start(NamedTuple):
 
     eta: Pairs
     smoothing: Scalar
+    prices: SharedPrices | None = None
 
 
 class History(NamedTuple):
@@ -74,8 +77,9 @@ class Found(NamedTuple):
     # Only derivatives need these.
     live: Live
     best_net_reward: Pairs
-    hessian: Hessian | None
+    hessian: Hessian | SharedHessian | None
     sent: Float[Array, "points types options"] | None = None  # a simplex's plan, trip by trip
+    plan_prices: SharedPrices | None = None
 
     def rows(self, rows: Rows | np.ndarray | None) -> "Found":
         """The same for some of the points, or for all."""
@@ -209,7 +213,7 @@ class AbstractSolution(eqx.Module):
         return refusal.needs_smoothing(value, self._result.welfare, name=name)
 
     def _start(self) -> Start:
-        return Start(self._result.plan_eta, self._result.plan_smoothing)
+        return Start(self._result.plan_eta, self._result.plan_smoothing, self._result.plan_prices)
 
     def __repr__(self) -> str:
         name, result = type(self).__name__, self._result
@@ -255,7 +259,7 @@ class Solution(AbstractSolution):
 
     @property
     def schedule(self) -> Float[Array, "stations types periods"]:
-        """Mass served, by station, type and period."""
+        """Mass served, by station, type and period. With `visits`, these are the first ones."""
         schedule = self._read("schedule", _present(self._result.service.schedule))
         return over_duration(schedule, self._duration, axis=-2)
 
@@ -264,14 +268,43 @@ class Solution(AbstractSolution):
         """The envy-free price of a unit of each period's capacity, and its marginal value."""
         return self._read("prices", _present(self._result.duals.prices))
 
+    @property
+    def resource_prices(self) -> tuple[Float[Array, " periods"], ...]:
+        """What one more unit of each resource is worth in each period."""
+        return self._read("resource_prices", _by_resource(self.problem, self._result)[0])
+
+    @property
+    def lots(self) -> tuple[Float[Array, "lots periods"], ...]:
+        """How much of each lot is used in each period, for each resource."""
+        return self._read("lots", _by_resource(self.problem, self._result)[1])
+
+    @property
+    def resource_use(self) -> tuple[Float[Array, " periods"], ...]:
+        """How much of each resource is used in each period."""
+        return tuple(lots.sum(axis=-2) for lots in self.lots)
+
     def time_cells(self) -> Int[Array, "stations periods"]:
         """The type that holds most of each period, or -1 if more of it is idle."""
         return _time_cells(_present(self._result.service.schedule), self.problem.capacity)
 
 
-def _present(value: Any) -> Array:
+def _present(value: T | None) -> T:
     assert value is not None
     return value
+
+
+@jax.jit
+def _by_resource(problem: Problem, result: Found) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The prices and the lots of each resource, in its own unit."""
+    if not problem.resources:
+        return (), ()
+    if result.status.ndim:
+        return jax.vmap(_by_resource)(problem, result)
+    units = resource_units(problem, smoothed=result.smoothing is not None)
+    prices, lots = _present(result.duals.shared).resources[0], _present(result.service.drawn).lots
+    ends = np.cumsum([len(resource.amount) for resource in problem.resources])
+    drawn = zip(jnp.split(lots[0].T, ends[:-1]), units, strict=True)
+    return tuple(prices / units[:, None]), tuple(own * unit for own, unit in drawn)
 
 
 @jax.jit

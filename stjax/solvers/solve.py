@@ -1,25 +1,42 @@
 """`solve`, `welfare` and `objective`."""
 
-from typing import Unpack
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from stjax.kernels.choice import Scalar, charge
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices, following
 from stjax.model import validation
 from stjax.model.durations import over_duration
-from stjax.model.problem import Problem, arranged_side_of, demand_side_of, temporal_cost_of
+from stjax.model.problem import (
+    Problem,
+    arranged_side_of,
+    demand_side_of,
+    sharing_of,
+    temporal_cost_of,
+)
+from stjax.model.sharing import SharedPrices
 from stjax.model.validation import POSITIVE, Field
 from stjax.solvers.options import Settings
 from stjax.solvers.run import run, run_simplex
+from stjax.solvers.shared import Market, SharedSupply
 from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import Solution, planned
 from stjax.solvers.supply import Timetable
 
 
-def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = None) -> Scalar:
+def objective(
+    problem: Problem,
+    eta: ArrayLike,
+    smoothing: ArrayLike | None = None,
+    *,
+    resource_prices: Sequence[ArrayLike] | ArrayLike | None = None,
+    prices: ArrayLike | None = None,
+) -> Scalar:
     """The paper's (STB-D) at `eta`. Its minimum is the best welfare; any value is a bound on it.
 
         F(η) = Σ_it c_it·(max_j η_ij − ℓ_jt)⁺ + Σ_xj μ_xj·(max_i r_j − η_ij − δ_xi)⁺
@@ -28,10 +45,19 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
     change δ into what a type pays. With durations a_j, each score is divided by a_j and each μ_xj
     is multiplied by it, so ε is a cost per unit of capacity.
 
+    With resources, a visit also pays Σ_k u_kij·λ_kt, and their lots d add a third sum:
+
+        Σ_kd b_kd·(max_t λ_kt − h_kdt)⁺
+
+    A later visit pays that and its place's price, which a period may earn in place of any bid.
+
     Args:
         problem: The problem.
         eta: The dual variables, of shape (stations, types).
         smoothing: The ε of F_ε, in units of cost.
+        resource_prices: λ, with a (periods,) array for each resource. The default is zero.
+        prices: What a later visit pays for a place, of shape (stations, periods). The default is
+            zero. At a solution's `eta`, `resource_prices` and `prices`, F is its `upper_bound`.
 
     Examples:
         >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
@@ -47,9 +73,32 @@ def objective(problem: Problem, eta: ArrayLike, smoothing: ArrayLike | None = No
         validation.check(Field("smoothing", blur, POSITIVE))
 
     demand_side, eta = demand_side_of(problem), over_duration(eta, problem.duration)
-    time = jnp.sum(problem.capacity * timetable_of(problem).prices(eta, blur))
     space = Dense(demand_side, Devices.of()).value(demand_side.rewards - eta, blur)
-    return time + space
+    timetable, shared = timetable_of(problem), _shared_prices(problem, resource_prices, prices)
+    if (sharing := sharing_of(problem, smoothed=True)) is None:
+        return timetable.income(timetable.prices(eta, blur)) + space
+    supply = SharedSupply(timetable, sharing).priced(shared)
+    costs = supply.costs(supply.missing.at[:, :, sharing.kept :].set(False))
+    wanted = supply.market(eta).wanted
+    wanted = wanted._replace(resources=jnp.ones_like(wanted.resources))
+    return supply.value(eta, Market(costs, wanted), blur) + space
+
+
+def _shared_prices(problem: Problem, resources: Any, places: Any) -> SharedPrices:
+    dtype, (_, _, stations, periods) = problem.demand.dtype, problem.shape
+
+    def checked(name: str, value: Any, rows: int) -> Array:
+        array = validation.as_float(
+            name, np.zeros((rows, periods)) if value is None else value, dtype
+        )
+        if array.shape != (rows, periods) and (rows or array.size):
+            raise ValueError(f"{name} must have shape {(rows, periods)}, not {array.shape}.")
+        return array.reshape(1, rows, periods)
+
+    return SharedPrices(
+        checked("resource_prices", resources, len(problem.resources or ())),
+        checked("prices", places, stations)[:, :, None][:, :, : bool(problem.visits)],
+    )
 
 
 def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
@@ -129,5 +178,6 @@ def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solut
             options,
             lambda result: Solution(result, problem),
             duration=problem.duration,
+            sharing=sharing_of(problem, smoothed=options.get("smoothing") is not None),
             only_value=only_value,
         )

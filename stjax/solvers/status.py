@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
 RUNNING = -1  # the status inside the loop, which no user sees
 
 
@@ -31,6 +34,14 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+
+def verdict(status: Int[Array, "..."], met: Bool[Array, "..."]) -> Int[Array, "..."]:
+    """The status of a solve, given whether the gap that is stated has `met` the tolerance."""
+    ended = (status == Status.CONVERGED) | (status == Status.STALLED)
+    ended |= (status == Status.MAX_STEPS) & met
+    judged = jnp.where(met, Status.CONVERGED, Status.STALLED)
+    return jnp.where(ended, judged, status).astype(status.dtype)
 
 
 _MESSAGES = {

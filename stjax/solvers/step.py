@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.choice import Scalar
 from stjax.solvers.dual import Dual, Iterate, Linearisation
+from stjax.solvers.supply import Unknowns
 
 
 class Scaling(NamedTuple):
@@ -60,8 +61,8 @@ class Scaling(NamedTuple):
 class Step(NamedTuple):
     """A move of η, with the solver's state after it."""
 
-    change: Pairs
-    tangent: Pairs  # dη/dε along the path of minimisers
+    change: Unknowns
+    tangent: Unknowns  # dη/dε along the path of minimisers
     state: PyTree
 
 
@@ -74,7 +75,7 @@ class AbstractSolver(eqx.Module):
     needs_value: ClassVar[bool]  # whether it reads F_ε itself, which costs a logarithm a point
 
     @abc.abstractmethod
-    def init(self, eta: Pairs) -> PyTree:
+    def init(self, eta: Unknowns) -> PyTree:
         """The state before the first step."""
 
     @abc.abstractmethod

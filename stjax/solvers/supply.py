@@ -1,13 +1,15 @@
 """The time sum of (STB-D): what stations offer at a given η.
 
-The solver sees only `AbstractSupply`. Fixed capacity is here. The other two kinds are capacity
-bought from a budget, and constant rates without a time grid.
+The solver sees only `AbstractSupply`. Fixed capacity is here. The other kinds are capacity bought
+from a budget, either of these with shared resources, and constant rates without a time grid.
 """
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -17,11 +19,16 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
 from stjax.model.ranges import CostRange
+from stjax.model.sharing import SharedPrices
 from stjax.model.validation import COST, MASS, Field
 from stjax.solvers.hessian import TimeCurvature
+from stjax.solvers.shared_hessian import SharedCurvature
 
 Slots = Float[Array, "stations periods"]
 Live = Bool[Array, "stations types"]
+ByStation = Float[Array, " stations"]
+Unknowns = Float[Array, "..."]
+"""All that the solver seeks: η, or one vector of η and the shared prices."""
 
 
 class Pace(NamedTuple):
@@ -30,6 +37,15 @@ class Pace(NamedTuple):
     reach: float = PROBE_REACH  # how many ε from η the upper bound may be taken
     strictness: float = 1  # divides the imbalance that a stage may leave
     leeway: float = 1  # multiplies the length of a step that shows the path to be lost
+    work: int = 0  # what a step costs beyond a timetable's, in terms of a pass
+
+
+class Drawn(NamedTuple):
+    """A use of the lots."""
+
+    lots: Float[Array, "scenarios periods lots"]
+    cost: Scalar
+    bonus: Scalar  # from negative costs, which count as rewards so that they cannot widen a gap
 
 
 class Service(NamedTuple):
@@ -39,6 +55,18 @@ class Service(NamedTuple):
     cost: Pairs  # temporal
     schedule: Float[Array, "stations types periods"] | None = None
     decision: PyTree = None  # whatever else the supply has chosen, such as the capacity to buy
+    drawn: Drawn | None = None
+
+    @property
+    def expense(self) -> Scalar:
+        """The cost of the waiting and of the lots."""
+        waiting = self.cost.sum(axis=(-2, -1))
+        return waiting if self.drawn is None else waiting + self.drawn.cost
+
+    def income(self, reward: Float[Array, "1 types"]) -> Scalar:
+        """The rewards and the bonuses."""
+        rewards = jnp.sum(reward * self.flow)
+        return rewards if self.drawn is None else rewards + self.drawn.bonus
 
     def times(self, factor: Pairs) -> "Service":
         """The same service, with each pair's part of it multiplied by `factor`."""
@@ -52,7 +80,19 @@ class TimeSums(NamedTuple):
     value: Scalar
     offer: Service  # the soft choice; its flow is the gradient
     flow_slope: Pairs  # ε ∂flow/∂ε
-    curvature: TimeCurvature
+    curvature: TimeCurvature | SharedCurvature
+    spare: SharedPrices | None = None  # the gradient in the shared prices: supply less use
+    spare_slope: SharedPrices | None = None
+
+
+class Sized(NamedTuple):
+    """The capacity that stations provide when their periods make a soft choice."""
+
+    capacity: Slots
+    value: Scalar  # the smoothed time sum
+    decision: PyTree = None
+    # If capacity is bought: ε ∂scale/∂ε, the factors on a unit's flow that give U, and W.
+    response: tuple[ByStation, ByStation, ByStation] | None = None
 
 
 class AbstractSupply(eqx.Module):
@@ -121,8 +161,62 @@ class AbstractSupply(eqx.Module):
         """Whether the decision has stopped changing since the `earlier` one, at a larger ε."""
         return jnp.asarray(True)
 
+    def split(self, unknowns: Unknowns) -> tuple[Pairs, SharedPrices | None]:
+        """η, and the supply's own prices if the solver must find any."""
+        return unknowns, None
 
-class Timetable(AbstractSupply):
+    def join(self, pairs: Pairs, prices: SharedPrices | None) -> Unknowns:
+        """The inverse of `split`. Prices that are missing or do not fit get their lowest values."""
+        return pairs
+
+    def at(self, *prices: SharedPrices | None) -> Self:
+        """The function of η alone that is left at these prices, which come in two parts."""
+        return self
+
+    def fix(self, unknowns: TwoPart) -> tuple[TwoPart, Self]:
+        """η, and the supply at the other unknowns."""
+        eta, prices = zip(*map(self.split, unknowns), strict=True)
+        return TwoPart(*eta), self.at(*prices)
+
+    def priced(self, prices: SharedPrices | None) -> Self:
+        """`at`, for prices in one part."""
+        return self.at(prices, jax.tree.map(jnp.zeros_like, prices))
+
+
+class AbstractPeriods(AbstractSupply):
+    """Stations whose periods go to the highest bidder, whatever sets their capacity."""
+
+    profile: eqx.AbstractVar["Timetable"]
+
+    @property
+    @abc.abstractmethod
+    def fullest(self) -> "Timetable":
+        """The most capacity that each station could have."""
+
+    @abc.abstractmethod
+    def income(self, prices: Slots) -> Scalar:
+        """The most that the stations can earn at these prices of a place."""
+
+    @abc.abstractmethod
+    def size(self, choose: Callable[[Scalar], Choice], smoothing: Scalar, earlier: PyTree) -> Sized:
+        """The smoothed form of `income`, given the periods' choice as a function of ε."""
+
+    @property
+    def periods(self) -> int:
+        return self.profile.temporal_cost.shape[-1]
+
+    def cheapest(self) -> Pairs:
+        capacity = self.fullest.capacity
+        return self.profile.asking(jnp.where(capacity > 0, jnp.zeros_like(capacity), jnp.inf))
+
+    def bound(self, eta: Pairs) -> Scalar:
+        return self.income(self.profile.prices(eta))
+
+    def with_cost(self, temporal_cost: Float[Array, "stations types periods"]) -> Self:
+        return eqx.tree_at(lambda supply: supply.profile.temporal_cost, self, temporal_cost)
+
+
+class Timetable(AbstractPeriods):
     """A fixed capacity in each period: the sum Σ_it c_it·(max_j η_ij − ℓ_jt)⁺."""
 
     capacity: Slots
@@ -135,8 +229,12 @@ class Timetable(AbstractSupply):
         ]
 
     @property
-    def periods(self) -> int:
-        return self.capacity.shape[-1]
+    def profile(self) -> "Timetable":  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self
+
+    @property
+    def fullest(self) -> "Timetable":
+        return self
 
     @property
     def costs(self) -> Float[Array, "#stations types periods"]:
@@ -161,17 +259,17 @@ class Timetable(AbstractSupply):
         """The capacity that a schedule takes."""
         return schedule.sum(axis=1)
 
-    def cheapest(self) -> Pairs:
-        return self.asking(jnp.where(self.capacity > 0, jnp.zeros_like(self.capacity), jnp.inf))
+    def income(self, prices: Slots) -> Scalar:
+        return jnp.sum(self.capacity * prices)
 
-    def bound(self, eta: Pairs) -> Scalar:
-        return jnp.sum(self.capacity * self.prices(eta))
+    def size(self, choose: Callable[[Scalar], Choice], smoothing: Scalar, earlier: PyTree) -> Sized:
+        return Sized(self.capacity, self.income(choose(smoothing).value))
 
     def sums(self, eta: TwoPart, smoothing: Scalar, earlier: PyTree = None) -> TimeSums:
         chosen = self.choose(eta, smoothing)
         sums = choice.moments(chosen, self.capacity, self.costs)
         offer = Service(sums.flow, sums.cost, self.capacity[:, None] * chosen.share)
-        value = jnp.sum(self.capacity * chosen.value)
+        value = self.income(chosen.value)
         curvature = choice.curvature(choice.coupling(chosen, self.capacity), sums.opt_out_curvature)
         return TimeSums(value, offer, sums.flow_slope, TimeCurvature(curvature))
 

@@ -43,8 +43,18 @@ CONFLICTS = {
     **{
         (SIMPLEX, key): f"The simplex solves one exact plan at a given capacity, so {key} needs "
         'solver.method = "newton" or "auto"'
-        for key in ("budget", "siting", "scenarios", "solver.smoothing")
+        for key in ("budget", "siting", "scenarios", "solver.smoothing", "solver.noise")
     },
+    ("siting", "solver.noise"): "[siting] compares exact plans, so it cannot be used with "
+    "solver.noise",
+    ("bookings", "solver.smoothing"): "[bookings] compares exact plans, so it cannot be used with "
+    "solver.smoothing",
+    ("bookings", "solver.noise"): "With solver.noise people choose their own station, so "
+    "[bookings] cannot give them one",
+    ("online", "bookings"): "[online] books each request on its own, so it cannot keep an area at "
+    "one station. Leave out [bookings]",
+    ("online", "solver.noise"): "[online] gives each request its best place, so it cannot be used "
+    "with solver.noise",
 }
 """The pairs of keys that are refused together, with the reason. All others combine."""
 
@@ -140,7 +150,7 @@ class Config(FeatureKeys, ProblemKeys):
             return self
         if any(kind.raster is None for kind in self.types.values()):
             raise ValueError("'demand': Give either 'file' or 'rows', or give each type a 'raster'")
-        if self.spatial_cost.table or self.demand.shapes or self.demand.where or self.access.group:
+        if has_travel_table(self) or self.demand.shapes or self.demand.where or self.access.group:
             raise ValueError(
                 "A travel table, demand.shapes, demand.where and access.group refer to areas, "
                 "which a raster does not have. Name a table of areas in demand.file"
@@ -152,6 +162,10 @@ def allows_simplex(config: Config) -> bool:
     return not any(config._sets(other) for one, other in CONFLICTS if one == SIMPLEX)
 
 
+def has_travel_table(config: Config) -> bool:
+    return bool(config.spatial_cost.table or any(k.travel_table for k in config.types.values()))
+
+
 def travel_unit(config: Config) -> str:
     """The unit of a trip's length."""
-    return config.units.travel or ("km" if config.spatial_cost.table is None else "table units")
+    return config.units.travel or ("table units" if has_travel_table(config) else "km")
