@@ -22,7 +22,7 @@ from stjax.kernels.devices import Devices, default_device
 T = TypeVar("T")
 
 # The folders whose code can end up in a program.
-_SOURCES = "model", "kernels", "runtime", "solvers", "design", "theory"
+_SOURCES = "model", "kernels", "runtime", "solvers", "design", "theory", "online"
 # JAX's settings that change what is traced.
 _SETTINGS = "jax_enable_x64", "jax_default_matmul_precision"
 

@@ -66,8 +66,8 @@ class FirstOrder(AbstractSolver):
         unit = select(state.unit > 0, state.unit, jnp.where(largest > 0, largest, 1))
 
         def linearise(offset: Unknowns) -> Linearisation:
-            eta = at.unknowns.moved(at.smoothing * (offset - state.offset), at.smoothing)
-            return dual.linearise(at._replace(eta=eta), eta.total)
+            there = at.unknowns.moved(at.smoothing * (offset - state.offset), at.smoothing)
+            return dual.linearise(at._replace(unknowns=there), there.total)
 
         @jax.custom_jvp
         def value(offset: Unknowns) -> Scalar:  # for line searches

@@ -55,10 +55,8 @@ def _lowest(supply: SharedSupply, market: Market, eta: Pairs, bids: Pairs) -> Sh
     places, lots = supply.worth(eta, market, None)
     asking = sharing.asking(lots)
     resources = jnp.where(market.wanted.resources, given.resources, asking)
-    prices = SharedPrices(
-        jnp.where(asking < jnp.inf, resources, 0), places[:, :, None][:, :, : sharing.kept]
-    )
-    prices = prices._replace(places=jnp.where(supply.is_open, prices.places, 0))
+    kept = jnp.where(market.wanted.places, places[:, :, None], 0)
+    prices = SharedPrices(jnp.where(asking < jnp.inf, resources, 0), kept)
     costs = supply.costs(jnp.zeros_like(missing))
     room = supply.apart(bids)[..., None] - costs - places[:, :, None]
 

@@ -65,10 +65,14 @@ def possible_journeys(problem: Problem, parties: Parties, areas: np.ndarray) -> 
     party = np.repeat(np.arange(len(count)), count)
     offset = (sizes.cumsum() - sizes)[parties.area] - (count.cumsum() - count)
     point = np.argsort(areas, kind="stable")[offset[party] + np.arange(len(party))]
+    # People come from the points at which their type lives, if it lives at any.
+    lives = np.asarray(problem.demand)[point, parties.type[party]] > 0
+    kept = lives | (np.bincount(party, lives, len(count)) == 0)[party]
+    party, point = party[kept], point[kept]
     cost = pair_costs(problem.spatial_cost, point, parties.station[party])
     longest = np.broadcast_to(Travel(limit=problem.travel_limit).longest, problem.shape.types)
     allowed = np.isfinite(cost) & (cost <= longest[parties.type[party]])
-    return Journeys(party, point, cost, allowed, 1 / count[party])
+    return Journeys(party, point, cost, allowed, 1 / np.bincount(party)[party])
 
 
 def shortest_journeys(
