@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -49,6 +49,7 @@ class Access:
     _queued: sparse.csr_array
     _timing: sparse.csr_array
     _waits: Float[np.ndarray, " waits"]
+    _longest: Float[np.ndarray, "2 origins"]  # trip and wait, or NaN where nobody is served
     _trace: float  # a share of demand below this is served only by the solver's error
 
     def table(
@@ -68,8 +69,9 @@ class Access:
 
         Returns:
             The columns `demand` and `served`; `travel_mean`, `travel_median` and `travel_p90`;
-            `travel_within_X`, which is the share of those served who travel at most X; and the
-            same for `waiting`. They are NaN for a group in which nobody is served.
+            `travel_within_X`, which is the share of those served who travel at most X; the same
+            for `waiting`; and the longest of each, `travel_max` and `waiting_max`. They are NaN
+            for a group in which nobody is served.
         """
         group = _groups(by, self.demand.shape)
         count, trips = int(group.max()) + 1, self._journeys
@@ -82,9 +84,13 @@ class Access:
         travel["mean"] = host.ratio(np.bincount(of_trip, trips.total, count), served)
         parts = list(self._waiting(group, count, waiting_within))
         waiting = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        columns = {f"travel_{name}": column for name, column in travel.items()}
+        columns |= {f"waiting_{name}": column for name, column in waiting.items()}
+        for name, longest in zip(("travel_max", "waiting_max"), self._longest, strict=True):
+            columns[name] = np.full(count, np.nan)
+            np.fmax.at(columns[name], group, longest)
         return {"demand": demand, "served": served} | {
-            f"{kind}_{name}": np.where(served > self._trace * demand, column, np.nan)
-            for kind, columns in (("travel", travel), ("waiting", waiting))
+            name: np.where(served > self._trace * demand, column, np.nan)
             for name, column in columns.items()
         }
 
@@ -110,7 +116,9 @@ def access(
 
     Travel is the spatial cost before any travel weight. All who are of one type at one station
     share its periods alike, wherever they come from. In a plan of more than eight million trips,
-    quantiles and thresholds of travel are resolved to one part in a thousand.
+    quantiles and thresholds of travel are resolved to one part in a thousand. The longest trip
+    and wait pass over the solver's traces: flows of under half a unit that are also under a
+    thousandth of their point's demand, or of their period's capacity.
 
     Args:
         solution: A solved problem.
@@ -145,17 +153,23 @@ def access(
     origin, digits = area * types + kind, 20
     trips = [_pooled(_Journeys(origin, count, count * length, length), digits)]
     queued: list[tuple[np.ndarray, ...]] = [(origin * queues + hubs + rank[kind, period], count)]
+    schedule, longest = np.asarray(solution.schedule, float), np.full((2, demand.size), np.nan)
+    in_use = periods_in_use(schedule, np.asarray(problem.capacity, float))
+    last = np.fmax.reduce(np.where(in_use, wait, np.nan), axis=-1)
+    np.fmax.at(longest.T, origin[count > 0], np.c_[length, waits[rank[kind, period]]][count > 0])
     for chunk, mass in planned_trips(solution):
         x, j, k = np.nonzero(mass > NEGLIGIBLE * at_points[chunk.rows, :, None])
         origin, sent, length = areas[chunk.rows][x] * types + j, mass[x, j, k], chunk.length[x, k]
         trips.append(_pooled(_Journeys(origin, sent, sent * length, length), digits))
         queued.append(merge([(origin * queues + chunk.station[x, k] * types + j, sent)], [np.add]))
+        real = _is_real(sent, at_points[chunk.rows][x, j])
+        np.fmax.at(longest[0], origin[real], length[real])
+        np.fmax.at(longest[1], origin[real], last[chunk.station[x, k], j][real])
         if sum(len(part.mass) for part in trips[digits < 20 :]) > _MOST_TRIPS:
             digits = 10
             trips, queued = [_pooled(_joined(trips), digits)], [merge(queued, [np.add])]
     key, sent = merge(queued, [np.add])
 
-    schedule = np.asarray(solution.schedule, float)
     share = host.ratio(schedule, schedule.sum(-1, keepdims=True))
     i, j, t = np.nonzero(share > NEGLIGIBLE)
     timing = sparse.csr_array((share[i, j, t], (i * types + j, rank[j, t])), (hubs, len(waits)))
@@ -165,8 +179,21 @@ def access(
         sparse.csr_array((sent, np.divmod(key, queues)), (demand.size, queues)),
         sparse.csr_array(sparse.vstack([timing, sparse.eye_array(len(waits))])),
         waits,
+        longest,
         max(10 * min(float(solution.gap), 1e-4), 1e-6),
     )
+
+
+def periods_in_use(
+    schedule: Float[np.ndarray, "stations types periods"],
+    capacity: Float[np.ndarray, "stations periods"],
+) -> Bool[np.ndarray, "stations types periods"]:
+    """Where a schedule holds more than a trace."""
+    return _is_real(schedule, np.minimum(capacity[:, None], schedule.sum(axis=(0, 2))[:, None]))
+
+
+def _is_real(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return part > np.minimum(1e-3 * whole, 0.5)
 
 
 def _joined(parts: Sequence[_Journeys]) -> _Journeys:

@@ -1,6 +1,6 @@
 """Maps of values at demand points, drawn on a given Axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 import shapely
 from jaxtyping import Float, Int
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, Normalize, to_rgba_array
+from matplotlib.lines import Line2D
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import Affine2D
 from scipy.spatial import KDTree
 
+from stjax.plot.landmarks import FONT, MOST_NUMBERED, Frame, Site, lay_out
 from stjax.plot.style import INK, SEQUENTIAL, UNSERVED, plain
 
 _PIXELS = 900  # along the longer side
 _MOST_DOTS = 20_000  # beyond this, dots overlap and a raster is both faster and clearer
-_MOST_NUMBERED = 60
+_POINTS = 0.66  # in one pixel of the landmarks
+_SYMBOLS = {"open": ("o", 2.0), "new": ("o", 2.0), "closed": ("s", 1.6)}  # with the width in radii
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,10 +99,16 @@ def draw_service_map(
     ax: Axes, basemap: Basemap, cells: Int[np.ndarray, " points"], colours: Sequence[str]
 ) -> None:
     """Colour each point as its station in `cells`: grey for -1 (unserved), blank for -2."""
-    cells = np.asarray(cells)
-    rgba = to_rgba_array([*colours, "none", UNSERVED])[cells]
-    _paint(ax, basemap, rgba, regions=cells)
+    draw_regions(ax, basemap, cells, colours)
     draw_stations(ax, basemap.stations, colours, first=basemap.first_number)
+
+
+def draw_regions(
+    ax: Axes, basemap: Basemap, cells: Int[np.ndarray, " points"], colours: Sequence[str]
+) -> None:
+    """As `draw_service_map`, without the stations."""
+    cells = np.asarray(cells)
+    _paint(ax, basemap, to_rgba_array([*colours, "none", UNSERVED])[cells], regions=cells)
 
 
 def draw_value_map(
@@ -113,6 +125,14 @@ def draw_value_map(
     return scale
 
 
+def draw_colour_bar(ax: Axes, scale: ScalarMappable, label: str, *, cut: bool = False) -> None:
+    """Beneath a map that has no axes. It is `cut` if some values lie above it."""
+    inches = ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi
+    bar = ax.inset_axes((0.2, -0.17 / inches, 0.6, 0.11 / inches))
+    extend = "max" if cut else "neither"
+    ax.figure.colorbar(scale, cax=bar, label=label, extend=extend, orientation="horizontal")
+
+
 def draw_stations(
     ax: Axes,
     stations: Float[np.ndarray, "stations 2"],
@@ -122,7 +142,7 @@ def draw_stations(
 ) -> None:
     """Mark the stations, numbered from `first` where there is room for numbers."""
     x, y = np.asarray(stations).T
-    numbered = len(x) <= _MOST_NUMBERED
+    numbered = len(x) <= MOST_NUMBERED
     rgba = to_rgba_array(colours)  # pyright: ignore[reportArgumentType]
     # Thousands of markers shrink, so that together they hide no more of the map than 300 do.
     size = 95 if numbered else 14 * min(1.0, 300 / len(x))
@@ -144,14 +164,49 @@ def draw_stations(
             )
 
 
-def draw_closed(ax: Axes, places: Float[np.ndarray, "closed 2"], *, first: int) -> None:
-    """Mark the stations that stay closed, numbered on from the `first - 1` open ones."""
-    numbered = first - 1 + len(places) <= _MOST_NUMBERED
-    size = 60 if numbered else 9 * min(1.0, 300 / max(len(places), 1))
-    style: dict[str, Any] = {"marker": "s", "c": "white", "edgecolors": INK, "linewidths": 0.5}
-    ax.scatter(*places.T, s=size, zorder=3, label="Closed", **style)
-    for number, (x, y) in enumerate(places if numbered else (), first):
-        ax.text(x, y, str(number), size=5.5, ha="center", va="center_baseline", zorder=3.5)
+def draw_landmarks(ax: Axes, frame: Frame, sites: Sequence[Site]) -> None:
+    """Show just the `frame`, with the stations and a scale bar in place of the axes."""
+    ax.set(xlim=(frame.left, frame.left + frame.width), ylim=(frame.top - frame.height, frame.top))
+    ax.set_axis_off()
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    found = lay_out(frame, sites, inches * 72 / _POINTS)
+    pixels = Affine2D().scale(1 / found.width, -1 / found.height).translate(0, 1) + ax.transAxes
+    line: dict[str, Any] = {"transform": pixels, "color": INK, "linewidth": 0.8, "zorder": 3}
+    text: dict[str, Any] = {"transform": pixels, "va": "center", "zorder": 5}
+    left, right, level = found.bar
+    ax.plot([left, left, right, right], [level - 5, level, level, level - 5], **line)
+    ax.text(right + 5, level - 2, found.bar_text, size=FONT * _POINTS, **text)
+    for role, (shape, scale) in _SYMBOLS.items():
+        if own := [marker for marker in found.markers if marker.site.role == role]:
+            ax.scatter(
+                *np.transpose([marker.centre for marker in own]),
+                s=[(scale * _POINTS * marker.radius) ** 2 for marker in own],
+                c=[INK if role == "new" else marker.site.colour for marker in own],
+                marker=shape,
+                edgecolors=INK,
+                linewidths=min(0.8, own[0].radius / 6),
+                transform=pixels,
+                zorder=4,
+            )
+    for marker in (marker for marker in found.markers if marker.number):
+        ax.plot(*np.transpose([marker.origin, marker.centre]), **line)
+        ink = "white" if marker.site.role == "new" else INK
+        ax.text(*marker.centre, str(marker.number), size=6.5, ha="center", color=ink, **text)
+        if marker.lines:
+            name = ax.text(*marker.anchor, "\n".join(map(plain, marker.lines)), **text)
+            name.set(size=FONT * _POINTS, ha=("center", "left", "right")[marker.side])
+            name.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.85)])
+
+
+def role_key(sites: Sequence[Site], meanings: Mapping[str, str]) -> list[Artist]:
+    """Legend handles for the roles that the sites have, unless all are simply open."""
+    roles = {site.role for site in sites}
+    style: dict[str, Any] = {"linestyle": "", "color": INK}
+    return [
+        Line2D([], [], marker=shape, mfc=INK if role == "new" else "white", **style, label=label)
+        for role, (shape, _) in _SYMBOLS.items()
+        if role in roles != {"open"} and (label := meanings[role])
+    ]
 
 
 def _paint(

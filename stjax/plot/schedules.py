@@ -22,7 +22,9 @@ def time_axis(ax: Axes, edges: Shaped[np.ndarray, " edges"]) -> Float[np.ndarray
         locator = dates.AutoDateLocator(minticks=2, maxticks=7)
         ax.xaxis.set_major_locator(locator)
         is_hourly = x[1] - x[0] < 1 and x[-1] - x[0] < 15
-        clock, days = dates.DateFormatter("%H:%M\n%d %b"), dates.ConciseDateFormatter(locator)
+        clock = dates.DateFormatter("%H:%M\n%d %b")
+        days = dates.ConciseDateFormatter(locator, show_offset=False)
+        days.formats[2], days.zero_formats[1:4] = "%d %b", ("%b\n%Y", "%d %b", "%d %b")
         ax.xaxis.set_major_formatter(clock if is_hourly else days)
     ax.set_xlim(float(x[0]), float(x[-1]))
     return x

@@ -19,8 +19,9 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from stjax.plot import maps, schedules
+from stjax.plot.landmarks import Frame
 from stjax.plot.style import INK, UNSERVED, house_style, plain, station_colours, type_colours
-from stjax.report.scene import CROWDED, Picture, Scene
+from stjax.report.scene import CROWDED, ROLES, Picture, Scene
 
 _DPI = 150
 _MOST_IN_LEGEND = 30
@@ -66,8 +67,9 @@ class Painter:
     def __init__(self, scene: Scene) -> None:
         self.scene = scene
         self.type_colours = type_colours(len(scene.type_ids))
-        self.station_colours = station_colours(
-            self.basemap.stations if scene.basemap else len(scene.station_ids)
+        count = len(scene.station_ids)
+        self.station_colours = [site.colour for site in scene.sites[:count]] or station_colours(
+            count
         )
         self.capacity_used = scene.capacity_used
         self.cost = plain(scene.cost_unit)
@@ -85,9 +87,17 @@ class Painter:
             figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
         return figure
 
+    @property
+    def frame(self) -> Frame:
+        assert self.scene.frame is not None
+        return self.scene.frame
+
+    def map_axes(self, figure: Figure, left: float, bottom: float, width: float) -> Axes:
+        return place_axes(figure, left, bottom, left + width, bottom + width * self.frame.aspect)
+
     def service_map(self, ax: Axes, j: int) -> None:
-        stations = self.scene.station_of_point[:, j]
-        maps.draw_service_map(ax, self.basemap, stations, self.station_colours)
+        maps.draw_regions(ax, self.basemap, self.scene.station_of_point[:, j], self.station_colours)
+        maps.draw_landmarks(ax, self.frame, self.scene.sites)
         ax.set_title(f"Service areas: {plain(self.scene.type_names[j], width=36)}")
 
     def type_legend(self, figure: Figure, *, capacity: bool = True, **placing: Any) -> Artist:
@@ -106,21 +116,21 @@ class Painter:
         ax.set_ylabel(f"{what} ({unit} per {scene.period_unit})")
 
     def map(self, j: int) -> Figure:
-        labels, basemap = self.scene.station_labels, self.basemap
-        handles = [
+        labels = self.scene.station_labels
+        handles: list[Artist] = [
             Patch(facecolor=colour, edgecolor=INK, linewidth=0.4, label=plain(name, width=38))
             for name, colour in zip(labels, self.station_colours, strict=True)
             if len(labels) <= _MOST_IN_LEGEND
         ]
-        width = 9.2 if handles else 7.6
         if (self.scene.station_of_point[:, j] == -1).any():
             handles.append(Patch(facecolor=UNSERVED, edgecolor=INK, lw=0.4, label="Unserved"))
-        height = max(1.1 + 6 * min(basemap.aspect, 1.0), 0.65 + 0.165 * len(handles))
-        figure = self.figure(width, height)
+        handles += maps.role_key(self.scene.sites, ROLES)
+        height = max(7.4 * self.frame.aspect + 0.1, 0.165 * len(handles)) + ABOVE
+        figure = self.figure(7.6, height)
         if handles:
             legend = figure.legend(handles=handles, loc="center right", fontsize=7, handlelength=1)
-            width -= widest(legend)
-        self.service_map(place_axes(figure, LEFT, BELOW, width - 0.2, height - ABOVE), j)
+            figure.set_figwidth(7.7 + widest(legend))
+        self.service_map(self.map_axes(figure, 0.1, 0.1, 7.4), j)
         return figure
 
     def unserved(self) -> Figure:
@@ -132,18 +142,25 @@ class Painter:
     def value_map(
         self, values: np.ndarray, limits: tuple[float, float], title: str, label: str
     ) -> Figure:
-        basemap = self.basemap
-        height = 1.1 + 6 * min(basemap.aspect, 1.0)
-        figure = self.figure(7.6, height)
-        ax = place_axes(figure, LEFT, BELOW, 6.6, height - ABOVE)
+        figure = self.figure(7.6, 0.8 + 7.4 * self.frame.aspect + ABOVE)
+        ax = self.map_axes(figure, 0.1, 0.8, 7.4)
         ax.set_title(title)
-        scale = maps.draw_value_map(ax, basemap, values, limits=limits, colour_map="cividis_r")
-        if len(basemap.stations) <= CROWDED:
-            maps.draw_stations(ax, basemap.stations, self.station_colours)
-        bar = place_axes(figure, 6.8, 0.2 * height, 6.97, 0.85 * height)
-        extend = "max" if (values > 1.001 * limits[1]).any() else "neither"
-        figure.colorbar(scale, cax=bar, label=label, extend=extend)
+        self._with_scale(ax, self.basemap, values, limits, label)
+        sites = [site._replace(colour="white") for site in self.scene.sites]
+        maps.draw_landmarks(ax, self.frame, sites if len(self.station_colours) <= CROWDED else ())
         return figure
+
+    def _with_scale(
+        self,
+        ax: Axes,
+        basemap: maps.Basemap,
+        values: np.ndarray,
+        limits: tuple[float, float],
+        label: str = "",
+    ) -> None:
+        """Draw values on a map, with their colour bar beneath it."""
+        scale = maps.draw_value_map(ax, basemap, values, limits=limits, colour_map="cividis_r")
+        maps.draw_colour_bar(ax, scale, label, cut=bool((values > 1.001 * limits[1]).any()))
 
     @cached_property
     def _schedule_axes(self) -> tuple[Figure, Axes]:
@@ -155,27 +172,31 @@ class Painter:
         return figure, ax
 
     def schedule(self, i: int) -> Figure:
-        scene, (figure, ax) = self.scene, self._schedule_axes
+        title = plain(self.scene.station_labels[i], width=56)
+        return self._schedule(self.capacity_used[i], self.scene.capacity[i], title)
+
+    def load(self) -> Figure:
+        used, capacity = self.capacity_used.sum(0), self.scene.capacity.sum(0)
+        return self._schedule(used, capacity, "Use of all stations together")
+
+    def _schedule(self, used: np.ndarray, capacity: np.ndarray, title: str) -> Figure:
+        figure, ax = self._schedule_axes
         for artist in (*ax.collections, *ax.lines):
             artist.remove()
-        schedules.draw_schedule(
-            ax, scene.edges, self.capacity_used[i], scene.capacity[i], self.type_colours
-        )
-        ax.set_title(plain(scene.station_labels[i], width=56))
+        schedules.draw_schedule(ax, self.scene.edges, used, capacity, self.type_colours)
+        ax.set_title(title)
         return figure
 
     def overview(self) -> Figure:
-        scene, basemap = self.scene, self.basemap if self.scene.basemap else None
-        height = 2.5 + (0.95 + 4.1 * min(basemap.aspect, 1.0) if basemap else 0)
+        scene = self.scene
+        height = 2.5 + (0.45 + 4.8 * self.frame.aspect + ABOVE if scene.basemap else 0)
         figure = self.figure(10, height)
-        if basemap and len(basemap.stations) > CROWDED:
-            self._station_maps(figure, basemap, 2.5 + BELOW, height - ABOVE)
-        elif basemap:
+        if scene.basemap and len(scene.station_ids) > CROWDED:
+            self._station_maps(figure, 2.95)
+        elif scene.basemap:
             shown = sorted({0, len(scene.type_ids) - 1})
-            edges = np.linspace(0, 9.85, len(shown) + 1)
-            for j, left, right in zip(shown, edges, edges[1:], strict=False):
-                ax = place_axes(figure, left + LEFT, 2.5 + BELOW, right, height - ABOVE)
-                self.service_map(ax, j)
+            for j, left in zip(shown, (0.1, 5.1) if len(shown) > 1 else (2.6,), strict=True):
+                self.service_map(self.map_axes(figure, left, 2.95, 4.8), j)
         legend = self.type_legend(figure, loc="center right", bbox_to_anchor=(1, 1.4 / height))
         ax = place_axes(figure, LEFT, BELOW, 9.8 - widest(legend), 2.5 - ABOVE)
         ax.set_title("Schedule of all stations together")
@@ -184,9 +205,7 @@ class Painter:
         self._label_schedule(ax)
         return figure
 
-    def _station_maps(
-        self, figure: Figure, basemap: maps.Basemap, bottom: float, top: float
-    ) -> None:
+    def _station_maps(self, figure: Figure, bottom: float) -> None:
         """How full each open station is, and what one more place there is worth."""
         capacity = self.scene.capacity.sum(1)
         used = 100 * self.capacity_used.sum((1, 2)) / np.where(capacity > 0, capacity, np.nan)
@@ -196,17 +215,12 @@ class Painter:
             "Capacity used at each station (%)": (used, 100.0),
             f"Value of one more place ({self.cost})": (worth, dearest),
         }
-        sites = maps.Basemap(
-            points=basemap.stations, stations=basemap.stations, labels=basemap.labels
-        )
-        for left, (title, (values, most)) in zip((0, 4.95), panels.items(), strict=True):
-            ax = place_axes(figure, left + LEFT, bottom, left + 4.3, top)
+        sites = maps.Basemap(points=self.basemap.stations, stations=self.basemap.stations)
+        for left, (title, (values, most)) in zip((0.1, 5.1), panels.items(), strict=True):
+            ax = self.map_axes(figure, left, bottom, 4.8)
             ax.set_title(title)
-            scale = maps.draw_value_map(ax, sites, values, limits=(0, most), colour_map="cividis_r")
-            margin = 0.2 * (top - bottom)
-            bar = place_axes(figure, left + 4.38, bottom + margin, left + 4.5, top - margin)
-            extend = "max" if (values > 1.001 * most).any() else "neither"
-            figure.colorbar(scale, cax=bar, extend=extend)
+            self._with_scale(ax, sites, values, (0, most))
+            maps.draw_landmarks(ax, self.frame, ())
 
     def value(self) -> Figure:
         scene, stations = self.scene, len(self.scene.station_ids)
@@ -234,7 +248,6 @@ class Painter:
         period.set_title("One more place in a period, over all stations")
         period.set_ylabel(label)
         period.tick_params(labelbottom=False)
-        period.xaxis.get_offset_text().set_visible(False)
         station = place_axes(figure, 8.3, bottom, 9.8, top)
         colours = [self.station_colours[i] for i in shown]
         station.barh(np.arange(len(names)), scene.value_by_station[shown], color=colours)

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from stjax.plot.landmarks import Frame, Site
+
 # Beyond this many stations, their service areas are too small to see on a page, and only those
 # that matter most get a figure of their schedule.
 CROWDED = 500
 _CHOSEN = 24
+ROLES = {"new": "New", "open": "Open", "closed": "Closed"}
 PAINTER = "stjax.report.figures:Painter"
 
 
@@ -49,11 +52,15 @@ class Scene:
     station_labels: tuple[str, ...]
     basemap: dict[str, Any] | None
     """The arguments of a `Basemap`, if the study has coordinates."""
+    frame: Frame | None = None
+    sites: tuple[Site, ...] = ()
+    """The stations on the map, and after them any that stay closed."""
 
     station_of_point: Int[np.ndarray, "points types"]
     demand: Float[np.ndarray, " points"]
     unserved: Float[np.ndarray, " points"]
     schedule: Float[np.ndarray, "stations types periods"]
+    """All visits, the later ones too."""
     capacity: Float[np.ndarray, "stations periods"]
     value: Float[np.ndarray, "stations periods"]
     value_by_station: Float[np.ndarray, " stations"]
@@ -86,6 +93,7 @@ class Scene:
                 pictures.append(own("unserved", "Share left unserved", "unserved.png", 2))
         title = "Where and when capacity is worth most"
         pictures += [*self.further, own("value", title, "capacity-value.png", 3)]
+        pictures.append(own("load", "All stations together", "load.png", 1))
         stations = len(self.station_ids)
         for i in self.foremost(stations if stations <= CROWDED else _CHOSEN).tolist():
             file = _file("schedule", i, self.station_ids)

@@ -1,10 +1,12 @@
 """Numbers and terms as people read them, in the report and on the terminal alike."""
 
+import datetime as dt
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 MISSING = "–"
+_SINGULAR = {f"{unit}s": unit for unit in ("minute", "hour", "day", "week", "mile")}
 
 
 def number(value: float | None) -> str:
@@ -12,6 +14,44 @@ def number(value: float | None) -> str:
     if value is None or not math.isfinite(value):
         return MISSING
     return f"{value:,.0f}" if 1000 <= round(abs(value), 1) < 1e15 else f"{value + 0.0:.4g}"
+
+
+def rough(value: float | None) -> str:
+    """For a sentence: one decimal below 100, and two digits below 1, down to thousandths."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    return number(round(value, sum(abs(value) < limit for limit in (100, 1, 0.1))))
+
+
+def measure(value: float | None, unit: str) -> str:
+    """A `rough` number with its unit, which is given in the plural."""
+    text = rough(value)
+    return f"{text} {_SINGULAR.get(unit, unit) if text == '1' else unit}"
+
+
+def series(items: Iterable[str], most: int = 5) -> str:
+    """As in "A, B and C", with only a count of those past the first `most`."""
+    items = list(items)
+    if len(items) > most + 1:
+        items[most:] = [f"{len(items) - most:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def contrast(one: Mapping[str, Any], other: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    """What sets `one` plan apart from the `other`, as in "a mean trip 2 km shorter", or nothing.
+
+    Each has its `demand`, `served`, `travel_mean` and `waiting_mean`. The `units` are those of
+    `mass`, `travel` and `waiting`.
+    """
+    more = one["served"] - other["served"]
+    count = amount(abs(more), 10 * other["demand"])
+    parts = [f"{count} {'more' if more > 0 else 'fewer'} {units['mass']} served"] * (count != "0")
+    for kind, noun in (("travel", "trip"), ("waiting", "wait")):
+        now, before = one[f"{kind}_mean"], other[f"{kind}_mean"]
+        if None not in (now, before) and rough(size := abs(now - before)) not in ("0", MISSING):
+            way = "longer" if now > before else "shorter"
+            parts.append(f"a mean {noun} {measure(size, units[kind])} {way}")
+    return series(parts)
 
 
 def full(value: float) -> str:
@@ -58,3 +98,16 @@ def per_head(total: float, served: float) -> str:
 def gap(value: float | None) -> str:
     """A relative gap, which is infinite until both bounds are known."""
     return f"{value:.1e}" if value is not None and math.isfinite(value) else "unknown"
+
+
+def within(gap: float | None) -> str:
+    """A gap as a percentage, rounded up at its first digit so that it stays a bound."""
+    if gap is None or not math.isfinite(gap):
+        return MISSING
+    percentage = max(100 * gap, 1e-4)
+    decimals = max(0, -math.floor(math.log10(percentage) + 1e-9))
+    return f"{math.ceil(percentage * 10**decimals - 1e-9) / 10**decimals:.{decimals}f}%"
+
+
+def day(moment: dt.datetime) -> str:
+    return f"{moment.day} {moment:%B %Y}"

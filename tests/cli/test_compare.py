@@ -79,9 +79,9 @@ def test_changes_are_found_where_they_were_made(plans, tmp_path, capsys):
     assert table(out, "stations")["served_change"].tolist() == pytest.approx([-121, 0, 0])
 
     page = (out / "comparison.html").read_text("utf-8")
-    assert "data:image/png" in page
+    assert "Change in the mean trip" in page and (out / "map-1.png").exists()
     assert "&lt;script&gt;" in page
-    assert not any(tag in page for tag in ("<script", "<b>", "<i>", "not comparable"))
+    assert not any(tag in page for tag in ("<script", "<b>new", "<i>", "not comparable"))
     assert "'=HYPERLINK" in (out / "stations.csv").read_text("utf-8")
 
 

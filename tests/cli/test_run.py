@@ -7,6 +7,7 @@ import re
 import resource
 import shutil
 from html.parser import HTMLParser
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -182,7 +183,7 @@ def test_an_area_whose_bookings_all_stand_neither_gains_nor_loses(
 
 def test_a_report_of_many_stations_shows_those_that_matter(config, tmp_path, monkeypatch):
     page = "study.results.page"
-    for name in ("report.scene", "report.figures", page):
+    for name in ("report.scene", "report.figures", page, f"{page}_map"):
         monkeypatch.setattr(f"stjax.{name}.CROWDED", 2)
     monkeypatch.setattr(f"stjax.{page}.MOST_STATIONS", 2)
     for name in ("report.scene._CHOSEN", f"{page}.LEADING"):
@@ -197,7 +198,7 @@ def test_a_report_of_many_stations_shows_those_that_matter(config, tmp_path, mon
     assert [alt for alt in shown if alt[0].isdigit()] == [
         f"{dearest + 1}. {stations['station_name'][dearest]}"
     ]
-    assert not set(shown) & set(TYPES.values())
+    assert "Service areas:" not in page.text and "Mean trip of those served" in page.text
     assert "All 3 stations are in" in page.text
 
 
@@ -271,11 +272,18 @@ def test_report_is_self_contained_and_names_stay_text(result):
     for name in (*STATIONS.values(), *TYPES.values(), "<i>Test</i>", "Synthetic data"):
         assert name in page.text
     assert not re.search(r"\b(nan|None|inf)\b", page.text)
-    anchors = {f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes}
-    assert {attributes["href"] for tag, attributes in page.tags if tag == "a"} == anchors
+    targets = [f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes]
+    assert {each["href"] for _, each in page.tags if "href" in each} <= set(targets)
+    sections = {f"#{attributes['id']}" for tag, attributes in page.tags if tag == "h2"}
+    assert {attributes["href"] for tag, attributes in page.tags if tag == "a"} == sections
+    assert len(set(targets)) == len(targets)
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
     embedded = {base64.b64decode(s.removeprefix("data:image/png;base64,")) for s in sources}
-    assert embedded == {path.read_bytes() for path in (result.folder / "figures").iterdir()}
+    maps = ("map-", "overview", "travel", "waiting", "unserved")  # the page draws these itself
+    charts = (
+        path for path in (result.folder / "figures").iterdir() if not path.name.startswith(maps)
+    )
+    assert embedded == set(map(Path.read_bytes, charts))
 
 
 def test_report_and_terminal_say_why_demand_goes_unserved(first, result):
@@ -296,7 +304,7 @@ def test_each_type_has_a_map_and_each_station_a_schedule(result):
 
 def test_workbook_holds_no_formula(result):
     book = openpyxl.load_workbook(result.folder / "plan.xlsx")
-    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n", "d"}
     assert [cell.value for cell in book["stations"]["A"]] == ["station", *STATIONS]
     assert book["bookings"].max_row == len(result.tables["bookings"]) + 1
 
@@ -322,7 +330,7 @@ def test_a_plan_that_serves_nobody_is_still_reported(config, tmp_path):
     assert result.tables["bookings"].empty
     text = Page(result.folder / "report.html").text
     assert not re.search(r"\b(nan|None|inf)\b", text)
-    assert "1,000 go unserved because even their cheapest station and period cost" in text
+    assert "1,000 go unserved because even their best trip and wait would cost" in text
 
 
 def test_a_failed_solve_gives_its_gap_and_writes_nothing(config, earlier):

@@ -104,7 +104,7 @@ def test_the_ordinary_plan_is_for_the_demand_as_read(bought, study):
     page = (result.folder / "report.html").read_text("utf-8")
     for part in ("the demand as it was read", "Value of perfect information", "&lt;b&gt;calm"):
         assert part in page
-    assert 'alt="The spread of outcomes"' in page and "however it spends the budget" not in page
+    assert 'alt="The spread of outcomes"' in page and "no plan within the budget" not in page
     assert "'=surge" in (result.folder / "scenarios.csv").read_text("utf-8")
 
 

@@ -86,7 +86,7 @@ def test_the_terminal_and_the_report_show_the_choice(first):
     assert "Choosing stations: " in done.err
     assert "2 of 3 stations, at an opening cost of 80: ../up, NA" in done.out
     page = (result.folder / "report.html").read_text("utf-8")
-    assert "Which stations open" in page and 'alt="Open and closed stations"' in page
+    assert "Which stations open" in page and page.count('<rect class="closed"') > 2
     assert "3. &lt;script&gt;" in page and "<script" not in page
     schedules = [name for name in result.summary["files"] if "/schedule-" in name]
     assert schedules == ["figures/schedule-1-up.png", "figures/schedule-2-na.png"]

@@ -5,7 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from stjax.io.spreadsheets import read_csv, write_csv, write_workbook
+from stjax.io.spreadsheets import Worksheet, read_csv, write_csv, write_workbook
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "  =1+1", "\t=1", "\r=1", "-1+2"]
 OTHERS = [
@@ -54,7 +54,8 @@ def test_random_text_loads_back_unchanged(tmp_path):
 
 def test_workbook_cells_are_text(tmp_path):
     names = ["=1+1", "007", "#N/A", "2025-01-02", "bell\x07"]
-    write_workbook({"sheet": pd.DataFrame({"name": names, "value": np.nan})}, tmp_path / "t.xlsx")
+    sheet = Worksheet(pd.DataFrame({"name": names, "value": np.nan}))
+    write_workbook({"sheet": sheet}, tmp_path / "t.xlsx")
     rows = list(openpyxl.load_workbook(tmp_path / "t.xlsx")["sheet"].iter_rows(min_row=2))
     assert [(row[0].value, row[0].data_type) for row in rows] == [
         (name.replace("\x07", " "), "s") for name in names

@@ -63,7 +63,7 @@ def test_the_command_draws_only_if_its_worker_died(worker, expected, tmp_path, d
     ):
         pass
     assert drawn_here.called == dies
-    assert len(expected) == 4
+    assert len(expected) == 5
     assert contents(tmp_path / "figures") == expected
 
 

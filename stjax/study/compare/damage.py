@@ -10,6 +10,7 @@ _NEEDED = {
     "stations": ("station", "station_name", "capacity", "served", "used_share"),
     "types": ("type", "demand", "reward"),
     "access_by_area": ("area", "area_name", "demand", "served", "travel_mean", "waiting_mean"),
+    "access_by_group": ("group", "demand", "served", "travel_mean", "waiting_mean"),
     "catchments": ("area", "area_name", "type", "station", "served", "spatial_cost_per_head"),
     "schedule": ("station", "type", "period", "served"),
     "unserved": ("area", "area_name", "unserved"),
@@ -27,7 +28,8 @@ def require_whole(result: Result) -> None:
     }
     listed = summary["bookings"]["booked"] + (summary.get("replanning") or {}).get("past", 0)
     sums: dict[str, tuple[str, float]] = dict.fromkeys(
-        ("access_by_area", "catchments", "schedule"), ("served", summary["served"])
+        ("access_by_area", "access_by_group", "catchments", "schedule"),
+        ("served", summary["served"]),
     )
     sums |= {"bookings": ("count", listed)}
     sums["unserved"] = "unserved", summary["demand"] - summary["served"]

@@ -16,6 +16,7 @@ import pandas as pd
 from stjax.io.errors import InputError
 from stjax.io.tables.timeline import Timeline
 from stjax.study.compare.damage import require_whole
+from stjax.study.inputs.timing import waiting_starts
 from stjax.study.results.folder import Result
 
 MEASURES = {"served_share": 1, "travel": -1, "waiting": -1}
@@ -24,7 +25,7 @@ VERDICTS = ("gains", "loses", "mixed", "same")
 
 _NOTICEABLE = 0.005  # of the demand, or of the mean travel or waiting
 _TRACE = 1e-4  # a smaller share of an area's demand is served only by the solver's error
-_SPREAD = re.compile("(travel|waiting)_(median|p90|within_)")
+_SPREAD = re.compile("(travel|waiting)_(median|p90|max|within_)")
 _TRIP = ["area", "type", "station"]
 _SUMS = ["demand", "served", "travel_total", "waiting_total"]
 
@@ -50,7 +51,11 @@ class Comparison:
             weight, place = (members[column].to_numpy() for column in ("weight", "place"))
             parts = (each.reindex(members["area"], fill_value=0.0) for each in sums)
             sums = [_summed(part.mul(weight, axis=0), place) for part in parts]
-        base, other = (_means(each) for each in sums[0].align(sums[1], axis=0))
+        return self.between(name, *sums)
+
+    def between(self, name: str, before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+        """The changes from one table of sums to another, row by row."""
+        base, other = (_means(each) for each in before.align(after, axis=0))
         table = pd.DataFrame({"base_demand": base["demand"], "demand": other["demand"]})
         better = worse = np.zeros(len(table), bool)
         for measure, sign in MEASURES.items():
@@ -101,7 +106,35 @@ def compare(results: Sequence[Result]) -> Comparison:
     found.tables["stations"] = _stacked({name: tables[name][1] for name in doubts}, "station")
     areas = _stacked({name: found.changes(name) for name in doubts}, "area")
     found.tables["areas"] = areas.assign(area_name=areas["area"].map(area_names))
+    groups = {name: _by_group(found, name) for name in doubts}
+    if groups := {name: table for name, table in groups.items() if table is not None}:
+        found.tables["groups"] = _stacked(groups, "group")
     return found
+
+
+def grouped_by(base: Result, other: Result) -> Result | None:
+    """The result whose `access.group` a comparison of the two goes by."""
+    listing = [each for each in (other, base) if "group" in each.tables.get("access_by_area", ())]
+    alike = base.config.access.group == other.config.access.group is not None
+    return listing[0] if listing else other if alike else None
+
+
+def _by_group(found: Comparison, name: str) -> pd.DataFrame | None:
+    """What a plan changes for each group. One result's groups serve for both."""
+    pair = next(iter(found.results.values())), found.results[name]
+    if (source := grouped_by(*pair)) is None:
+        return None
+    if "group" not in (areas := source.tables["access_by_area"]):  # results that list no members
+        return found.between(
+            name, *(_sums(each.tables["access_by_group"], "group") for each in pair)
+        )
+    members = pd.DataFrame({"place": areas["group"], "area": areas["area"], "weight": 1.0})
+    table = found.changes(name, members).sort_index()
+    own = found.changes(name).reindex(areas["area"])
+    for column, verdict in (("gaining_share", "gains"), ("losing_share", "loses")):
+        among = own["demand"].where(own["verdict"] == verdict, 0.0)
+        table[column] = among.groupby(areas["group"].to_numpy()).sum() / table["demand"]
+    return table
 
 
 def has_standing(*results: Result) -> bool:
@@ -133,13 +166,19 @@ def _by_area(result: Result) -> tuple[pd.DataFrame, dict[str, str]]:
     """The `_SUMS` of each area, and its name."""
     if "access_by_area" in result.tables:
         rows = result.tables["access_by_area"]
-        served = rows["served"].where(rows["waiting_mean"].notna(), 0.0)
-        totals = {f"{m}_total": rows[f"{m}_mean"] * served for m in ("travel", "waiting")}
-        rows = rows.assign(**{k: v.mask(served == 0, 0.0) for k, v in totals.items()})
+        sums = _sums(rows, "area")
     else:
         rows = _without_access_table(result)
-    sums = _summed(rows[_SUMS].astype(float), rows["area"].to_numpy())
+        sums = _summed(rows[_SUMS].astype(float), rows["area"].to_numpy())
     return sums, dict(zip(rows["area"], rows["area_name"], strict=True))
+
+
+def _sums(access: pd.DataFrame, key: str) -> pd.DataFrame:
+    """The `_SUMS` of each row of a table of travel and waiting."""
+    served = access["served"].where(access["waiting_mean"].notna(), 0.0)
+    totals = {f"{m}_total": access[f"{m}_mean"] * served for m in ("travel", "waiting")}
+    rows = access.assign(**{k: v.mask(served == 0, 0.0) for k, v in totals.items()})
+    return _summed(rows[_SUMS].astype(float), rows[key].to_numpy())
 
 
 def _without_access_table(result: Result) -> pd.DataFrame:
@@ -162,17 +201,16 @@ def _without_access_table(result: Result) -> pd.DataFrame:
 
 
 def _waits(result: Result, rows: pd.DataFrame) -> pd.Series:
-    """The time from each row's type's preferred time to the start of its period."""
-    timeline = Timeline(result.config.time)
-    starts = dict(zip(timeline.labels, timeline.edges, strict=False))
-    preferred = {
-        key: timeline.edges[0] if kind.preferred is None else timeline.offset(kind.preferred, key)
-        for key, kind in result.config.types.items()
-    }
-    if "preferred" in (types := result.tables["types"]):
-        preferred = dict(zip(types["type"], types["preferred"], strict=True))
-    wait = rows["period"].map(starts).astype(float) - rows["type"].map(preferred).astype(float)
-    return wait.clip(lower=0)
+    """The time from when each row's type begins to wait to the start of its period."""
+    config, timeline, types = result.config, Timeline(result.config.time), result.tables["types"]
+    is_tabled = config.temporal_cost.table is not None and "preferred" in types
+    starts = waiting_starts(
+        config, timeline, types[["preferred"]].to_numpy() if is_tabled else None
+    )
+    waits = pd.DataFrame(
+        (timeline.edges[:-1] - starts).clip(min=0), list(config.types), timeline.labels
+    )
+    return rows.join(waits.stack().rename("_wait"), ["type", "period"])["_wait"]
 
 
 def _as_booked(
@@ -320,9 +358,15 @@ def _doubts(base: Result, other: Result) -> dict[str, list[str]]:
     def keys(*endings: str) -> list[str]:
         return [f"{key} differs" for key in changed if key.endswith(endings)]
 
-    tabled = [result.config.spatial_cost.table is not None for result in (base, other)]
+    tabled = [
+        any(
+            (kind.travel_table or each.config.spatial_cost.table)
+            for kind in each.config.types.values()
+        )
+        for each in (base, other)
+    ]
     travel = ["only one plan has a travel table"] * (tabled[0] != tabled[1]) + keys("units.travel")
-    waiting = keys("time.start", "time.unit", ".preferred")
+    waiting = keys("time.start", "time.unit", ".preferred", ".earliest")
     welfare = keys("units.mass", "units.cost", "spatial_cost.scale", "spatial_cost.power")
     welfare += keys(".sensitivity", ".travel_weight") + travel + waiting
     welfare += [f"{key} differs" for key in changed if key.startswith("temporal_cost.")]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,27 @@ from stjax.io.spreadsheets import write_csv, write_workbook
 from stjax.report.worker import drawing
 from stjax.study.config_file import dump_config
 from stjax.study.feature import Assessment, ResultFile
+from stjax.study.results.drawn import each_place_once, scene_of
 from stjax.study.results.folder import check_destination
 from stjax.study.results.map import write_map
-from stjax.study.results.page import render_report, scene_of
-from stjax.study.results.service_areas import service_areas
+from stjax.study.results.page import ReportPage
+from stjax.study.results.page_map import plan_map
+from stjax.study.results.service_areas import Regions, service_areas, service_regions
 from stjax.study.results.solved import SolvedStudy
 from stjax.study.results.summary import SUMMARY
 from stjax.study.results.tables import TABLES
+from stjax.study.results.workbook import plan_sheets
 
 _LONGEST_SHEET = 50_000  # rows; Excel files are some fifty times slower to write than CSV
 
 FILES = (
     ResultFile("report.html", "The result for a reader: one file, which opens offline."),
-    ResultFile("plan.xlsx", f"The main tables, each if it has at most {_LONGEST_SHEET:,} rows."),
+    ResultFile(
+        "plan.xlsx",
+        f"A `summary` sheet, and the main tables, each if it has at most {_LONGEST_SHEET:,} rows. "
+        "Times are real dates. A heading is shown in words, and its cell holds the name of the "
+        "column in the CSV file, which is what a program reads.",
+    ),
     SUMMARY,
     *TABLES,
     ResultFile(
@@ -43,7 +51,7 @@ FILES = (
     ResultFile("map.npz", "The places from which `stjax compare` draws. It needs coordinates."),
     ResultFile(
         "figures/",
-        "The report's pictures as PNG files. Past 500 stations, only the 24 where capacity is "
+        "The charts and maps as PNG files. Past 500 stations, only the 24 where capacity is "
         "worth most get a schedule.",
     ),
     ResultFile(
@@ -67,7 +75,8 @@ class ResultWriter:
     """The files of one result. Making this lists them in the summary."""
 
     def __init__(self, plan: SolvedStudy, found: Assessment) -> None:
-        self.plan, self.found, self._scene = plan, found, scene_of(plan, found.pictures)
+        self.plan, self.found, self._drawn = plan, found, each_place_once(plan)
+        self._scene = scene_of(self._drawn, found)
         declared = (*FILES, *(file for feature in plan.study.features for file in feature.files))
         sheets = [file.name.removesuffix(".csv") for file in declared if file.sheet]
         self._sheets = {name: table for name, table in found.tables.items() if name in sheets}
@@ -89,30 +98,40 @@ class ResultWriter:
         self._list_files()
         with staged_folder(folder, guard=guard) as draft:
             with drawing(self._scene, draft / "figures") as pictures:
+                page = ReportPage(self.plan, self.found, pictures, draft / "figures")
                 for name, write in self._data():
                     write(draft / name)
-            report = render_report(self.plan, self.found, pictures, draft / "figures")
-            (draft / "report.html").write_text(report, "utf-8")
+                self._write_workbook(draft / "plan.xlsx", page.opening())
+                shown_map = None
+                if self._scene.basemap:
+                    shown_map = plan_map(self._drawn, self.found, self._scene, self._regions)
+            (draft / "report.html").write_text(page.render(shown_map), "utf-8")
             summary = json.dumps(self.found.summary, indent=2, allow_nan=False)
             (draft / "summary.json").write_text(summary + "\n", "utf-8")
 
     def _list_files(self) -> None:
         figures = (f"figures/{picture.file}" for picture in self._scene.pictures())
-        data = (name for name, _ in self._data())
-        self.found.summary["files"] = sorted([*data, *figures, "report.html", "summary.json"])
+        last = ("plan.xlsx", "report.html", "summary.json")
+        self.found.summary["files"] = sorted([*dict(self._data()), *figures, *last])
 
     def _data(self) -> Iterator[tuple[str, Callable[[Path], object]]]:
         """Each file that is written while the figures are drawn, with the function that does it."""
-        study = self.plan.study
+        study = self._drawn.study
         yield "config.toml", lambda path: path.write_text(dump_config(study.config), "utf-8")
         for name, table in self.found.tables.items():
             yield f"{name}.csv", partial(write_csv, table)
-        yield "plan.xlsx", partial(write_workbook, self._sheets)
         yield "arrays.npz", partial(np.savez, **self._arrays)
         if study.point_xy is not None:
             yield "map.npz", partial(write_map, study)
             yield "service_areas.geojson", self._write_service_areas
 
+    @cached_property
+    def _regions(self) -> Regions:
+        return service_regions(self._drawn)
+
     def _write_service_areas(self, path: Path) -> None:
-        text = json.dumps(service_areas(self.plan), ensure_ascii=False, separators=(",", ":"))
-        path.write_text(text, "utf-8")
+        areas = service_areas(self._drawn, self._regions)
+        path.write_text(json.dumps(areas, ensure_ascii=False, separators=(",", ":")), "utf-8")
+
+    def _write_workbook(self, path: Path, opening: list[str]) -> None:
+        write_workbook(plan_sheets(self.plan.study, self.found, opening, self._sheets), path)

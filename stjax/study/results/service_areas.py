@@ -20,14 +20,23 @@ _CELLS_ACROSS = 300
 _DIGITS = 6  # of a degree: about 10 cm
 
 
-def service_areas(plan: SolvedStudy) -> dict[str, Any]:
+Regions = list[dict[int, Any]]
+"""For each type, each station's shape on the map. The unserved region is that of station -1."""
+
+
+def service_regions(plan: SolvedStudy) -> Regions:
+    stations = plan.catchments.station_of_point.T
+    return [dict(_regions(plan.study, *own)) for own in zip(stations, plan.demand.T, strict=True)]
+
+
+def service_areas(plan: SolvedStudy, regions: Regions) -> dict[str, Any]:
     """A feature for each type and station in use; the unserved region has a null station."""
     study = plan.study
     flow, unserved = plan.schedule.sum(2), plan.unserved.sum(0)
     to_globe = study.map_crs and ground.transformer(study.map_crs, DEGREES)
     features = []
     for j, (kind, name) in enumerate(zip(study.type_ids, study.type_names, strict=True)):
-        for i, region in _regions(study, plan.catchments.station_of_point[:, j], plan.demand[:, j]):
+        for i, region in regions[j].items():
             if to_globe:
                 region = on_globe(region, to_globe)
             properties = {

@@ -56,7 +56,8 @@ def assess(plan: SolvedStudy) -> Assessment:
         demand=float(np.asarray(plan.solution.problem.demand).sum(dtype=float)),
         unit=config.units.mass,
         gap=summary["gap"],
-        smoothed=config.solver.smoothing is not None,
+        smoothed=(config.solver.smoothing or config.solver.noise) is not None,
+        resources=bool(plan.solution.problem.resources),
     )
     found = Assessment(result_tables(plan), summary, why_unserved, _lines(summary))
     for feature in plan.study.features:

@@ -17,7 +17,8 @@ class Reasons(NamedTuple):
     """The unserved mass, by the first reason that applies to its point and type."""
 
     out_of_reach: float
-    """Every station is forbidden, beyond the travel limit, or has no period for the type."""
+    """Every station is forbidden, beyond the travel limit, or has no period for the type
+    that leaves time for its later visits."""
     cost_above_reward: float
     """The cheapest station and period would cost at least the reward, even if they had room."""
     no_capacity: float
@@ -26,7 +27,10 @@ class Reasons(NamedTuple):
 
 def find_reasons(problem: Problem, unserved: Float[np.ndarray, "points types"]) -> Reasons:
     """Divide the mass that an optimal plan leaves `unserved` among the reasons."""
-    waiting = host.temporal_costs(problem).min(-1)
+    periods = problem.shape.periods
+    last = np.array([lags[-1] for lags in problem.visits or [(0,)]])[:, None]
+    fits = np.arange(periods) + last < periods
+    waiting = np.where(fits, host.temporal_costs(problem), np.inf).min(-1)
     cheapest = np.concatenate(
         [(chunk.cost + chunk.spread(waiting)).min(-1) for chunk in possible_trips(problem)]
     )
@@ -36,7 +40,13 @@ def find_reasons(problem: Problem, unserved: Float[np.ndarray, "points types"]) 
 
 
 def explain(
-    reasons: Reasons, *, demand: float, unit: str, gap: float | None, smoothed: bool = False
+    reasons: Reasons,
+    *,
+    demand: float,
+    unit: str,
+    gap: float | None,
+    smoothed: bool = False,
+    resources: bool = False,
 ) -> str:
     """One sentence with each reason whose mass does not round to zero.
 
@@ -45,14 +55,14 @@ def explain(
     """
     doubt = ""
     if smoothed:
-        doubt = ", or smoothing spreads the plan"
+        doubt = ", or chance has a say in the plan"
     elif reasons.no_capacity <= _GAPS * (gap or 0) * demand:
         doubt = ", or the solver stopped within its tolerance"
     clauses = (
         "they are out of reach of every station",
-        "even their cheapest station and period cost at least the reward",
-        "there is no capacity left at the stations and periods that cost them less than the reward"
-        + doubt,
+        "even their best trip and wait would cost as much as serving them is worth",
+        f"there is no capacity left{', or nothing of what the stations share,' * resources} at any "
+        f"station and time that suits them{doubt}",
     )
     amounts = [
         (words.amount(mass, demand), clause)

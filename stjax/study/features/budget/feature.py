@@ -11,6 +11,7 @@ from stjax.report import words
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
 from stjax.study.features.budget import BudgetSection
 from stjax.study.inputs.parts import StudyInputs
+from stjax.study.results.measures import BRIEF, what_if
 from stjax.study.results.solved import SolvedStudy
 from stjax.study.study import PosedStudy
 from stjax.sweeps.decisions import Purchase
@@ -23,7 +24,10 @@ class BudgetFeature(Feature):
             "summary.json",
             entries={
                 "budget.total, budget.marginal_value": "The budget, and the welfare gained from "
-                "one more unit of it. With scenarios, that is expected welfare."
+                "one more unit of it. With scenarios, that is expected welfare.",
+                "budget.even_spread": f"The {BRIEF} of the best plan if the same sum scaled every "
+                "station alike, whatever its limits. It is `null` with scenarios, or if that would "
+                "not hold the standing bookings.",
             },
         ),
     )
@@ -48,11 +52,25 @@ class BudgetFeature(Feature):
         value, joint = float(plan.allocation.budget_value), plan.allocation is plan.answer
         after = "station_name" if joint else None
         found.add_columns("stations", after=after, scale=np.asarray(plan.allocation.scale))
-        found.station_columns["scale"] = "Scale funded"
+        found.station_columns["scale"] = "Factor on its capacity"
         found.summary["budget"] = {"total": self.total, "marginal_value": value}
+        found.summary["budget"]["even_spread"] = _even_spread(plan) if joint else None
         found.variables["plan_covers_budget"] = joint
         gain = f"{words.number(value)} to {plan.decision.objective_name.lower()}"
         found.lines.append(("Budget", f"{words.number(self.total)}; one more unit adds {gain}"))
+
+
+def _even_spread(plan: SolvedStudy) -> dict[str, float] | None:
+    assert plan.allocation is not None and plan.study.allocation is not None
+    purchase, problem = Purchase(**plan.study.allocation), plan.study.problem
+    capacity = np.asarray(problem.capacity, float)
+    cost = np.asarray(purchase.unit_cost) * capacity.any(axis=1)
+    scale = cost @ np.asarray(plan.allocation.scale) / (cost.sum() or 1)
+    free = scale * capacity - (0 if purchase.reserved is None else np.asarray(purchase.reserved))
+    if (free < 0).any():
+        return None
+    plan.runner.say("Planning with the budget spread evenly, for comparison")
+    return what_if(plan, problem, free)
 
 
 def _read_purchase(budget: BudgetSection, inputs: StudyInputs) -> Purchase:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from stjax.report.figures import ABOVE, BELOW, Painter, place_axes, widest
+from stjax.report.figures import Painter, place_axes
 
 
 def draw(
@@ -15,20 +15,19 @@ def draw(
     costs: Float[np.ndarray, "policies 2"],
     uncovered: Float[np.ndarray, "policies types"],
 ) -> Figure:
-    figure, (travel, delay) = painter.figure(10, 3), costs.T
-    right = 9.75 - widest(painter.type_legend(figure, capacity=False, loc="center right"))
-    middle = 2.1 + 0.6 * (right - 2.1)
-    cost = place_axes(figure, 2.1, BELOW, middle - 0.1, 3 - ABOVE)
-    cost.barh(names, travel, color="#33415c", label="Spatial")
-    bars = cost.barh(names, delay, left=travel, color="#a9b5c7", label="Temporal")
+    high = 0.27 * len(names)
+    figure, (travel, delay) = painter.figure(5.9, 2 * high + 1.75), costs.T
+    cost = place_axes(figure, 2.05, high + 1.45, 5.75, 2 * high + 1.45)
+    cost.barh(names, travel, color="#33415c", label="Travel")
+    bars = cost.barh(names, delay, left=travel, color="#a9b5c7", label="Waiting")
     cost.bar_label(bars, [f"{total:.4g}" for total in travel + delay], padding=3)
     cost.set(xlabel=f"Cost per head served ({painter.cost})", xmargin=0.15)
     cost.invert_yaxis()
     cost.legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize=7.5)
-    unserved = place_axes(figure, middle + 0.1, BELOW, right, 3 - ABOVE)
-    shares, rows = 100 * uncovered, np.arange(len(names))
+    unserved, shares = place_axes(figure, 2.05, 0.85, 5.75, high + 0.85), 100 * uncovered
     for j, colour in enumerate(painter.type_colours):
-        unserved.barh(rows, shares[:, j], left=shares[:, :j].sum(1), color=colour)
-    unserved.set(xlabel="Left unserved (% of all demand)", ylim=cost.get_ylim(), yticks=[])
+        unserved.barh(names, shares[:, j], left=shares[:, :j].sum(1), color=colour)
+    unserved.set(xlabel="Left unserved (% of all demand)", ylim=cost.get_ylim())
     unserved.set_xlim(0, max(1.0, 1.05 * shares.sum(1).max()))
+    painter.type_legend(figure, capacity=False, ncols=4, loc="lower center", borderpad=0.2)
     return figure

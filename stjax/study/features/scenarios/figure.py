@@ -13,10 +13,10 @@ from stjax.report.figures import ABOVE, BELOW, LEFT, Painter, place_axes
 
 def draw(painter: Painter, samples: Mapping[str, Float[np.ndarray, "3 demands"]]) -> Figure:
     """The rows of a sample are its weights, its welfare and its unserved demand."""
-    scene, figure = painter.scene, painter.figure(10, 3.2)
+    scene, figure = painter.scene, painter.figure(5.4, 5.4)
     panels = {"welfare": painter.cost, "unserved demand": plain(scene.mass_unit)}
     for k, (quantity, unit) in enumerate(panels.items()):
-        ax = place_axes(figure, 4.95 * k + LEFT, BELOW, 4.95 * k + 4.8, 3.2 - ABOVE)
+        ax = place_axes(figure, LEFT, 2.7 * k + BELOW, 5.2, 2.7 * (k + 1) - ABOVE)
         for (name, sample), style in zip(samples.items(), ("-", "--"), strict=False):
             weights, x = sample[[0, k + 1]][:, np.argsort(sample[k + 1])]
             ax.step([x[0], *x], [0, *100 * weights.cumsum()], style, where="post", label=name)

@@ -17,6 +17,9 @@ class SitingSection(Section):
     unit."""
     keep: list[Text] | Text = []
     """The stations that must be open: a list of ids or names, or the name of a yes/no column."""
+    today: list[Text] | Text | None = None
+    """The stations that are open today, written like `keep`, which is the default. The report
+    says what the choice gains over them. They have no say in the choice."""
     tolerance: Positive = 1e-3
     """The gap to reach between the choice and the bound on all choices. `solver.tolerance` applies
     to the plan for the chosen stations."""

@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 from stjax.design.locate import Siting
+from stjax.design.siting.request import Mask
 from stjax.design.siting.swaps import NONE, Swaps
 from stjax.io.errors import InputError, listing
 from stjax.report import words
-from stjax.report.scene import Picture
+from stjax.report.scene import PAINTER, Picture
 from stjax.solvers.certificate import relative_gap
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
 from stjax.study.features.siting import SitingSection
-from stjax.study.features.siting.selection import Selection, read_selection
+from stjax.study.features.siting.selection import Selection, read_selection, read_stations
 from stjax.study.inputs.parts import StudyInputs
+from stjax.study.results.measures import BRIEF, in_brief, what_if
 from stjax.study.results.page import MOST_STATIONS
 from stjax.study.results.solved import SolvedStudy
 from stjax.study.study import PosedStudy
@@ -73,6 +75,10 @@ class SitingFeature(Feature):
                 "plain `upper_bound` and `gap` cover only the plans with these stations.",
                 "siting.status, siting.converged, siting.message": "`converged`, `time_limit`, "
                 "`interrupted` or `exhausted`. The choice is feasible and the gap true with each.",
+                "siting.chosen, siting.today, siting.all_open, siting.runner_up": "The stations "
+                f"that are `open`, their `opening_cost`, and the {BRIEF} of the best plan with "
+                "them. `all_open` is given if no station is open today. The runner-up is the "
+                "choice after the best swap. Each is `null` if it was not solved.",
                 "siting.proved, siting.nodes, siting.solves": "The numbers of proved candidates, "
                 "and of nodes and solves in the search.",
             },
@@ -80,7 +86,9 @@ class SitingFeature(Feature):
     )
 
     def __init__(self, section: SitingSection, inputs: StudyInputs) -> None:
-        self.selection = read_selection(section, inputs.stations().table, inputs.station_index())
+        stations = inputs.stations().table, inputs.station_index()
+        self.selection = read_selection(section, *stations)
+        self.today = read_stations(section, "keep" if section.today is None else "today", *stations)
 
     def pose(self, study: PosedStudy) -> PosedStudy:
         selection, problem, config = self.selection, study.problem, study.config
@@ -117,7 +125,10 @@ class SitingFeature(Feature):
 
     def sweep_columns(self, study: PosedStudy, rows: Sequence[Row]) -> Columns:
         ids = [
-            "; ".join(study.station_ids[int(i)] for i in row.get("stations", ())) for row in rows
+            "; ".join(
+                row.get("station_ids", study.station_ids)[int(i)] for i in row.get("stations", ())
+            )
+            for row in rows
         ]
         return {
             name: np.array([row.get(name, math.nan) for row in rows], float)
@@ -130,7 +141,7 @@ class SitingFeature(Feature):
 
     def assess(self, plan: SolvedStudy, found: Assessment) -> None:
         selection, study = _selection(plan), plan.study
-        is_open, swaps = selection.found.open, _swaps(plan)
+        is_open, (swaps, others) = selection.found.open, _alternatives(plan, self.today)
         found.interrupted = swaps is None
         unknown = np.full(len(is_open), np.nan)
         partner, gain, bound = swaps or (np.full(len(is_open), NONE), unknown, unknown)
@@ -146,31 +157,64 @@ class SitingFeature(Feature):
             capacity=np.asarray(study.whole.capacity, float).sum(1),
             served=plan.schedule.sum((1, 2)),
         )
-        found.summary["siting"] = summary = _summary(plan)
+        found.summary["siting"] = summary = _summary(plan) | others
         found.lines[:0] = _lines(summary, len(is_open))
         found.variables["candidates"] = _numbered(candidates)
-        if (places := study.station_xy) is not None and is_open.any():
-            data = {"closed": places[~is_open], "kept": places[selection.keep]}
-            data["j"] = plan.demand.sum(0).argmax()
-            title = "Open and closed stations"
-            found.pictures.append(Picture("siting", title, "siting.png", self.figure, data))
+        found.variables["names"] = dict(zip(study.station_ids, study.station_names, strict=True))
+        if self.today.any():
+            found.variables["new_stations"] = np.flatnonzero(is_open & ~self.today)
+        if study.station_xy is not None and is_open.any():
+            title, data = "Open and closed stations", {"j": plan.demand.sum(0).argmax()}
+            found.pictures.append(Picture("siting", title, "siting.png", f"{PAINTER}.map", data))
 
 
 def _selection(plan: SolvedStudy) -> Selection:
-    assert isinstance(plan.decision, Selection)
-    return plan.decision
+    decision = plan.decision
+    while not isinstance(decision, Selection):
+        decision = decision.rest  # pyright: ignore[reportAttributeAccessIssue]
+    return decision
 
 
-def _swaps(plan: SolvedStudy) -> Swaps | None:
-    """Each candidate's best swap, or None if Ctrl-C cut the search or this short."""
-    selection = _selection(plan)
+def _alternatives(plan: SolvedStudy, today: Mask) -> tuple[Swaps | None, dict[str, Any]]:
+    """Each candidate's best swap, or None if Ctrl-C cut the search or this short; and the other
+    choices that the report sets against this one."""
+    selection, others = (
+        _selection(plan),
+        dict.fromkeys(("chosen", "today", "all_open", "runner_up")),
+    )
     if selection.found.status != Siting.Status.INTERRUPTED:
         with contextlib.suppress(KeyboardInterrupt):
             plan.runner.say("Trying each candidate's best swap (Ctrl-C skips this)")
             tries = None if len(selection.keep) <= _FEW_CANDIDATES else 3
-            return selection.found.swaps(tries=tries, time_limit=selection.time_limit)
+            swaps = selection.found.swaps(tries=tries, time_limit=selection.time_limit)
+            choices = {"chosen": (chosen := selection.found.open)}
+            choices |= {"today": today} if today.any() else {"all_open": ~today}
+            if np.isfinite(swaps.gain).any():
+                best = np.nanargmax(swaps.gain)
+                choices["runner_up"] = chosen ^ np.isin(
+                    range(len(chosen)), [best, swaps.partner[best]]
+                )
+            plan.runner.say("Planning with other stations, for comparison (Ctrl-C skips this)")
+            return swaps, others | {name: _with(plan, each) for name, each in choices.items()}
     plan.runner.say("Interrupted. Keeping the best choice so far (Ctrl-C again discards it)")
-    return None
+    return None, others
+
+
+def _with(plan: SolvedStudy, is_open: Mask) -> dict[str, Any] | None:
+    """The best plan with these stations, for the demand that they were chosen for."""
+    selection, study = _selection(plan), plan.study
+    is_plain = plan.decision is selection and selection.rest.is_one_solve
+    if is_plain and (is_open == selection.found.open).all():
+        figures = in_brief(study, plan.solution)
+    else:
+        problem = selection.rest.expected(study.problem)
+        figures = what_if(plan, problem, np.where(is_open[:, None], problem.capacity, 0))
+    ids = [study.station_ids[i] for i in np.flatnonzero(is_open)]
+    return figures and {
+        "open": ids,
+        "opening_cost": float(selection.opening_cost @ is_open),
+        **figures,
+    }
 
 
 def _summary(plan: SolvedStudy) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Selection(Decision):
     @property
     def arguments(self) -> dict[str, Any]:
         """Those of `locate`."""
-        return {name: getattr(self, name) for name in SitingSection.model_fields}
+        return {name: getattr(self, name) for name in SitingSection.model_fields if name != "today"}
 
     @property
     def request(self) -> Request:
@@ -109,7 +109,9 @@ def read_selection(spec: SitingSection, table: InputTable, stations: Index) -> S
             "[siting] has nothing to choose, since every station could open for free. Give "
             "siting.count or siting.opening_cost."
         )
-    cost, keep = gather(lambda: _opening_cost(spec, table), lambda: _kept(spec, table, stations))
+    cost, keep = gather(
+        lambda: _opening_cost(spec, table), lambda: read_stations(spec, "keep", table, stations)
+    )
     try:
         Request.of(len(keep), spec.count, cost, spec.budget, keep)
     except ValueError as error:
@@ -123,15 +125,19 @@ def _opening_cost(spec: SitingSection, table: InputTable) -> Float[np.ndarray, "
     return np.full(len(table), spec.opening_cost)
 
 
-def _kept(spec: SitingSection, table: InputTable, stations: Index) -> Bool[np.ndarray, " stations"]:
-    if isinstance(spec.keep, str):
-        if table.find(spec.keep) is None and stations.get(spec.keep) is not None:
+def read_stations(
+    spec: SitingSection, key: str, table: InputTable, stations: Index
+) -> Bool[np.ndarray, " stations"]:
+    """Those that a key lists, or that its column marks."""
+    given = getattr(spec, key)
+    if isinstance(given, str):
+        if table.find(given) is None and stations.get(given) is not None:
             raise InputError(
-                f"siting.keep names a column, or lists stations. To keep station {spec.keep!r}, "
-                f"write keep = {[spec.keep]}."
+                f"siting.{key} names a column, or lists stations. For station {given!r}, "
+                f"write {key} = {[given]}."
             )
-        return read_flags(table, table.require(spec.keep, "siting.keep"))
-    rows = [stations.get(name) for name in spec.keep]
-    if unknown := [name for name, row in zip(spec.keep, rows, strict=True) if row is None]:
-        raise InputError(*(f"siting.keep: {stations.unknown(name)}" for name in unknown))
+        return read_flags(table, table.require(given, f"siting.{key}"))
+    rows = [stations.get(name) for name in given]
+    if unknown := [name for name, row in zip(given, rows, strict=True) if row is None]:
+        raise InputError(*(f"siting.{key}: {stations.unknown(name)}" for name in unknown))
     return np.isin(np.arange(len(stations)), np.array(rows, int))
