@@ -118,11 +118,11 @@ def _width(values: pd.Series, look: SheetColumn) -> int:
 
 
 def _set(cell: Any, value: Any) -> Any:
-    if isinstance(value, str):
+    if isinstance(value, str) and value:
         cell.value = _legal(value)
         cell.data_type = "s"  # openpyxl takes "=…" for a formula and "#…" for an error code
     else:
-        cell.value = None if pd.isna(value) or value in (np.inf, -np.inf) else value
+        cell.value = None if pd.isna(value) or value in ("", np.inf, -np.inf) else value
     return cell
 
 

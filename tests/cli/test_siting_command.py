@@ -121,7 +121,8 @@ def test_ctrl_c_during_the_swaps_keeps_the_choice(config, first, tmp_path, monke
 
     monkeypatch.setattr(Siting, "swaps", interrupt)
     done, result = run(config, tmp_path / "out")
-    assert (done.code, result.summary["siting"]) == (130, first[1].summary["siting"])
+    skipped = dict.fromkeys(("chosen", "all_open", "runner_up"))
+    assert (done.code, result.summary["siting"]) == (130, first[1].summary["siting"] | skipped)
     assert result.tables["candidates"]["swap_gain"].isna().all()
 
 
