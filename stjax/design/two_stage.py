@@ -93,7 +93,8 @@ def run(
     """Solve both stages, and return `wrap(outcome)`."""
     check_fit(scenarios, problem)
     side = demand_side_of(problem)
-    options = Options.of(settings, side, problem.duration, len(scenarios))
+    shared = bool(problem.resources or problem.visits)
+    options = Options.of(settings, side, problem.duration, len(scenarios), shared=shared)
     groups = _groups(side, len(scenarios), options.devices)
     work = memory.Workload.of(problem)._replace(scenarios=len(scenarios), budget=True)
     memory.check_size(work, options.devices)

@@ -86,8 +86,9 @@ class Sharing(eqx.Module):
         amounts, costs, uses, units, ceilings = [none], [none.reshape(0, periods)], [], [], []
         for resource in resources:
             use = jnp.broadcast_to(resource.use, per_place.shape)
-            # A lot that is larger than this cannot run out.
-            plenty = 2 * jnp.sum(use.sum(axis=0) * demand * most_visits)
+            # A larger lot cannot run out. F_ε depends on its size, so that must then be smooth.
+            most_use = use.max(axis=0) if rescaled else use.sum(axis=0)
+            plenty = 2 * jnp.sum(most_use * demand * most_visits)
             is_plenty = resource.amount > plenty if rescaled else resource.amount == jnp.inf
             unit = jax.lax.stop_gradient(jnp.max(use * per_place))
             unit = jnp.where(rescaled & (unit > 0), unit, 1)

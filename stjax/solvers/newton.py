@@ -32,6 +32,10 @@ class TrustRegion(NamedTuple):
     cg_tolerance: float = 1e-2  # Newton's own error is larger than this until the last steps
     cg_steps: int = 200
 
+    def for_shared_prices(self) -> "TrustRegion":
+        """A price follows a share's logarithm divided by a use, which may be small."""
+        return self._replace(steepest_tangent=1e4)
+
 
 class InnerSteps(NamedTuple):
     """The steps on a model of the space sum that may follow a pass."""

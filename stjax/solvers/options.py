@@ -70,17 +70,25 @@ class Options(eqx.Module):
         demand_side: DemandSide,
         duration: Array | None = None,
         scenarios: int | None = None,
+        *,
+        shared: bool = False,
     ) -> "Options":
-        """With `scenarios`, the start may have a leading axis of that length."""
+        """With `scenarios`, the start may have a leading axis of that length.
+
+        `shared` says whether there are resources or later visits.
+        """
         check_names(settings)
         validation.check_axes("demand", demand_side.demand, "points", "types")
         dtype = demand_side.demand.dtype
         pairs = demand_side.spatial_cost.shape[1], demand_side.demand.shape[1]
         solver = _solver(settings.get("solver"))
         is_local = isinstance(demand_side.spatial_cost, Lists) and pairs[0] >= FEWEST_STATIONS
-        if (is_local or scenarios) and type(solver) is Newton and eqx.tree_equal(solver, Newton()):
+        if type(solver) is Newton and eqx.tree_equal(solver, Newton()):
             scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
-            solver = Newton(scaling=scaling if scenarios is None else scaling.for_scenarios())
+            solver = Newton(
+                scaling=scaling.for_far_prices() if scenarios or shared else scaling,
+                region=solver.region.for_shared_prices() if shared else solver.region,
+            )
         if (smoothing := settings.get("smoothing")) is not None:
             smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
         defaults = _DEFAULT_GAP if smoothing is None else solver.imbalance
@@ -89,7 +97,7 @@ class Options(eqx.Module):
             tolerance=tolerance_of(settings, dtype, defaults),
             smoothing=smoothing,
             max_steps=_max_steps(
-                settings.get("max_steps"), solver.max_steps * (5 if scenarios else 1)
+                settings.get("max_steps"), solver.max_steps * (5 if scenarios or shared else 1)
             ),
             start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),

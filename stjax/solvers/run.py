@@ -57,10 +57,10 @@ def run(
     only_value: bool = False,
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
-    options, progress = Options.of(settings, demand_side, duration), settings.get("progress")
+    options = Options.of(settings, demand_side, duration, shared=sharing is not None)
     inputs = Inputs(demand_side, supply, options.smoothing, sharing)
     memory.check_size(inputs.workload, options.devices)
-    result = program.find(inputs, options, progress)
+    result = program.find(inputs, options, settings.get("progress"))
     if validation.is_traced(inputs):
         result = derivatives.attach(inputs, result, options.devices, only_value)
 

@@ -49,14 +49,12 @@ def settle(supply: SharedSupply, eta: Pairs, bids: Pairs, smoothing: Scalar | No
 
 def _lowest(supply: SharedSupply, market: Market, eta: Pairs, bids: Pairs) -> SharedPrices:
     """The lowest prices at which no first visit would outbid those who have the places."""
-    assert supply.prices is not None
-    sharing, missing, given = supply.sharing, supply.missing, supply.prices[0]
+    sharing, missing = supply.sharing, supply.missing
     types, count = len(sharing.visits), len(sharing.counts)
     places, lots = supply.worth(eta, market, None)
     asking = sharing.asking(lots)
-    resources = jnp.where(market.wanted.resources, given.resources, asking)
     kept = jnp.where(market.wanted.places, places[:, :, None], 0)
-    prices = SharedPrices(jnp.where(asking < jnp.inf, resources, 0), kept)
+    prices = SharedPrices(jnp.where(asking < jnp.inf, asking, 0), kept)
     costs = supply.costs(jnp.zeros_like(missing))
     room = supply.apart(bids)[..., None] - costs - places[:, :, None]
 
@@ -73,11 +71,14 @@ def _lowest(supply: SharedSupply, market: Market, eta: Pairs, bids: Pairs) -> Sh
     lacking, rise = SharedPrices.of(missing, count, jnp.any), highest(prices, needed(missing))
     prices = jax.tree.map(lambda *x: jnp.where(x[0], x[1].clip(min=0), x[2]), lacking, rise, prices)
 
+    # Without any bid, a price falls only until no lot would come.
+    least = jnp.where(sharing.owns[..., None], sharing.cost[None], 0).min(axis=1, initial=0)[None]
+
     def lower(k: Array, prices: SharedPrices) -> SharedPrices:
         own = jnp.arange(missing.shape[2]) == sharing.kept + k
         own = jnp.broadcast_to(own[:, None], missing.shape)
         change = highest(prices, needed(own)).resources.clip(max=0)
-        fallen = jnp.maximum(prices.resources + change, prices.resources.clip(max=0))
+        fallen = jnp.maximum(prices.resources + change, least)
         is_own = own[:, 0, sharing.kept :]
         return prices._replace(resources=jnp.where(is_own, fallen, prices.resources))
 

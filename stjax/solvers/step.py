@@ -52,9 +52,9 @@ class Scaling(NamedTuple):
         behind then takes dozens of steps to catch up, so ε falls slowly and waits for it."""
         return self._replace(shrink=0.5, lag=4.0)
 
-    def for_scenarios(self) -> "Scaling":
-        """At the best scales only a few scenarios' prices are free to move, and they must move very
-        far. Long steps and long stages are then no sign that the path is lost."""
+    def for_far_prices(self) -> "Scaling":
+        """Among scenarios, or with shared resources, a few prices that little mass pays may have to
+        move very far. Long steps and long stages are then no sign that the path is lost."""
         return self._replace(lag=4.0, lag_steps=300, patience=400, retreat=100.0, far=math.inf)
 
 

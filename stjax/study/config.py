@@ -51,8 +51,6 @@ CONFLICTS = {
     "solver.smoothing",
     ("bookings", "solver.noise"): "With solver.noise people choose their own station, so "
     "[bookings] cannot give them one",
-    ("online", "bookings"): "[online] books each request on its own, so it cannot keep an area at "
-    "one station. Leave out [bookings]",
     ("online", "solver.noise"): "[online] gives each request its best place, so it cannot be used "
     "with solver.noise",
 }
