@@ -62,10 +62,10 @@ def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
     demand, schedule = np.asarray(problem.demand, float), _schedule(plan)
     reward = host.rewards(problem)
     flow = schedule.sum(-1)
-    travel = _travel_by_type(plan)
+    travel = travel_by_type(plan)
     if isinstance(plan, Plan):
         best = ot_space(problem, flow).solution
-        loss = travel - _travel_by_type(best)
+        loss = travel - travel_by_type(best)
     else:
         eta = np.where(flow > 0, np.asarray(plan.eta, float), 0)
         attained = (flow * (reward - eta)).sum(0) - travel
@@ -216,7 +216,7 @@ def _duration(
     return float(mass.sum() * max(spread, np.diff(np.sort(times)).min()))
 
 
-def _travel_by_type(plan: Solution | Plan) -> Float[np.ndarray, " types"]:
+def travel_by_type(plan: Solution | Plan) -> Float[np.ndarray, " types"]:
     travel = np.zeros(plan.problem.shape.types)
     for chunk, mass in _trips(plan):
         travel += np.einsum("xjk,xjk->j", mass, host.payable(chunk.cost))

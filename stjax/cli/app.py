@@ -78,9 +78,9 @@ def run(config: Path, /, *, options: Flags) -> int:
 
 @app.command(sort_key=3)
 def sweep(config: Path, /, *, options: Flags) -> int:
-    """Solve a study at each point of its sweep, and write a table and figures.
+    """Solve a study at each point of its sweep, and write its table, figures and page.
 
-    If the folder holds part of the same sweep, the sweep resumes.
+    If the folder holds a sweep of the same study and keys, only the new points are solved.
 
     Args:
         config: The study's TOML file, with a sweep.values section.

@@ -12,6 +12,7 @@ from stjax.cli.options import Flags, Hardware
 from stjax.cli.runtime import start
 from stjax.cli.terminal import console, display, printable
 from stjax.io.atomic import check_writable
+from stjax.report.sweeps import PAGE
 from stjax.report.words import full
 from stjax.solvers.run import SolveError
 from stjax.study import interface
@@ -98,7 +99,7 @@ def _table(
 
 
 def _describe(swept: SweptStudy) -> str:
-    study, table, resumed, checkpoint = swept
+    study, table, resumed, notes, checkpoint = swept
     assert checkpoint is not None and study.config.sweep is not None
     status, keys = table["status"], study.config.sweep.values
     converged, failed = (status == CONVERGED).sum(), np.flatnonzero(~np.isin(status, ANSWERED))
@@ -109,13 +110,13 @@ def _describe(swept: SweptStudy) -> str:
         + (f"; {short:,} stopped short of siting.tolerance" if short else "")
         + (f"; {resumed:,} were kept from an earlier run" if resumed else ""),
         *(
-            f"  Failed    {label({key: float(table[key][k]) for key in keys})}: "
-            f"{table['message'][k]}"
+            f"  Failed    {label({key: table[key].item(k) for key in keys})}: {table['message'][k]}"
             for k in failed[:5]
         ),
         *([f"  Failed    {len(failed) - 5:,} more: see the table"] if len(failed) > 5 else []),
         f"  Table     {checkpoint.folder / TABLE}",
-        *(f"Note: {note}" for note in study.notes),
+        f"  Page      {checkpoint.folder / PAGE}",
+        *(f"Note: {note}" for note in notes),
     ]
     if checkpoint.damaged:
         lines.append(f"Note: damaged journal lines, passed over: {checkpoint.damaged}.")

@@ -115,6 +115,8 @@ def _plain(value: Any) -> Any:
     """A copy of a value from Python, as TOML would hold it."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return np.asarray(value).tolist() if hasattr(value, "dtype") else value

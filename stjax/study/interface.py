@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from numpy.typing import ArrayLike
 
 from stjax.kernels.choice import TwoPart
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
-from stjax.sweeps.points import Mode
-from stjax.sweeps.sweep import axis_of, sweep_problem
+from stjax.sweeps.metrics import Metrics
+from stjax.sweeps.points import Mode, list_points
+from stjax.sweeps.sweep import Builder, axis_of, sweep_problem
+from stjax.sweeps.table import swept_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,11 +147,13 @@ def _in_callers_precision(tree: Tree) -> Tree:
 
 
 def sweep(
-    problem: "Problem | Callable[..., Problem] | str | os.PathLike[str] | Config",
-    values: Mapping[str, ArrayLike] | None = None,
+    problem: "Problem | Builder | str | os.PathLike[str] | Config",
+    values: Mapping[str, Any] | None = None,
     *,
     mode: Mode = "grid",
     derivatives: bool = True,
+    metrics: Metrics | None = None,
+    average_over: str | None = None,
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> dict[str, np.ndarray]:
@@ -161,24 +164,34 @@ def sweep(
     `jax.vmap` over `solve` instead.
 
     Args:
-        problem: A function that takes the swept names and returns a `Problem`. It is given plain
-            numbers, so it may use NumPy, read files or change shapes. A `Problem` may stand in its
-            place, and the names are then `reward`, `demand_scale`, `capacity_scale`,
-            `spatial_cost_scale`, `temporal_cost_scale`, `travel_weight`, `travel_limit` and
-            `duration`. Or a config, as for `run`, whose dotted keys are then the names.
-        values: The numbers to try for each name. The names `budget`, `smoothing`, `tolerance` and
-            `max_steps` go to the solver instead of to `problem`. For a config, the default is
-            its own `[sweep]` section, with the `mode` that it states.
+        problem: A function that takes the swept names and returns a `Problem`, or a pair of it and
+            its `Scenarios`. It is given plain values, so it may use NumPy, read files or change
+            shapes. A `Problem` may stand in its place, and the names are then `reward`,
+            `demand_scale`, `capacity_scale`, `spatial_cost_scale`, `temporal_cost_scale`,
+            `travel_weight`, `travel_limit` and `duration`. Or a config, as for `run`, whose dotted
+            keys are then the names.
+        values: The numbers to try for each name. A function or a config may also be given words,
+            booleans or paths. The names `budget`, `smoothing`, `tolerance` and `max_steps` go to
+            the solver instead of to `problem`. So do `noise` and `scenarios`, unless the function
+            takes them; the column of a list of `Scenarios` holds their positions. For a config,
+            the default is its own `[sweep]` section, with the `mode` that it states.
         mode: `"grid"` for every combination, or `"list"` to take the lists side by side.
-        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept name. A travel
+        derivatives: Whether to add a column `d_welfare/d_NAME` for each swept number. A travel
             limit is a step, so a name that moves one gets NaN there, and a `message`.
+        metrics: A function from a point's `Solution` to a dict of further columns. It is not
+            traced, and may be called from several threads. An array gives a column `NAME[INDEX]`
+            for each entry. With scenarios, a row has the weighted mean over their solutions.
+        average_over: A swept name, such as a seed. Each column `X` of numbers is then joined by
+            `X_mean`, `X_low` and `X_high`: its mean over the rows that differ only in that name,
+            and the 95% confidence interval of that mean.
         devices: Devices that each take a share of the points. If they belong to several
             `jax.distributed` processes, each process makes the same call and gets the whole table.
             By default the cores of a CPU share the points.
-        **options: `tolerance`, `smoothing`, `max_steps` and `solver`, as in `solve`. With a
-            `budget`, here or in `values`, each point runs `allocate`, and `unit_cost`, `lower` and
-            `upper` are accepted too. A config states these itself, and takes only `out`, a folder
-            to write and resume as `stjax sweep` does, and `overwrite` and `progress`.
+        **options: `tolerance`, `smoothing`, `noise`, `max_steps` and `solver`, as in `solve`. With
+            a `budget`, here or in `values`, each point runs `allocate`, and `unit_cost`, `lower`
+            and `upper` are accepted too. With `scenarios`, the rows hold expected values. A config
+            states these itself, and takes only `out`, a folder to write and resume as
+            `stjax sweep` does, and `overwrite` and `progress`.
 
     Returns:
         NumPy columns with one entry for each point, ready for `pandas.DataFrame`. A point that
@@ -190,11 +203,17 @@ def sweep(
         >>> table = stjax.sweep(problem, {"reward": [1.5, 5.0]})
         >>> print(table["welfare"].round(2), table["d_welfare/d_reward"].round(2))
         [ 1. 11.] [2. 3.]
+        >>> dearest = lambda solution: {"price": solution.prices.max()}
+        >>> print(stjax.sweep(problem, {"reward": [1.5, 5.0]}, metrics=dearest)["price"].round(2))
+        [0.5 1. ]
     """
+    if metrics is not None and not callable(metrics):
+        raise ValueError("metrics must be one function, which returns a dict of columns.")
     if not (isinstance(problem, str | os.PathLike) or hasattr(problem, "model_dump")):
         if values is None:
             raise TypeError("The sweep of a problem needs values.")
-        return sweep_problem(problem, values, mode, derivatives, devices, **options)  # pyright: ignore[reportArgumentType]
+        options |= {"mode": mode, "derivatives": derivatives, "average_over": average_over}
+        return sweep_problem(problem, values, devices=devices, metrics=metrics, **options)  # pyright: ignore[reportArgumentType]
 
     from stjax.study.config_file import config_of
     from stjax.study.sweeping import sweep_study
@@ -202,11 +221,16 @@ def sweep(
     if unknown := sorted(options.keys() - {"out", "overwrite", "progress"}):
         raise ValueError(f"A config takes out, overwrite and progress, but not {unknown[0]!r}.")
     changes: dict[str, Any] = {}
+    axes = {name: axis_of(name, given, words=True) for name, given in (values or {}).items()}
     if values is not None:
-        axes = {name: axis_of(name, numbers) for name, numbers in values.items()}
         changes["sweep"] = {"values": axes, "mode": mode}
     elif mode != "grid":
         changes["sweep.mode"] = mode
     if not derivatives:
         changes["sweep.derivatives"] = False
-    return sweep_study(config_of(problem, changes), devices=devices, **options).table  # pyright: ignore[reportArgumentType]
+    if average_over is not None:
+        changes["sweep.average_over"] = average_over
+    config = config_of(problem, changes)  # pyright: ignore[reportArgumentType]
+    table = sweep_study(config, metrics=metrics, devices=devices, **options).table
+    points = list_points(axes, mode) if axes else []  # with each file's name as it was given
+    return table | {name: swept_column([point[name] for point in points]) for name in axes}

@@ -1,11 +1,14 @@
 """The `[sweep]` section of a config: which values to vary, and over what."""
 
+import datetime as dt
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     Discriminator,
     Field,
     StrictInt,
@@ -15,7 +18,7 @@ from pydantic import (
 )
 
 from stjax.io.sections import Section
-from stjax.sweeps.points import MAX_POINTS, count_points
+from stjax.sweeps.points import MAX_POINTS, Value, check_averaged, count_points, is_number
 
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
@@ -45,10 +48,30 @@ class Range(Section):
         ]
 
 
+def _single(value: Any) -> Any:
+    if not isinstance(value, int | float | str | dt.date) or value != value:
+        raise ValueError("Input should be a number, a word, a date, true, false or a file's name")
+    return value
+
+
+def _unquoted(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", value.strip()):
+        raise ValueError("Among numbers, a number should be written without quotes")
+    return value
+
+
+def _kind(axis: Any) -> str:
+    if isinstance(axis, dict | Range):
+        return "range"
+    return "numbers" if isinstance(axis, list) and any(map(is_number, axis)) else "words"
+
+
+Single = Annotated[Any, AfterValidator(_single)]
 Axis = Annotated[
-    Annotated[list[StrictInt | Finite], Field(min_length=1), Tag("list")]
+    Annotated[list[Annotated[Single, AfterValidator(_unquoted)]], Tag("numbers")]
+    | Annotated[list[Single], Field(min_length=1), Tag("words")]
     | Annotated[Range, Tag("range")],
-    Discriminator(lambda axis: "range" if isinstance(axis, dict | Range) else "list"),
+    Discriminator(_kind),
 ]
 
 
@@ -56,12 +79,15 @@ class SweepSection(Section):
     """Config keys to vary. `stjax sweep` reads this section; `stjax run` ignores it."""
 
     values: Annotated[dict[str, Axis], Field(min_length=1)]
-    """For each dotted config key, a list of numbers or a range `{ start, stop, count, spacing }`,
-    where `spacing` is `"linear"` (the default) or `"log"`."""
+    """For each dotted config key, a list of numbers, words, dates, booleans or files, or a range
+    `{ start, stop, count, spacing }`, where `spacing` is `"linear"` (the default) or `"log"`."""
     mode: Literal["grid", "list"] = "grid"
     """`"grid"` solves every combination; `"list"` takes the lists side by side."""
     derivatives: bool = True
-    """Whether to report the derivative of welfare in each swept value."""
+    """Whether to report the derivative of welfare in each swept number."""
+    average_over: str | None = None
+    """A swept key, such as `"dataset.seed"`, over which to give [means and their
+    intervals](sweeps.md#means-over-seeds)."""
 
     @field_validator("values", mode="before")
     @classmethod
@@ -71,12 +97,15 @@ class SweepSection(Section):
     @model_validator(mode="after")
     def _countable(self) -> Self:
         count_points(self.axes(), self.mode)
+        check_averaged(self.average_over, self.values)
         return self
 
-    def axes(self) -> dict[str, list[float]]:
-        """The values of each swept key, with ranges written out."""
+    def axes(self) -> dict[str, list[Value]]:
+        """The values of each swept key, with ranges written out and dates as text."""
         return {
-            key: axis.expand() if isinstance(axis, Range) else list(axis)
+            key: [*axis.expand()]
+            if isinstance(axis, Range)
+            else [x.isoformat() if isinstance(x, dt.date) else x for x in axis]
             for key, axis in self.values.items()
         }
 

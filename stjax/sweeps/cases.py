@@ -19,7 +19,7 @@ from stjax.sweeps.slopes import same_shape
 Gradient: TypeAlias = dict[int, Any]
 """The gradient of the objective in some leaves of a `Case`, by their positions among its leaves."""
 Measure: TypeAlias = Callable[[Answer], Totals]
-"""A function that adds further values to a row."""
+"""A function that adds further values to a row. It runs on the host."""
 
 BATCH = 32  # problems; a shorter batch is padded, so that all batches share one program
 # In a larger problem, the steps that a warm start saves outweigh the cost of a separate call.
@@ -32,6 +32,7 @@ class Case(NamedTuple):
     problem: Problem
     decision: Decision
     settings: Settings
+    measures: tuple[Measure, ...] = ()
 
     @property
     def is_small(self) -> bool:
@@ -44,9 +45,6 @@ class Case(NamedTuple):
     def is_simplex(self) -> bool:
         return isinstance(self.settings.get("solver"), Simplex)
 
-    def totals(self, answer: Answer, measure: Measure | None) -> Totals:
-        return self.decision.totals(answer) | (measure(answer) if measure else {})
-
 
 def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[Answer, Gradient]:
     """The answer, and the gradient of its objective in the leaves at the positions `moving`."""
@@ -54,7 +52,7 @@ def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[
 
     def objective(chosen: Gradient) -> tuple[jax.Array, Answer]:
         changed = (chosen.get(k, leaf) for k, leaf in enumerate(leaves))
-        problem, decision, settings = structure.unflatten(changed)
+        problem, decision, settings, _ = structure.unflatten(changed)
         if known is not None:  # a simplex cannot be traced, so its plan is held fixed
             return lagrangian(problem, solution_of(known)), known
         answer = decision.solve(problem, init=init, throw=False, **settings)
@@ -73,21 +71,28 @@ def solve_case(case: Case, init: Start | None, moving: frozenset[int]) -> tuple[
 
 
 def solve_batch(
-    cases: Sequence[Case], moving: frozenset[int], measure: Measure | None
-) -> list[tuple[Totals, Gradient]]:
+    cases: Sequence[Case], moving: frozenset[int], with_answers: bool
+) -> list[tuple[Totals, Gradient, Answer | None]]:
     """Solve up to `BATCH` cases side by side. Only the values of their arrays may differ."""
     arrays, rests = zip(*(eqx.partition(case, eqx.is_array_like) for case in cases), strict=True)
     if not all(same_shape(each, arrays[0]) for each in arrays) or not eqx.tree_equal(*rests):
         raise ValueError("The problems of a batch must have one shape and one cost function.")
-    return in_batches(
-        lambda batch: _solve_stacked(eqx.combine(batch, rests[0]), moving, measure), arrays, BATCH
-    )
+    functions = None  # an answer holds its problem, and so any cost function
+
+    def solve(batch: Case) -> Any:
+        nonlocal functions
+        solved = _solve_stacked(eqx.combine(batch, rests[0]), moving, with_answers)
+        stacked, functions = eqx.partition(solved, eqx.is_array)
+        return stacked
+
+    solved = in_batches(solve, arrays, BATCH)
+    return [eqx.combine(each, functions) for each in solved] if with_answers else solved
 
 
 @eqx.filter_jit
 @eqx.filter_vmap
 def _solve_stacked(
-    case: Case, moving: frozenset[int], measure: Measure | None
-) -> tuple[Totals, Gradient]:
+    case: Case, moving: frozenset[int], with_answer: bool
+) -> tuple[Totals, Gradient, Answer | None]:
     answer, gradient = solve_case(case, None, moving)
-    return case.totals(answer, measure), gradient
+    return case.decision.totals(answer), gradient, answer if with_answer else None

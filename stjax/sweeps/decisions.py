@@ -1,13 +1,14 @@
 """What is chosen together with a plan. A run and each point of a sweep solve through these."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol, Self, TypeAlias, Unpack
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, TypeVar, Unpack
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from stjax.design.allocate import Allocation, allocate
+from stjax.design.scenarios import Scenarios
 from stjax.kernels.choice import Scalar
 from stjax.model.problem import Problem
 from stjax.runtime.memory import Workload
@@ -15,6 +16,7 @@ from stjax.solvers.options import Settings
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 
+D = TypeVar("D", bound="Decision")
 Answer: TypeAlias = Solution | Allocation
 Totals: TypeAlias = dict[str, Any]
 """The values of a row of a sweep, by column."""
@@ -40,6 +42,11 @@ class Decision(eqx.Module):
     @property
     def objective_name(self) -> str:
         return "Welfare"
+
+    def find(self, kind: type[D]) -> D | None:
+        """This decision if it is of that kind, or the first such one that it wraps as `rest`."""
+        rest = getattr(self, "rest", None)
+        return self if isinstance(self, kind) else None if rest is None else rest.find(kind)
 
     def workload(self, problem: Problem) -> Workload:
         return Workload.of(problem)
@@ -108,6 +115,52 @@ class Purchase(Decision):
         capacity = np.asarray(scale, float)[:, None] * np.asarray(problem.capacity)
         free = capacity if self.reserved is None else capacity - np.asarray(self.reserved)
         return problem.replace(capacity=free.clip(min=0).astype(problem.capacity.dtype))
+
+
+class OverScenarios(Decision):
+    """A plan for each scenario at one capacity, which a `purchase` chooses for them all."""
+
+    is_one_solve: ClassVar[bool] = False
+
+    scenarios: Scenarios
+    purchase: Purchase | None
+
+    @property
+    def objective_name(self) -> str:
+        return "Expected welfare"
+
+    def workload(self, problem: Problem) -> Workload:
+        sizes = {"scenarios": len(self.scenarios), "budget": self.purchase is not None}
+        return Workload.of(problem)._replace(**sizes)
+
+    def expected(self, problem: Problem) -> Problem:
+        return self.scenarios.mean(problem)
+
+    def solve(self, problem: Problem, **settings: Unpack[Settings]) -> Allocation:
+        # The given capacity is an allocation whose every scale must be 1.
+        purchase = self.purchase or Purchase(problem.shape.stations, lower=1.0, upper=1.0)
+        return allocate(problem, **purchase.arguments, scenarios=self.scenarios, **settings)
+
+    def plan(self, problem: Problem, solve: Solve) -> tuple[Answer, Allocation | None]:
+        design = None
+        if self.purchase is not None:
+            design = solve(self, problem)
+            assert isinstance(design, Allocation)
+            problem = self.purchase.bought(problem, design.scale)
+        return solve(Decision(), problem, watched=False), design
+
+    def objective(self, answer: Answer) -> Scalar:
+        assert isinstance(answer, Allocation)
+        return answer.expected_welfare
+
+    def totals(self, answer: Answer) -> Totals:
+        each, weights = super().totals(answer), np.asarray(self.scenarios.weights, float)
+        each["demand"] = np.asarray(solution_of(answer).problem.demand).sum(
+            axis=(1, 2), dtype=float
+        )
+        names = ("welfare", "demand", "served", "spatial_cost", "temporal_cost")
+        means = {name: weights @ np.asarray(each[name]) for name in names}
+        return each | means | {"status": answer.status, "steps": answer.steps}
 
 
 def solution_of(answer: Answer) -> Solution:

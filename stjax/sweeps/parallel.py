@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,8 +18,8 @@ import numpy as np
 import psutil
 
 from stjax.runtime.memory import memory_needed
-from stjax.sweeps.cases import BATCH, Case, Measure
-from stjax.sweeps.points import Mode, Point, list_points, solving_order
+from stjax.sweeps.cases import BATCH, Case
+from stjax.sweeps.points import Mode, Point, SweptValues, list_points, solving_order
 from stjax.sweeps.processes import exchange_rows, spans_processes
 from stjax.sweeps.rows import Job, RowSolver
 from stjax.sweeps.table import Row
@@ -39,14 +39,13 @@ class _Segment(NamedTuple):
 
 def solve_points(
     build: Callable[[Point], Case],
-    axes: Mapping[str, Sequence[float]],
+    axes: SweptValues,
     mode: Mode,
     *,
     derivatives: bool,
     record: Callable[[int, Row], None],
     devices: Sequence[Any] | None = None,
     skip: Collection[int] = (),
-    measure: Measure | None = None,
 ) -> None:
     """Solve the points whose numbers are not in `skip`, and call `record` with each row.
 
@@ -56,7 +55,7 @@ def solve_points(
     path = [(index, points[index]) for index in solving_order(axes, mode) if index not in skip]
     batches = len(path) >= _FEWEST_FOR_BATCHES
     moving = axes if derivatives else {}
-    new_solver = functools.partial(RowSolver, build, moving, batches=batches, measure=measure)
+    new_solver = functools.partial(RowSolver, build, moving, batches=batches)
     shared = devices is not None and spans_processes(devices)
     if devices is None:
         rows, local = _on_default_device(path, new_solver), []

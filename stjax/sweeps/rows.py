@@ -2,9 +2,10 @@
 
 import functools
 import itertools
+import math
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -14,11 +15,20 @@ import numpy as np
 
 from stjax.model.problem import Problem
 from stjax.runtime.memory import ran_out_of_memory
+from stjax.solvers.status import Status
 from stjax.sweeps.cases import BATCH, Case, Gradient, Measure, solve_batch, solve_case
-from stjax.sweeps.decisions import Totals, solution_of
-from stjax.sweeps.points import Point
+from stjax.sweeps.decisions import Answer, Totals, solution_of
+from stjax.sweeps.points import Point, SweptValues, is_number
 from stjax.sweeps.slopes import Slopes, slopes
-from stjax.sweeps.table import ANSWERED, CONVERGED, Row, derivative_column, failure_row, result_row
+from stjax.sweeps.table import (
+    ANSWERED,
+    COLUMNS,
+    Row,
+    as_plain,
+    derivative_column,
+    failure_row,
+    result_row,
+)
 from stjax.sweeps.warm_starts import Predictor
 
 T = TypeVar("T")
@@ -29,12 +39,13 @@ _WITHOUT_DERIVATIVE = ("tolerance", "max_steps")
 
 
 class StopSweep(BaseException):
-    """Raised by a builder to stop the whole sweep, where an `Exception` would fail one row."""
+    """Stops the whole sweep, where an `Exception` would fail one row."""
 
 
 class _Built(NamedTuple):
     point: Point
-    case: Case
+    case: Case  # without its measures, which are no part of a compiled program
+    measures: tuple[Measure, ...]
     slopes: dict[str, Slopes]  # for each swept name that has a derivative here
     steps: tuple[str, ...] = ()  # the names that have none because of a travel limit
 
@@ -47,21 +58,19 @@ class RowSolver:
         differentiated: The values of each name in which welfare is to be differentiated.
         device: Where to solve, or None for JAX's default device.
         batches: Whether to solve in batches, for as long as the problems are small and alike.
-        measure: What else a row takes from an answer.
     """
 
     def __init__(
         self,
         build: Callable[[Point], Case],
-        differentiated: Mapping[str, Sequence[float]],
+        differentiated: SweptValues,
         device: Any = None,
         *,
         batches: bool,
-        measure: Measure | None = None,
     ) -> None:
         self._build, self._differentiated, self.device = build, differentiated, device
-        self.batches, self._measure = batches, measure
-        self._predictors: defaultdict[tuple[int, int], Predictor] = defaultdict(Predictor)
+        self.batches = batches
+        self._predictors: defaultdict[tuple, Predictor] = defaultdict(Predictor)
         self._moved: defaultdict[Any, set[int]] = defaultdict(set)
         self.last_case: Case | None = None
         self.stopped = threading.Event()  # set when the rows are no longer wanted
@@ -77,29 +86,33 @@ class RowSolver:
         return functools.partial(self._rows, built) if built else None
 
     def _build_point(self, point: Point) -> _Built:
-        self.last_case = case = self._case(point)
+        case, measures = self._case(point)
+        self.last_case = case
         found = {name: self._slopes(point, name, case) for name in self._differentiated}
         smooth = {name: each for name, each in found.items() if each is not None}
         steps = tuple(name for name, each in smooth.items() if _moves_limit(case, each))
-        return _Built(point, case, {k: v for k, v in smooth.items() if k not in steps}, steps)
+        smooth = {name: each for name, each in smooth.items() if name not in steps}
+        return _Built(point, case, measures, smooth, steps)
 
-    def _case(self, point: Point) -> Case:
+    def _case(self, point: Point) -> tuple[Case, tuple[Measure, ...]]:
         case = self._build(point)
         if not isinstance(case.problem, Problem):
             kind = type(case.problem).__name__
             raise TypeError(f"the function must return a Problem, not {kind}")
-        return case
+        return case._replace(measures=()), case.measures
 
     def _slopes(self, point: Point, name: str, case: Case) -> Slopes | None:
-        if name.removeprefix("solver.") in _WITHOUT_DERIVATIVE:
+        if name.removeprefix("solver.") in _WITHOUT_DERIVATIVE or not is_number(at := point[name]):
             return None
 
         def nearby(value: float) -> Case | None:
             other = _attempt(self._case, point | {name: value})
-            return None if isinstance(other, Exception) else other
+            return None if isinstance(other, Exception) else other[0]
 
         eps = float(jnp.finfo(case.problem.demand.dtype).eps)
-        found = _attempt(slopes, nearby, point[name], case, self._differentiated[name], eps)
+        found = _attempt(
+            slopes, nearby, at, case, filter(is_number, self._differentiated[name]), eps
+        )
         return None if isinstance(found, Exception) else found
 
     def _rows(self, built: Mapping[int, _Built | Exception]) -> list[tuple[int, Row]]:
@@ -112,9 +125,13 @@ class RowSolver:
     def _together(self, batch: Mapping[int, _Built]) -> dict[int, Row]:
         """The rows that converge in a batch. The others are left to a solve that can say why."""
         cases = [each.case for each in batch.values()]
-        solved = solve_batch(cases, self._moving(*batch.values()), self._measure)
-        rows = {index: _row(batch[index], *each) for index, each in zip(batch, solved, strict=True)}
-        return {index: row for index, row in rows.items() if row["status"] == CONVERGED}
+        measured = any(each.measures for each in batch.values())
+        solved = solve_batch(cases, self._moving(*batch.values()), measured)
+        return {
+            index: _row(batch[index], totals, gradient, _on_device(answer, self.device))
+            for index, (totals, gradient, answer) in zip(batch, solved, strict=True)
+            if totals["status"] == Status.CONVERGED
+        }
 
     def _alone(self, built: _Built | Exception) -> Row:
         if isinstance(built, Exception):
@@ -133,13 +150,14 @@ class RowSolver:
             raise KeyboardInterrupt
 
     def _warm_started(self, built: _Built) -> Row:
-        point, case = built.point, built.case
+        case = built.case
         moving = self._moving(built) if built.slopes else frozenset()
         if self.device is not None:
-            arrays, rest = eqx.partition(case, eqx.is_array)
-            case = eqx.combine(jax.device_put(arrays, self.device), rest)
+            case = _on_device(case, self.device)
         case = case._replace(decision=case.decision.search(case.problem, self._watch))
-        predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types]
+        point = [value for value in built.point.values() if is_number(value)]
+        words = (None if is_number(value) else value for value in built.point.values())
+        predictor = self._predictors[case.problem.shape.stations, case.problem.shape.types, *words]
         start, earlier_steps = predictor.start(point), 0
         answer, gradient = solve_case(case, start, moving)
         if start is not None and not answer.converged:  # the warm start may be to blame
@@ -147,7 +165,7 @@ class RowSolver:
             answer, gradient = solve_case(case, None, moving)
         if answer.converged and case.decision.is_one_solve:
             predictor.update(point, solution_of(answer))
-        row = _row(built, case.totals(answer, self._measure), gradient)
+        row = _row(built, case.decision.totals(answer), gradient, answer)
         row["steps"] += earlier_steps
         return row
 
@@ -158,7 +176,14 @@ class RowSolver:
         return frozenset(moved)
 
 
-def _row(built: _Built, found: Totals, gradient: Gradient) -> Row:
+def _on_device(tree: T, device: Any) -> T:
+    if tree is None:
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, device), rest)
+
+
+def _row(built: _Built, found: Totals, gradient: Gradient, answer: Answer | None) -> Row:
     """A point's row, with its derivatives by the chain rule."""
     row = result_row(built.case.problem, found)
     if row["status"] in ANSWERED:
@@ -168,6 +193,14 @@ def _row(built: _Built, found: Totals, gradient: Gradient) -> Row:
         if built.steps:
             names = ", ".join(built.steps)
             row["message"] = f"A travel limit is a step, so welfare has no derivative in {names}."
+    for measure in built.measures if math.isfinite(row.get("welfare", math.nan)) else ():
+        if isinstance(values := _attempt(measure, answer), Exception):
+            failure = f"Some figures are missing. {type(values).__name__}: {values}"
+            row["message"] = f"{row.get('message', '')} {failure}".strip()
+        elif taken := values.keys() & {*COLUMNS, *built.point, *row}:
+            raise StopSweep(f"{min(taken)!r} is a column already; give the metric another name.")
+        else:
+            row |= {name: as_plain(value) for name, value in values.items()}
     return row
 
 

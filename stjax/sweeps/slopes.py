@@ -5,7 +5,7 @@ builder alone is differentiated by central differences, and the chain rule joins
 the solver's exact gradient.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -21,7 +21,7 @@ def slopes(
     build: Callable[[float], PyTree],
     value: float,
     centre: PyTree,
-    axis: Sequence[float],
+    axis: Iterable[float],
     eps: float,
 ) -> Slopes | None:
     """The derivative of `build` at `value`, or None where it jumps or changes shape.

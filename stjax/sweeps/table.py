@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stjax.model.problem import Problem
 from stjax.solvers.status import Status
 from stjax.sweeps.decisions import Totals
-from stjax.sweeps.points import Point
+from stjax.sweeps.points import Point, Value, is_number
 
 Row: TypeAlias = dict[str, Any]
 Columns: TypeAlias = dict[str, np.ndarray]
@@ -52,6 +52,11 @@ def parts_of(column: str) -> tuple[str, str, str]:
     return (found[1], found[2], found[3]) if found else (column, "", "")
 
 
+def as_plain(value: Any) -> Any:
+    """A value as JSON holds it."""
+    return value if type(value) is float else np.asarray(value).tolist()
+
+
 def result_row(problem: Problem, found: Totals) -> Row:
     """The status, certificate and totals of a solve."""
     status = found["status"]
@@ -61,7 +66,7 @@ def result_row(problem: Problem, found: Totals) -> Row:
         row["message"] = status.message
     if status == Status.INVALID_INPUT:
         return row
-    row = {name: np.asarray(value).tolist() for name, value in found.items()} | row
+    row = {name: as_plain(value) for name, value in found.items()} | row
     demand = row.get("demand", float(np.asarray(problem.demand).sum(dtype=float)))
     return row | {"demand": demand, "coverage": row["served"] / demand if demand else math.nan}
 
@@ -82,20 +87,34 @@ def tabulate(
 ) -> Columns:
     """The rows as columns, in the order of their points. A number that a row lacks is NaN.
 
-    `further` makes any other columns from the rows.
+    `further` makes other columns from the rows. Any value that is still left, unless it is a list,
+    has a column at the end.
     """
     order, names = sorted(rows), list(points[0])
+    ordered = [rows[index] for index in order]
 
     def column(key: str, default: Any) -> np.ndarray:
-        return np.array([rows[index].get(key, default) for index in order], type(default))
+        return np.array([row.get(key, default) for row in ordered], type(default))
 
-    numbers = [*NUMBERS, *(map(derivative_column, names) if derivatives else ())]
-    return {
+    varied = [name for name in names if derivatives and any(is_number(p[name]) for p in points)]
+    table = {
         "point": np.array(order, int),
-        **{name: np.array([points[index][name] for index in order]) for name in names},
+        **{name: swept_column([points[index][name] for index in order]) for name in names},
         "status": column("status", ""),
-        **{key: column(key, math.nan) for key in numbers},
-        **further([rows[index] for index in order]),
+        **{key: column(key, math.nan) for key in (*NUMBERS, *map(derivative_column, varied))},
+        **further(ordered),
         "steps": column("steps", 0),
         "message": column("message", ""),
     }
+    kinds = dict.fromkeys((key, type(value)) for row in ordered for key, value in row.items())
+    return table | {
+        key: column(key, "" if (key, str) in kinds else math.nan)
+        for key, _ in kinds
+        if key not in table and (key, list) not in kinds
+    }
+
+
+def swept_column(values: Sequence[Value]) -> np.ndarray:
+    """Swept values as an array, in which none is converted to the kind of another."""
+    kinds = {float if is_number(value) else type(value) for value in values}
+    return np.array(values, None if len(kinds) == 1 else object)

@@ -6,12 +6,12 @@ extrapolated from the last two points, and ε is set from the error of earlier e
 """
 
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stjax.solvers.solution import Solution, Start
-from stjax.sweeps.points import Point
 
 _UNKNOWN_ERROR = 1e30  # the solver lowers such an ε to that of a cold start
 _SMOOTHING_PER_ERROR = 0.4  # the first ε, over the expected error of the prediction
@@ -21,7 +21,7 @@ _LONGEST_EXTRAPOLATION = 2.0  # in lengths of the last step
 class _Solved(NamedTuple):
     values: np.ndarray
     eta: np.ndarray
-    smoothing: float
+    start: Start
 
 
 class _Move(NamedTuple):
@@ -32,37 +32,41 @@ class _Move(NamedTuple):
 
 
 class Predictor:
-    """Predicts η along a path through problems of one shape, and tracks its own error."""
+    """Predicts η along a path through problems of one shape, and tracks its own error.
+
+    A point is given by its swept numbers.
+    """
 
     def __init__(self) -> None:
         self._solved: deque[_Solved] = deque(maxlen=2)
         self._errors: dict[_Move, float] = {}
 
-    def start(self, point: Point) -> Start | None:
+    def start(self, point: Sequence[float]) -> Start | None:
         """The warm start for a point, or None if no point has been solved yet."""
         if not self._solved:
             return None
         eta, move = self._predict(point)
         fallback = self._errors.get(move._replace(extrapolated=False), _UNKNOWN_ERROR)
         smoothing = _SMOOTHING_PER_ERROR * self._errors.get(move, fallback)
-        return Start(eta, max(smoothing, self._solved[-1].smoothing))  # pyright: ignore[reportArgumentType]
+        last = self._solved[-1].start
+        return last._replace(eta=eta, smoothing=max(smoothing, float(last.smoothing)))
 
-    def update(self, point: Point, solution: Solution) -> None:
+    def update(self, point: Sequence[float], solution: Solution) -> None:
         """Add a solve that converged."""
-        eta, smoothing = map(np.asarray, solution._start())
-        flow = np.asarray(solution.flow)
+        start = solution._start()
+        eta, flow = np.asarray(start.eta), np.asarray(solution.flow)
         if self._solved and flow.sum() > 0:
             predicted, move = self._predict(point)
             error = float(np.average(abs(predicted - eta), weights=flow))
             # Too small an ε costs far more steps than too large a one, so let it fall slowly.
             self._errors[move] = max(error, self._errors.get(move, 0) / 2)
-        self._solved.append(_Solved(_values(point), eta, float(smoothing)))
+        self._solved.append(_Solved(np.array(point, float), eta, start))
 
-    def _predict(self, point: Point) -> tuple[np.ndarray, _Move]:
+    def _predict(self, point: Sequence[float]) -> tuple[np.ndarray, _Move]:
         """The secant through the last two points if the path goes straight on, or else the last."""
         before, last = self._solved[0], self._solved[-1]
         with np.errstate(invalid="ignore"):  # a value may be infinite
-            step, previous = _values(point) - last.values, last.values - before.values
+            step, previous = np.array(point) - last.values, last.values - before.values
         changed = step != 0
         straight = np.array_equal(changed, previous != 0) and np.isfinite([step, previous]).all()
         move = _Move(tuple(changed.tolist()), extrapolated=bool(straight and changed.any()))
@@ -70,7 +74,3 @@ class Predictor:
             return last.eta, move
         ratio = np.clip(np.median(step[changed] / previous[changed]), -1, _LONGEST_EXTRAPOLATION)
         return last.eta + ratio * (last.eta - before.eta), move
-
-
-def _values(point: Point) -> np.ndarray:
-    return np.array(list(point.values()), float)

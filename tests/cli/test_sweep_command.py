@@ -16,7 +16,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+import stjax
 from stjax.cli import main
 from stjax.io import load_config, load_study, with_values
 from stjax.study import checkpoint as sweep_files
@@ -42,14 +44,15 @@ def optima():
 
 
 @pytest.fixture
-def study(tmp_path):
+def study(tmp_path, monkeypatch):
+    """Drawing is most of a small sweep's time, so a test that wants figures must undo this."""
+    monkeypatch.setattr("stjax.study.sweeping._draw", lambda *_: None)
     return shutil.copytree(STUDY, tmp_path / "study")
 
 
 @pytest.fixture
-def paused(study, monkeypatch):
+def paused(study):
     """The folder of a sweep that the first format's code wrote, killed within its fourth line."""
-    monkeypatch.setattr("stjax.study.sweeping._draw", lambda *_: None)
     return shutil.copytree(study / "format_1", study / "out")
 
 
@@ -92,7 +95,10 @@ def finish(*processes):
             process.kill()
 
 
-def test_a_sweep_writes_the_lp_optima_their_derivatives_and_figures(study, optima, capsys):
+def test_a_sweep_writes_the_lp_optima_their_derivatives_and_figures(
+    study, optima, capsys, monkeypatch
+):
+    monkeypatch.undo()
     assert main(arguments(study, "--set", "solver.tolerance=1e-9")) == 0
     table = assert_whole(study, optima)
     for key in POINTS[0]:
@@ -100,8 +106,13 @@ def test_a_sweep_writes_the_lp_optima_their_derivatives_and_figures(study, optim
         expected = np.diff(nearby, axis=0)[0] / 2e-5
         np.testing.assert_allclose(table[f"d_welfare/d_{key}"], expected, rtol=1e-4)
     assert "6 of 6 converged" in capsys.readouterr().out
-    for name in ("sweep.png", "derivatives.png"):
-        assert (study / "out" / name).read_bytes().startswith(b"\x89PNG")
+    page = (study / "out/sweep.html").read_text("utf-8")
+    for name in ("sweep", "derivatives", "by_type", "by_station"):
+        assert (study / f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (study / f"out/{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert f'href="{name}.tex"' in page and (study / f"out/{name}.tex").exists()
+    assert all(f"<td>{welfare:,.0f}</td>" in page for welfare in optima if welfare > 1000)
+    assert page.count("data:image/png") == 4
     assert load_config(study / "out/config.toml").solver.tolerance == 1e-9
 
 
@@ -124,20 +135,76 @@ def test_a_checkpoint_of_the_first_format_resumes_wherever_it_is_moved(study, pa
     assert contents(paused) == before
 
 
+def test_added_values_are_the_only_points_that_are_solved(study, paused, optima, capsys):
+    """The first three rows are of the first format, which knew a point only by its number."""
+    assert main(arguments(study)) == 0
+    before, lines = pd.read_csv(paused / "sweep.csv"), len(journal(study))
+    assert "An earlier release solved 3 of the points" in capsys.readouterr().out
+    assert before["served[type=soon]"].isna().sum() == 3
+
+    assert main(arguments(study, "--set", "sweep.values.reward=[1.5, 9, 3.0, 6]")) == 0
+    table = pd.read_csv(paused / "sweep.csv")
+    assert len(journal(study)) == lines + 2
+    added = [lp_welfare({"reward": 1.5, "capacity.scale": scale}) for scale in (0.6, 1.1)]
+    np.testing.assert_allclose(table["welfare"], added + optima[4:] + optima[:4], rtol=1e-6)
+    assert load_config(paused / "config.toml").sweep.values["reward"] == [1.5, 9, 3, 6]
+
+    assert main(arguments(study, "--set", "sweep.values.reward=[6]")) == 0
+    assert main(arguments(study)) == 0  # values that were left out lose no row
+    assert len(journal(study)) == lines + 2
+    pd.testing.assert_frame_equal(pd.read_csv(paused / "sweep.csv"), before)
+
+
+def test_files_and_words_are_values_and_a_changed_file_is_solved_again(study, optima, capsys):
+    (study / "data").mkdir()
+    people = pd.read_csv(study / "demand.csv")
+
+    def sweep(factor):
+        more = people.assign(routine=factor * people["routine"])
+        more.to_csv(study / "data/more.csv", index=False)
+        files = "'demand.file'=['demand.csv', 'data/more.csv', 'gone.csv']"
+        assert (
+            main(arguments(study, "--set", f"sweep.values={{{files}, reward=[6, 'serve_all']}}"))
+            == 1
+        )
+        table = pd.read_csv(study / "out/sweep.csv")
+        expected = lp_welfare({"demand.file": study / "data/more.csv", "reward": 6})
+        assert table["welfare"][2] == pytest.approx(expected, rel=1e-6)
+        return table
+
+    table = sweep(2)
+    assert list(table["demand.file"][::2]) == ["demand.csv", "data/more.csv", "gone.csv"]
+    assert list(table["reward"][:2]) == ["6", "serve_all"] and "no such file" in table["message"][4]
+    assert "d_welfare/d_demand.file" not in table
+    assert table["d_welfare/d_reward"].notna().tolist() == [True, False] * 2 + [False] * 2
+    assert "demand.file = gone.csv, reward = 6" in capsys.readouterr().out
+    sweep(3)
+    assert len(journal(study)) == 6 + 2
+
+
+def test_only_its_own_outdated_files_are_removed(tmp_path):
+    (tmp_path / "mine.png").touch()
+    for names in (["a.png", "b.png"], ["b.png"]):
+        with Checkpoint(tmp_path, POINTS).replacing_outputs() as publish:
+            for name in names:
+                publish(name, Path.touch)
+        assert sorted(path.name for path in tmp_path.glob("*.png")) == [*names, "mine.png"]
+
+
 def test_a_journal_cut_at_any_byte_keeps_its_whole_lines(tmp_path):
     rows = {
         0: {"status": "converged", "welfare": 0.1},
         1: {"status": "error", "message": 'é\n", ]'},
     }
-    checkpoint, path = Checkpoint(tmp_path, 3), tmp_path / "journal.jsonl"
+    checkpoint, path = Checkpoint(tmp_path, POINTS), tmp_path / "journal.jsonl"
     for index, row in rows.items():
         checkpoint.record(index, row)
     whole = path.read_bytes()
     for length in range(len(whole) + 1):
         path.write_bytes(whole[:length])
-        Checkpoint(tmp_path, 3).record(2, rows[0])
+        Checkpoint(tmp_path, POINTS).record(2, rows[0])
         kept = {index: rows[index] for index in range(whole[:length].count(b"\n"))}
-        assert Checkpoint(tmp_path, 3).rows == kept | {2: rows[0]}
+        assert Checkpoint(tmp_path, POINTS).rows == kept | {2: rows[0]}
 
 
 def test_a_damaged_line_is_solved_again(study, paused, optima, capsys):
@@ -174,7 +241,7 @@ def test_a_sweep_killed_at_several_moments_loses_and_repeats_no_row(study, optim
     [
         ("types.soon.sensitivity=0.7", "types.soon.sensitivity was 0.6 and is now 0.7"),
         ("solver.tolerance=1e-3", "solver.tolerance was the default"),
-        ("sweep.values.reward.count=4", "count was 3 and is now 4"),
+        ("sweep.values.demand.scale=[1, 2]", "the order of sweep.values was"),
         ("sweep.values={'capacity.scale'=[0.6, 1.1], reward={start=3, stop=9, count=3}}", "order"),
     ],
 )
@@ -275,6 +342,9 @@ def test_someone_elses_files_are_never_touched(study, name):
         ("sweep.values.reward={start=0, stop=1, count=3, spacing='log'}", "above zero"),
         ("sweep.values.reward={start=0, stop=1, count=1000000}", "2,000,000 points"),
         ("sweep.mode=list", "equally many"),
+        ("sweep.values.reward=[[1], [2]]", "a number, a word, a date"),
+        ("sweep.values.solver.precision=['double']", "'float64' or 'float32'"),
+        ("sweep.average_over=seed", "average_over must be one of the swept names"),
     ],
 )
 def test_a_mistake_in_the_sweep_section_is_named_before_anything_is_written(
@@ -340,13 +410,30 @@ def test_shipped_sweeps_vary_the_shipped_studies(shipped, base, own):
     assert with_values(config, own | {"sweep": None, "name": study.name}) == study
 
 
-def test_the_hotelling_reward_sweep_follows_the_closed_form(tmp_path):
+@pytest.mark.stress
+def test_the_shipped_table_of_policies_is_that_of_five_runs(tmp_path):
+    config, coarse = CONFIGS / "city_policies.toml", {"demand.spacing": 1.5}
+    assert main(["sweep", str(config), "--out", str(tmp_path), "--set", "demand.spacing=1.5"]) == 0
+    runs = [stjax.run(config, coarse | {"dataset.seed": seed}) for seed in range(5)]
+    (_, means), table = (
+        next(pd.read_csv(tmp_path / "means.csv").iterrows()),
+        pd.concat(run.tables["policies"] for run in runs),
+    )
+    for policy, rows in table.groupby("policy"):
+        for name in ("spatial_cost", "temporal_cost", "total_cost", "uncovered_share"):
+            half = stats.t.ppf(0.975, 4) * stats.sem(rows[name])
+            found = [means[f"{name}[policy={policy}]_{part}"] for part in ("low", "mean", "high")]
+            np.testing.assert_allclose(found, rows[name].mean() + np.r_[-half, 0, half], atol=1e-3)
+    assert (tmp_path / "by_policy.tex").read_text("utf-8").count(r"\pm") == 5 * 6
+
+
+def test_the_hotelling_reward_sweep_follows_the_closed_form(study):
     coarse = ["time.periods=50", "time.step=0.01", "demand.spacing=0.01"]
     coarse += ["stations.rows.0.capacity=0.03", "stations.rows.1.capacity=0.01"]
     flags = [part for setting in coarse for part in ("--set", setting)]
     config = str(CONFIGS / "hotelling_reward.toml")
-    assert main(["sweep", config, "--out", str(tmp_path), *flags]) == 0
-    table = pd.read_csv(tmp_path / "sweep.csv")
+    assert main(["sweep", config, "--out", str(study / "out"), *flags]) == 0
+    table = pd.read_csv(study / "out/sweep.csv")
     coverage = np.minimum(table["reward"] * (3 / 13 + 1 / 11), 1)
     np.testing.assert_allclose(table["coverage"], coverage, atol=0.02)
     np.testing.assert_allclose(table["d_welfare/d_reward"], coverage, atol=0.02)

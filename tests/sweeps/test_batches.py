@@ -45,6 +45,18 @@ def test_batches_match_the_lp_row_by_row(calls):
     assert_optimal(table, range(40))
 
 
+def test_metrics_get_each_solution_of_a_batch_with_its_cost_function(calls):
+    cost = stjax.PairCost(lambda x, y: (x - y) @ (x - y), [0.0], [1.0])
+    problem = stjax.Problem([[3.0]], [[2.0, 2.0]], cost, [[0.0, 1.0]], reward=5.0)
+
+    def metrics(solution):
+        return {"sent": float(solution.assignment().sum())}
+
+    table = stjax.sweep(problem, {"reward": [0.5, 1.5, 3, 4]}, derivatives=False, metrics=metrics)
+    assert not calls.one.called
+    np.testing.assert_allclose(table["sent"], [0, 2, 3, 3], atol=1e-4)
+
+
 def test_a_failure_in_a_batch_marks_only_its_row(calls):
     values = {"reward": [5, np.nan, 6, 7, 8, 9], "max_steps": [500, 500, 1, 500, 0, 500]}
     table = stjax.sweep(with_reward, values, mode="list")
@@ -85,7 +97,7 @@ def test_different_cost_functions_never_share_a_batch():
         cases.Case(stjax.Problem([[1]], [[1]], cost, [[0]], 2), Decision(), {}) for cost in costs
     ]
     with pytest.raises(ValueError, match="one cost function"):
-        cases.solve_batch(batch, frozenset(), None)
+        cases.solve_batch(batch, frozenset(), False)
 
 
 @pytest.mark.parametrize(("count", "most_terms"), [(3, 2**13), (4, 10)])

@@ -7,6 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import stjax
 from stjax.sweeps.points import list_points, solving_order
@@ -231,6 +232,85 @@ def test_slopes_of_a_builder(build, value, expected):
         np.testing.assert_allclose(found[0], expected, rtol=1e-8, atol=1e-8)
 
 
+def test_words_and_booleans_reach_the_builder_as_they_are(tmp_path):
+    def build(level, doubled, noise):  # a builder's own `noise` is not the solver's
+        assert type(doubled) is bool and noise == tmp_path
+        return PROBLEM.replace(reward=(3.0 if level == "low" else level) * (1 + doubled))
+
+    table = stjax.sweep(
+        build, {"level": ["low", 4.0], "doubled": np.array([False, True]), "noise": [tmp_path]}
+    )
+    assert table["level"].tolist() == ["low", "low", 4, 4] and table["doubled"].dtype == bool
+    best = [optimum(reward) for reward in (3.0, 6.0, 4.0, 8.0)]
+    np.testing.assert_allclose(table["welfare"], [each.welfare for each in best], rtol=1e-6)
+    slopes = [np.nan, np.nan, best[2].plan.sum(), 2 * best[3].plan.sum()]
+    np.testing.assert_allclose(table["d_welfare/d_level"], slopes, rtol=1e-3)
+    assert "d_welfare/d_doubled" not in table
+
+
+def test_metrics_add_columns_and_one_that_fails_keeps_its_row():
+    def metrics(solution):
+        reward = float(solution.problem.reward)
+        return {"by_type": np.sum(solution.flow, 0), "word": f"r={reward:g}", "x": 1 / (reward - 4)}
+
+    table = stjax.sweep(PROBLEM, {"reward": [3.0, 4.0, 6.0]}, metrics=metrics)
+    assert table["word"].tolist() == ["r=3", "", "r=6"] and set(table["status"]) == {"converged"}
+    np.testing.assert_array_equal(table["x"], [-1, np.nan, 0.5])
+    assert "ZeroDivisionError" in table["message"][1]
+    found = [table[f"by_type[{j}]"][2] for j in range(3)]
+    np.testing.assert_allclose(found, optimum(6.0).plan.sum((0, 2, 3)), rtol=1e-3, atol=1e-3)
+
+
+def test_means_have_students_intervals_and_leave_out_failures():
+    def build(seed, reward):
+        return PROBLEM.replace(reward=reward + np.random.default_rng(seed).uniform())
+
+    values = {"seed": [0, 1, -1, 2], "reward": [3.0, 6.0]}
+    table = stjax.sweep(build, values, average_over="seed")
+    assert table["points_averaged"].tolist() == [3] * 8
+    for k, reward in enumerate(values["reward"]):
+        each = [primal_lp(build(seed, reward)).welfare for seed in range(3)]
+        low, high = stats.ttest_1samp(each, 0).confidence_interval(0.95)
+        for part, expected in {"mean": np.mean(each), "low": low, "high": high}.items():
+            np.testing.assert_allclose(table[f"welfare_{part}"][k::2], expected, rtol=1e-5)
+    alone = stjax.sweep(build, values | {"seed": [0]}, average_over="seed")
+    assert (
+        np.isnan(alone["welfare_low"]).all() and (alone["welfare_mean"] == alone["welfare"]).all()
+    )
+
+
+def test_scenarios_give_expected_values_however_they_are_passed():
+    def futures(spread):
+        factors = np.array([1 - spread, 1 + spread])[:, None, None]
+        return stjax.Scenarios(factors * np.asarray(PROBLEM.demand), weights=[3, 1])
+
+    def expected(spread, scale=1.0):
+        each = (primal_lp(PROBLEM.replace(demand=scale * d)) for d in futures(spread).demand)
+        return np.dot([0.75, 0.25], [best.welfare for best in each])
+
+    options = {"derivatives": False, "metrics": lambda solution: {"own": solution.welfare}}
+    tables = [
+        stjax.sweep(PROBLEM, {"demand_scale": [0.8]}, scenarios=futures(0.5), **options),
+        stjax.sweep(PROBLEM, {"scenarios": [futures(0.1), futures(0.5)]}, **options),
+        stjax.sweep(lambda spread: (PROBLEM, futures(spread)), {"spread": [0.3]}, **options),
+    ]
+    optima = [expected(0.5, 0.8), expected(0.1), expected(0.5), expected(0.3)]
+    for name in ("welfare", "own"):
+        np.testing.assert_allclose(np.concatenate([t[name] for t in tables]), optima, rtol=1e-5)
+    assert tables[0]["demand"] == pytest.approx(0.8 * 0.75 * float(PROBLEM.demand.sum()))
+    with pytest.raises(ValueError, match="takes no others"):
+        stjax.sweep(
+            lambda spread: (PROBLEM, futures(spread)), {"spread": [0]}, scenarios=futures(0)
+        )
+
+
+def test_words_change_seldom_along_the_path():
+    axes = {"a": [2, 0, 1], "b": ["x", "y"]}
+    points = list_points(axes, "grid")
+    path = ["{b}{a}".format(**points[index]) for index in solving_order(axes, "grid")]
+    assert path == ["x0", "x1", "x2", "y2", "y1", "y0"]
+
+
 def test_the_path_visits_every_point_by_single_steps():
     axes = {"a": [2, 0, 1], "b": [0, 1], "c": [3, 2, 1, 0]}
     points, order = list_points(axes, "grid"), solving_order(axes, "grid")
@@ -253,6 +333,14 @@ def test_the_path_visits_every_point_by_single_steps():
         (PROBLEM, {"reward": [1]}, {"unit_cost": 2}, "Unknown option 'unit_cost'"),
         (PROBLEM, {"smoothing": [1]}, {"smoothing": 2}, "both as an option and in values"),
         (PROBLEM, {"reward": [1]}, {"devices": []}, "devices must be"),
+        (PROBLEM, {"reward": [6.0]}, {"metrics": {"a": len}}, "one function"),
+        (PROBLEM, {"reward": [6.0]}, {"metrics": lambda s: s.welfare}, "must return a dict"),
+        (PROBLEM, {"reward": [6.0]}, {"metrics": lambda s: {"a": s}}, "'a' must be a real number"),
+        (PROBLEM, {"reward": [6.0]}, {"metrics": lambda s: {"gap": 1}}, "'gap' is a column"),
+        (PROBLEM, {"reward": [6.0]}, {"average_over": "seed"}, "one of the swept names"),
+        (PROBLEM, {"reward": [6.0]}, {"scenarios": [1]}, "must be a stjax.Scenarios"),
+        (PROBLEM, {"scenarios": [1]}, {}, "list of stjax.Scenarios"),
+        (lambda a: PROBLEM, {"a": [None]}, {}, "numbers, words, booleans or paths"),
         (lambda a, b: PROBLEM, {"a": [1]}, {}, "missing .* 'b'"),
         (lambda demand: PROBLEM, {"demand": [1]}, {}, "'demand' is a column"),
     ],

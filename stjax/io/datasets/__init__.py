@@ -33,7 +33,7 @@ def prepare(dataset: DatasetSection) -> Prepared:
     return _prepare(*arguments)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=256)
 def _prepare(name: str, seed: int, local: str | None, cache: Path) -> Prepared:
     if name == "toronto":
         tables = toronto.tables(store.fetch(toronto.SOURCES, local, cache / "downloads"))

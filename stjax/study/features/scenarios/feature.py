@@ -17,14 +17,14 @@ from stjax.runtime.memory import Workload, check_size
 from stjax.study.feature import Assessment, Feature, Review
 from stjax.study.features.scenarios import ScenariosSection
 from stjax.study.features.scenarios.factors import Factors, read_factor_table, read_factors
-from stjax.study.features.scenarios.plans import OverScenarios, Plans, solve_each
+from stjax.study.features.scenarios.plans import Plans, solve_each
 from stjax.study.features.scenarios.risk import FILES, FULL, Alternatives, Risk
 from stjax.study.features.scenarios.turnout import Turnout
 from stjax.study.inputs.parts import StudyInputs
 from stjax.study.results.page import LEADING, MOST_STATIONS
 from stjax.study.results.solved import SolvedStudy
 from stjax.study.study import PosedStudy
-from stjax.sweeps.decisions import Decision, Purchase
+from stjax.sweeps.decisions import Decision, OverScenarios, Purchase
 
 _LEAST_FRESH = 30  # draws by default, since with fewer the interval leans on a normal distribution
 _MOST_SCENARIOS = 20  # in the report

@@ -1,70 +1,22 @@
-"""Plan for many demands: jointly as a decision, or one by one like the points of a sweep."""
+"""Plan for many demands one by one, like the points of a sweep."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, Unpack
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from stjax.design.allocate import Allocation, allocate
-from stjax.design.scenarios import Scenarios
-from stjax.kernels.choice import Scalar
+from stjax.design.allocate import Allocation
 from stjax.model.problem import Problem
-from stjax.runtime.memory import Workload
-from stjax.solvers.options import Settings
 from stjax.study.results.solved import SolvedStudy
 from stjax.study.running import Runner, not_converged
 from stjax.sweeps.cases import Case
-from stjax.sweeps.decisions import Answer, Decision, Purchase, Solve, Totals, solution_of
+from stjax.sweeps.decisions import Answer, Decision, Totals, solution_of
 from stjax.sweeps.parallel import solve_points
 from stjax.sweeps.points import Point
 from stjax.sweeps.table import CONVERGED, Row
 
 ByDemand = Float[np.ndarray, " demands"]
-
-
-class OverScenarios(Decision):
-    """A plan for each scenario at one capacity, which a `purchase` chooses for them all."""
-
-    is_one_solve: ClassVar[bool] = False
-
-    scenarios: Scenarios
-    purchase: Purchase | None
-
-    @property
-    def objective_name(self) -> str:
-        return "Expected welfare"
-
-    def workload(self, problem: Problem) -> Workload:
-        sizes = {"scenarios": len(self.scenarios), "budget": self.purchase is not None}
-        return Workload.of(problem)._replace(**sizes)
-
-    def expected(self, problem: Problem) -> Problem:
-        return self.scenarios.mean(problem)
-
-    def solve(self, problem: Problem, **settings: Unpack[Settings]) -> Allocation:
-        # The given capacity is an allocation whose every scale must be 1.
-        purchase = self.purchase or Purchase(problem.shape.stations, lower=1.0, upper=1.0)
-        return allocate(problem, **purchase.arguments, scenarios=self.scenarios, **settings)
-
-    def plan(self, problem: Problem, solve: Solve) -> tuple[Answer, Allocation | None]:
-        design = None
-        if self.purchase is not None:
-            design = solve(self, problem)
-            assert isinstance(design, Allocation)
-            problem = self.purchase.bought(problem, design.scale)
-        return solve(Decision(), problem, watched=False), design
-
-    def objective(self, answer: Answer) -> Scalar:
-        assert isinstance(answer, Allocation)
-        return answer.expected_welfare
-
-    def totals(self, answer: Answer) -> Totals:
-        each, weights = super().totals(answer), np.asarray(self.scenarios.weights, float)
-        each["demand"] = np.asarray(self.scenarios.demand).sum(axis=(1, 2), dtype=float)
-        names = ("welfare", "demand", "served", "spatial_cost", "temporal_cost")
-        means = {name: weights @ np.asarray(each[name]) for name in names}
-        return each | means | {"status": answer.status, "steps": answer.steps}
 
 
 class Plans(NamedTuple):
@@ -126,7 +78,7 @@ def solve_each(
 
     def build(point: Point) -> Case:
         own = np.asarray(demand(int(point["demand"])), problem.demand.dtype)
-        return Case(problem.replace(demand=own), decision, runner.settings)
+        return Case(problem.replace(demand=own), decision, runner.settings, (_measure,))
 
     def record(index: int, row: Row) -> None:
         rows[index] = row
@@ -134,9 +86,7 @@ def solve_each(
 
     runner.say(tasks[0])
     axes, devices = {"demand": range(len(tasks))}, runner.devices
-    solve_points(
-        build, axes, "grid", derivatives=False, record=record, devices=devices, measure=_measure
-    )
+    solve_points(build, axes, "grid", derivatives=False, record=record, devices=devices)
     for index, task in enumerate(tasks):
         if rows[index]["status"] != CONVERGED:
             raise not_converged(task, rows[index]["message"])
