@@ -10,7 +10,7 @@ from stjax.io.geo.coordinates import Location, find_location
 from stjax.io.notes import cached, note
 from stjax.io.sections import PlacesSection
 from stjax.io.tables.cells import WKT_NAMES, X_NAMES, Y_NAMES, as_text
-from stjax.io.tables.ids import Index
+from stjax.io.tables.ids import Index, id_names
 from stjax.io.tables.rows import complete
 from stjax.io.tables.table import Cells, InputTable, Name, earlier_rows
 from stjax.io.tables.values import AMOUNT, Quantity
@@ -33,12 +33,6 @@ class Places:
     location: Location
     amounts: tuple[int, ...] = ()
     """The columns that are read as numbers, and so are not ids."""
-
-
-def id_names(noun: str) -> tuple[str, ...]:
-    """The usual headings of an id column, most telling first."""
-    nouns = ("station", "site", "clinic") if noun == "station" else ("area", "zone", "district")
-    return ("id", *(f"{n}_id" for n in nouns), "geoid", "code", *nouns)
 
 
 def expected_columns(spec: PlacesSection, noun: str) -> list[Name | None]:

@@ -20,6 +20,12 @@ _CENSUS_PREFIX = re.compile(r"\d{3}\w{2}(?:\d\d)?US(?=\d)")  # the level of geog
 _SEARCHED = 10_000  # ids among which a likely misspelling is looked for
 
 
+def id_names(noun: str) -> tuple[str, ...]:
+    """The usual headings of an id column, most telling first."""
+    nouns = ("station", "site", "clinic") if noun == "station" else ("area", "zone", "district")
+    return ("id", *(f"{n}_id" for n in nouns), "geoid", "code", *nouns)
+
+
 def _loosely(text: str) -> str:
     """An id without what a trip through a spreadsheet changes: case, leading zeros and `.0`."""
     if re.fullmatch(r"[1-9]\d{0,2}[.,]000", text):  # this may be so many thousands
@@ -77,6 +83,8 @@ class Index:
         if len(rows := self._matches(text) - {OUTSIDE}) > 1:
             twins = listing((self.ids[row] for row in sorted(rows)), 5)
             return f"there is no {self.noun} {text!r} alone: it fits each of the ids {twins}."
+        if self.is_left_out(text):
+            return f"{self.noun} {text[:80]!r} is left out by 'where', 'exclude' or 'incomplete'."
         if re.fullmatch(r"\d[.,]\d+E\+\d+", text):
             hint = " A spreadsheet has rounded this id. Export it again with ids as text."
         else:

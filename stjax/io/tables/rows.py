@@ -10,9 +10,9 @@ import numpy as np
 
 from stjax.io.errors import InputError, listing, suggestion
 from stjax.io.notes import collect_notes, note
-from stjax.io.sections import as_tuple
+from stjax.io.sections import PlacesSection, as_tuple
 from stjax.io.tables.cells import MISSING, WKT_NAMES, X_NAMES, Y_NAMES, as_text, fold, is_suppressed
-from stjax.io.tables.ids import Index
+from stjax.io.tables.ids import Index, id_names
 from stjax.io.tables.table import InputTable, rows_where
 from stjax.io.tables.values import AMOUNT, Quantity, read_numbers
 
@@ -101,11 +101,13 @@ def filter_columns(table: InputTable) -> list[int]:
 
 
 def _column(table: InputTable, name: str, key: str) -> int:
-    """The column with this name. `id` also stands for whatever the key `id` names."""
-    given = (
-        getattr(table.options, "id", None) if name == "id" and not table.find_all(name) else None
-    )
-    return table.require(given or name, f"{table.section}.{key}")
+    """The column with this name. In a table of places, `id` also stands for the column of ids."""
+    key = f"{table.section}.{key}"
+    if name != "id" or table.find_all(name) or not isinstance(table.options, PlacesSection):
+        return table.require(name, key)
+    noun = "station" if table.section == "stations" else "area"
+    usual = None if table.options.id else table.find(*id_names(noun), "name", f"{noun}_name")
+    return table.require(table.options.id or name, key) if usual is None else usual
 
 
 def filtered(table: InputTable) -> InputTable:

@@ -12,14 +12,13 @@ from stjax.io.geo.places import (
     Places,
     expected_columns,
     find_places,
-    id_names,
     read_index,
     sound_index,
 )
 from stjax.io.notes import cached, note
 from stjax.io.tables import dates
 from stjax.io.tables.cells import as_text, fold
-from stjax.io.tables.ids import Index
+from stjax.io.tables.ids import Index, id_names
 from stjax.io.tables.matrix import Axis, read_entries, refuse_repeats, value_column
 from stjax.io.tables.reading import Reader
 from stjax.io.tables.rows import complete, filter_columns
@@ -82,6 +81,8 @@ def read_capacity(
     capacity = parts[0] * parts[1] * parts[2]
     if spec.share_by is not None and spec.shares is not None:
         capacity = _shared(capacity, stations().table, spec.share_by, spec.shares)
+    if spec.total is not None and stations().table.options.exclude:
+        note("capacity.total is shared among the stations that stations.exclude leaves.")
     return rescaled(capacity, spec.total, "capacity") * spec.scale
 
 

@@ -20,10 +20,10 @@ import tomli_w
 
 from stjax.io.errors import InputError, Undecided, gather, listing
 from stjax.io.geo.coordinates import read_geometry, split_position
-from stjax.io.geo.places import Places, expected_columns, find_places, id_names, read_index
+from stjax.io.geo.places import Places, expected_columns, find_places, read_index
 from stjax.io.sections import DemandSection, PlacesSection
 from stjax.io.tables.cells import MISSING, as_text, degrees, fold, is_suppressed, number_readings
-from stjax.io.tables.ids import Index
+from stjax.io.tables.ids import Index, id_names
 from stjax.io.tables.marks import suspect_value
 from stjax.io.tables.reading import Reader, is_raster
 from stjax.io.tables.table import Cells, InputTable, first_rows

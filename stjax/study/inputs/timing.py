@@ -18,7 +18,7 @@ ByPeriod = Float[np.ndarray, "types periods"]
 
 def preferred_times(config: Config, timeline: Timeline) -> ByPeriod:
     """Each type's best time, on the time axis. A time of day is that of each period's own day."""
-    return _of_types(config, timeline, "preferred")
+    return _of_types(config, timeline, "preferred", timeline.edges[0])
 
 
 def waiting_starts(
@@ -68,10 +68,7 @@ def _window(timeline: Timeline, name: str, kind: TypeSection) -> Bool[np.ndarray
     return inside
 
 
-def _of_types(
-    config: Config, timeline: Timeline, key: str, default: float | None = None
-) -> ByPeriod:
-    default = timeline.edges[0] if default is None else default
+def _of_types(config: Config, timeline: Timeline, key: str, default: float) -> ByPeriod:
     steps = (
         functools.partial(_on_axis, timeline, getattr(kind, key), f"types.{name}.{key}", default)
         for name, kind in config.types.items()

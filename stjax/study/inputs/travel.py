@@ -10,11 +10,10 @@ from jaxtyping import Float, Int
 
 from stjax.io.errors import InputError, listing
 from stjax.io.geo.geography import Geography
-from stjax.io.geo.places import id_names
 from stjax.io.notes import cached, note
 from stjax.io.tables.cells import MISSING, as_text, fold
 from stjax.io.tables.delimited import preload
-from stjax.io.tables.ids import Index
+from stjax.io.tables.ids import Index, id_names
 from stjax.io.tables.marks import is_largest_of_a_type, suspect_value
 from stjax.io.tables.matrix import Axis, Entries, long_entries, read_entries, value_column
 from stjax.io.tables.reading import Reader
