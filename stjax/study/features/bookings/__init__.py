@@ -14,6 +14,7 @@ class BookingsSection(Section):
     types may have another."""
     tolerance: Amount | None = None
     """The search stops once it could gain no more than this share of the cost. The default is
-    0.002, or 0 for a study with at most 500 pairs of area and station."""
-    time_limit: Positive = 60.0
-    """The seconds after which the search keeps the best choice so far."""
+    0.005, or 0 for a study with at most 500 pairs of area and station."""
+    time_limit: Positive = 20.0
+    """The seconds after which the search keeps the best choice so far. It always makes a first
+    choice, however long that takes."""
