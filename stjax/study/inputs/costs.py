@@ -175,10 +175,6 @@ def _waiting_cost(
     return _times(weight[:, None] * np.abs(delay) ** spec.power, slope)
 
 
-def preferred_times(config: Config, timeline: Timeline) -> Float[np.ndarray, " types"]:
-    return timing.preferred_times(config, timeline)[:, 0]
-
-
 @cached(2)
 def _tabulated(
     table: InputTable,
