@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from stjax.io import Config, with_values
 
-AREAS, TYPES, STATIONS, PERIODS = 9, ("car", "bus"), 3, 6
+AREAS, STATIONS, PERIODS = 6, 3, 6
 HOURS = 8 + np.arange(PERIODS)  # at which the periods start, on a Monday
 
 

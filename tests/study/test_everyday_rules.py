@@ -128,6 +128,7 @@ def test_opening_hours_as_people_write_them(text, expected):
         "25:00-26:00",
         "09:60-12:00",
         "09:00-09:00",
+        "9-12, 2-5",
         "Mo-Xy 9-17",
         "PH off",
         "by appointment",

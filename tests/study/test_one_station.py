@@ -1,5 +1,7 @@
 """`[bookings] one_station`, against a mixed-integer program over every flow."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,7 @@ from stjax.study.features.bookings.options import find_options
 from stjax.study.features.bookings.program import Model
 from stjax.study.features.bookings.search import Ending, choose
 from stjax.study.study import pose_study
+from stjax.sweeps.decisions import Purchase
 from tests.study.polling import AREAS, Morning
 from tests.study.test_everyday_rules import hours, two_tables, window
 
@@ -41,7 +44,7 @@ def assert_one_station(outcome, keys=("area",)):
 @pytest.mark.parametrize(
     ("seed", "spare", "rule"),
     [
-        (0, 1.25, None),
+        (7, 1.25, None),
         (1, 1.02, None),
         (2, 0.8, None),
         (3, 1.6, hours),
@@ -53,8 +56,9 @@ def assert_one_station(outcome, keys=("area",)):
 def test_the_plan_is_the_best_with_one_station(by, seed, spare, rule):
     case = Morning(seed, spare)
     values = {"bookings.one_station": by} | (rule(case) if rule else {})
-    assert planned(case.config(values)).welfare == pytest.approx(case.best(by))
-    assert case.best(by) < case.best() - 1e-3
+    best = case.best(by)
+    assert planned(case.config(values)).welfare == pytest.approx(best)
+    assert best < case.best() - 1e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -67,7 +71,7 @@ def test_serve_all_puts_one_person_before_any_cost(seed):
 
 @pytest.mark.parametrize("by", ["area", "area_and_type"])
 def test_every_table_and_total_describes_that_plan(by):
-    case = Morning(0)
+    case = Morning(7)
     outcome = stjax.run(case.config({"bookings.one_station": by}))
     summary, best = outcome.summary, case.best(by)
     assert_one_station(outcome, by.split("_and_"))
@@ -95,7 +99,7 @@ def test_an_area_that_fits_no_station_is_named():
 
 
 def test_an_area_without_people_or_without_a_route_is_still_listed():
-    case = Morning(0)
+    case = Morning(7)
     values = ONE | {"demand.rows.0.car": 0, "demand.rows.0.bus": 0}
     case.travel[1] = np.inf
     table = stjax.run(case.config(values | {"spatial_cost.table": case.table(0)})).tables[
@@ -106,7 +110,7 @@ def test_an_area_without_people_or_without_a_route_is_still_listed():
 
 
 def test_standing_bookings_keep_their_area_at_their_station():
-    case = Morning(0)
+    case = Morning(7)
     far = int(case.travel[0, 0].argmax())
     rows = [{"area": "A0", "type": "car", "station": f"S{far}", "period": 1, "count": 3}]
     outcome = stjax.run(case.config(ONE | {"booked.rows": rows}))
@@ -128,7 +132,7 @@ def test_a_search_that_runs_out_of_time_still_gives_a_plan_and_a_true_gap():
 
 
 def test_a_sweep_chooses_at_each_point_and_has_derivatives():
-    case = Morning(0)
+    case = Morning(7)
     table = stjax.sweep(case.config(ONE), {"spatial_cost.scale": [1.0]})
     best, bound = case.best("area"), case.best()
     assert (table["welfare"][0], table["upper_bound"][0]) == pytest.approx((best, bound))
@@ -169,26 +173,52 @@ def test_exchanges_alone_fit_many_areas_into_full_stations():
 )
 def test_what_cannot_be_done_is_refused(values, expected):
     with pytest.raises(InputError, match=expected):
-        pose_study(Morning(0).config(ONE | values))
+        pose_study(Morning(7).config(ONE | values))
+
+
+@pytest.mark.parametrize("budget", [None, 1.7])
+def test_the_search_counts_later_visits_and_stock_or_a_budget(budget):
+    case = Morning(7, 2.0)
+    problem, unaware = pose_study(case.config({})).problem, case.best("area")
+    if budget is None:
+        case.visits[0], case.stock = [0, 2], [100, 0, 150, 0, 400, 0]
+        stock = stjax.build.stock([100, 150, 400], [0, 2, 4], 6)
+        problem = problem.replace(visits=case.visits, resources=(stock,))
+    no_prices = np.full((3, 2), 40.0)
+    options = find_options(problem, no_prices, np.arange(AREAS), np.full(AREAS, -1))
+    model = Model(problem, budget and Purchase(budget), options, no_prices[0])
+    chosen, _ = choose(model, no_prices, 0.0, np.inf, lambda _: None)
+    plan, _ = model.solve(chosen, options.mass > 0)
+    best = case.best("area", budget=budget)
+    assert 40 * plan.served.sum() - plan.cost == pytest.approx(best) and best < unaware - 1
+
+
+def test_the_shipped_polling_day_keeps_its_rules_and_shows_each_district_once(tmp_path):
+    values = {
+        "solver.method": "simplex",
+        "demand.spacing": 2,
+        "bookings.one_station": "area_and_type",
+    }
+    outcome = stjax.run(Path(__file__).parents[2] / "configs" / "polling.toml", values)
+    assert_one_station(outcome, ["area", "type"])
+    booked = outcome.tables["bookings"]
+    hour = booked["period"].str[11:13].astype(int)
+    assert booked["count"].sum() == pytest.approx(outcome.summary["demand"])
+    assert (hour[booked["type"] == "early"].max(), hour[booked["station"] == "LI"].min()) == (10, 9)
+    assert hour[booked["type"] == "evening"].min() >= 16 and "DP" not in set(booked["station"])
+    outcome.write(tmp_path / "plan")
+    assert "goes to <b>one station</b>" in (tmp_path / "plan" / "report.html").read_text("utf-8")
+    points = np.load(tmp_path / "plan" / "map.npz")["points"]
+    assert len(np.unique(points, axis=0)) == len(points) == len(outcome.study.point_xy) / 3
 
 
 @pytest.mark.stress
 def test_a_budget_is_spent_together_with_the_choice():
-    case = Morning(0)
+    case = Morning(7)
     outcome = stjax.run(case.config(ONE | NEWTON | {"budget.total": 2.7}))
     assert_one_station(outcome)
     assert outcome.summary["welfare"] == pytest.approx(case.best("area", budget=2.7))
     assert outcome.summary["upper_bound"] == pytest.approx(case.best(budget=2.7))
-
-
-@pytest.mark.stress
-def test_later_visits_and_stock_count_in_the_choice():
-    case = Morning(0, 2.0)
-    case.visits[0], case.stock = [0, 2], [250, 0, 300, 0, 400, 0]
-    study = pose_study(case.config(ONE | NEWTON | {"types.car.visits": [0, 2]}))
-    problem = study.problem.replace(resources=(stjax.build.stock([250, 300, 400], [0, 2, 4], 6),))
-    plan = study.decision.search(problem, lambda _: None).solve(problem, **study.settings)
-    assert plan.welfare == pytest.approx(case.best("area"))
 
 
 @pytest.mark.stress

@@ -14,6 +14,7 @@ Week = tuple[tuple[dates.Hours, ...], ...]
 _EVERY_DAY = frozenset(range(7))
 _ALL_DAY = (dt.timedelta(), dates.DAY)
 _LONGEST = 1000  # characters
+_NIGHT_OR_AFTERNOON = rf"(?<![\d:])[1-6](:\d\d)?{dates.TO}\d:\d\d$"  # as in 2-5
 _SPELLINGS = {
     r"24/7|\b24 ?(?:h|hrs|hours)$|all day": "00:00-24:00",
     r"\b(?:daily|every ?day)\b": "mo-su",
@@ -37,6 +38,8 @@ def read_week(text: str, place: str) -> Week:
         if replaced := sorted(named & days if days != last else ()):
             day = calendar.day_name[replaced[0]]
             note(f"{place}: {text[:80]!r} names {day} twice. The later hours replace the earlier.")
+        if any(stop > dates.DAY for _, stop in hours):
+            note(f"{place}: {text[:80]!r} is read as open through midnight, into the next day.")
         for day in days:
             week[day] = hours + week[day] if hours and days == last else hours
         named, last = named | days, days
@@ -70,7 +73,7 @@ def _days_and_hours(piece: str) -> tuple[list[int], list[dates.Hours] | None] | 
         piece = re.sub(written, meant, piece.strip())
     days, closed = re.subn(r" ?\b(?:off|closed)$", "", piece.strip())
     days, hours = (days, None) if closed else dates.split_hours(days)
-    if days and not dates.weekdays(days):
+    if (days and not dates.weekdays(days)) or re.search(_NIGHT_OR_AFTERNOON, piece):
         return None
     if hours and hours[1] - hours[0] == dates.DAY and hours[0]:  # 09:00-09:00 is likelier a slip
         return None

@@ -117,10 +117,10 @@ class BookingsFeature(Feature):
         found.lines.append(
             ("Areas", f"one station each, which {effect}. {assignment.ending.message}")
         )
-        if left_out != "0" and len(unfit):
-            found.why_unserved += (
-                f" With one station each, these areas do not fit: {listing(unfit['area_name'])}."
-            )
+        if len(unfit):
+            fate = "are not served in full" if left_out == "0" else "do not fit"
+            names = listing(unfit["area_name"])
+            found.why_unserved += f" With one station each, these areas {fate}: {names}."
 
     def _booked_stations(self, study: PosedStudy) -> Int[np.ndarray, " districts"]:
         """The station at which most of a district's bookings stand."""
