@@ -127,8 +127,11 @@ def dual_value(problem, eta, resource_prices, prices, smoothing=None):
     return total + np.sum(capacity * best(bids)) + np.sum(demand * surplus)
 
 
-def assert_proved(solution, tolerance=1e-6):
-    """The plan keeps every limit, and NumPy finds the same two bounds from its arrays."""
+def assert_proved(solution, tolerance=1e-6, *, joint=None):
+    """The plan keeps every limit, and NumPy finds the same two bounds from its arrays.
+
+    After a purchase, F lies between the plan's own bound and the `joint` one.
+    """
     assert solution.converged, (solution.message, solution)
     problem, slack = solution.problem, 1e-11 if solution.flow.dtype == np.float64 else 2e-5
     demand, capacity, spatial, temporal, reward, duration = ruled_arrays(problem)
@@ -153,7 +156,7 @@ def assert_proved(solution, tolerance=1e-6):
     noise = slack * (abs(gross) + 1e-3 * demand.sum() * abs(reward).max())
     assert_allclose(solution.welfare, gross - cost, rtol=0, atol=noise)
     upper = dual_value(problem, solution.eta, solution.resource_prices, solution.prices)
-    assert_allclose(solution.upper_bound, upper, rtol=0, atol=noise)
+    assert solution.upper_bound - noise <= upper <= (joint or solution.upper_bound) + noise
     assert solution.gap <= tolerance
     base = gross - cost if abs(cost) <= noise else min(gross - cost, abs(cost))
     assert upper - (gross - cost) <= 1.001 * tolerance * max(base, 0) + noise

@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from stjax.analysis import host
-from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area
+from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area, merge
+from stjax.analysis.lots import cheapest_lots, taken
 from stjax.analysis.rounding_network import space_side, whole_flow
+from stjax.design.targets import MergedSolution
 from stjax.solvers.simplex import Simplex
 from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
@@ -65,8 +67,10 @@ def whole_bookings(
     end of any period, each has had its share of those places to within two people.
 
     Where each area is one point, the list is the best one in whole people, to the solver's
-    tolerance. That needs equal durations. Unequal ones are packed by a search of limited length,
-    and `whole_bound` less `welfare` is the most that a better packing could gain.
+    tolerance. That needs equal durations, and no resources or later visits. Otherwise a search of
+    limited length packs the periods, and `whole_bound` less `welfare` is the most that a better
+    packing could gain. The list never overdraws a resource. With `visits`, it holds the first ones,
+    and the later ones have their places too.
 
     Args:
         solution: A solved problem.
@@ -84,16 +88,19 @@ def whole_bookings(
          [1 0 1 0 1]]
     """
     host.require_plan(solution, "round")
+    given, upper_bound = solution.problem, float(solution.upper_bound)
+    origin = np.arange(given.shape.types)
+    if isinstance(solution, MergedSolution):
+        solution, origin = solution.parts, solution.origin
     problem = solution.problem
     points, types, _, _ = problem.shape
     areas = area_numbers(areas, points)
     demand, capacity = np.asarray(problem.demand), np.asarray(problem.capacity)
     totals = by_area(demand, areas, int(areas.max()) + 1)
-    people, duration = _round_down(totals, demand.dtype), host.durations(problem)
+    people, duration = _whole_people(totals, origin, demand.dtype), host.durations(problem)
     places = duration.min() * _round_down(capacity / duration.min(), capacity.dtype)
     if np.ptp(duration):
         places = np.where(places > 0, capacity, 0.0)
-    upper_bound = float(solution.upper_bound)
     if not (people.any() and places.any()):
         none = np.zeros(0, np.int64)
         return Bookings(none, none, none, none, none, 0.0, upper_bound, 0.0)
@@ -121,29 +128,41 @@ def whole_bookings(
     booked = np.bincount(arc, count, len(space.hub))
     added = np.where(booked - space.mass > NEGLIGIBLE * booked, booked - space.mass, 0)
     spent = (booked - added) @ mean_cost + added[added > 0] @ worst_cost[added > 0]
-    prices = (gain / duration[:, None]).max(1).clip(min=0)
+    _, uses = taken(problem, station, type_, period, count)
+    for resource, use in zip(given.resources or (), uses, strict=False):  # but no target's bonus
+        earned -= np.vdot(cheapest_lots(resource, use), host.payable(resource.cost))
+    welfare = float(earned - spent)
+
+    supplied = np.vdot(places, (gain / duration[:, None]).max(1).clip(min=0))
+    if problem.resources or problem.visits:
+        supplied = float(solution.upper_bound) - np.vdot(solution.problem.demand, surplus)
     # Weak duality, where each area's fraction of a person is left out at its least surplus.
     left_out = (totals - people).ravel() @ np.where(people.ravel() > 0, space.dual, 0.0)
-    bound = np.vdot(places, prices) + np.vdot(demand * (kept > 0)[areas], surplus) - left_out
+    bound = min(supplied + np.vdot(demand * (kept > 0)[areas], surplus) - left_out, upper_bound)
+    if given is not problem:  # that bound has the bonuses in it, and a list may earn fewer of them
+        bound = max(upper_bound, welfare)
 
-    order = np.lexsort((period, station, type_, area))
-    return Bookings(
-        area=area[order],
-        type=type_[order],
-        station=station[order],
-        period=period[order],
-        count=count[order],
-        welfare=float(earned - spent),
-        upper_bound=upper_bound,
-        whole_bound=min(float(bound), upper_bound),
-    )
+    sizes = len(totals), *given.shape[1:]
+    key = np.ravel_multi_index((area, origin[type_], station, period), sizes)
+    key, count = merge([(key, count)], [np.add])
+    return Bookings(*np.unravel_index(key, sizes), count, welfare, upper_bound, float(bound))
+
+
+def _whole_people(totals: np.ndarray, origin: np.ndarray, precision: np.dtype) -> np.ndarray:
+    """Each type of each area is rounded down. Its parts, if it has any, are rounded up in turn."""
+    people = np.zeros(totals.shape)
+    for kind in np.unique(origin):
+        so_far = totals[:, origin == kind].cumsum(axis=1)
+        whole = np.minimum(-_round_down(-so_far, precision), _round_down(so_far[:, -1:], precision))
+        people[:, origin == kind] = np.diff(whole, prepend=0)
+    return people
 
 
 def _round_down(mass: np.ndarray, precision: np.dtype) -> np.ndarray:
     """The floor, except that 100 people spread over points and summed again are still 100."""
     mass = mass.astype(float)
     nearest = np.rint(mass)
-    noise = max(1e-11, 2 * float(np.finfo(precision).eps)) * mass
+    noise = max(1e-11, 2 * float(np.finfo(precision).eps)) * abs(mass)
     return np.where(np.abs(mass - nearest) <= noise, nearest, np.floor(mass))
 
 

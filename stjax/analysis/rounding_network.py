@@ -13,6 +13,7 @@ from scipy import optimize, sparse
 
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, by_area, merge
+from stjax.analysis.rounding_shared import whole_places
 from stjax.analysis.transshipment import UNLIMITED, Arcs, balance
 from stjax.analysis.trips import TripChunk, planned_trips, possible_trips, trips_between
 from stjax.model.problem import Problem
@@ -153,6 +154,12 @@ def whole_flow(
         travel, visits[used] = _rebalance(space, time, solution.eta.size)
         return travel, visits
 
+    if problem.resources or problem.visits:
+        served = np.bincount(space.hub % len(duration), space.mass, len(duration))
+        kept = space.mass * np.where(space.mass > 0, space.dual[space.terminal], 0)
+        surplus = host.ratio(np.bincount(space.hub % len(duration), kept, len(duration)), served)
+        places = whole_places(solution, gain, surplus)
+        return flow(places, places)
     if not np.ptp(duration):
         return flow(schedule, np.rint(capacity / duration[0])[:, None])
     capacity = capacity * (1 + max(1e-12, 2 * float(np.finfo(problem.capacity.dtype).eps)))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from stjax.design.budget import BudgetSupply
 from stjax.design.groups import GroupedSpace
 from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
-from stjax.kernels.devices import Devices
+from stjax.kernels.devices import Devices, blocks
 from stjax.kernels.space import AbstractSpace, CostSummary
 from stjax.model.demand import DemandSide
 from stjax.model.sharing import Sharing
@@ -133,9 +133,10 @@ def as_one(
     )
     profile = Timetables(capacity, budget.profile.temporal_cost, groups)
     terms = budget.budget, budget.unit_cost, budget.lower, budget.upper, reserved
-    if sharing is not None:  # each scenario has all of the lots
-        weights = jnp.pad(weights, (0, groups.places - len(weights)))
-        sharing = dataclasses.replace(sharing, amount=weights[:, None] * sharing.amount)
+    if sharing is not None:
+        own = {"amount": weights[:, None] * sharing.amount, "ceiling": sharing.ceiling}
+        own = jax.tree.map(lambda x: blocks(x, groups.places, "constant", 1)[0], own)
+        sharing = dataclasses.replace(sharing, **own)
     side = DemandSide(demand, side.spatial_cost, reward, travel)
     return side, ScenarioBudget(profile, *terms), sharing
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from stjax.model import validation
 from stjax.model.problem import Problem
-from stjax.model.validation import MASS, Field
+from stjax.model.validation import LIMIT, MASS, Field
 from stjax.runtime import memory
 
 T = TypeVar("T")
@@ -32,6 +32,8 @@ class Scenarios(eqx.Module):
             outage. As in a problem, `allocate` takes it as what one unit of scale provides.
         weights: How likely each scenario is. They are divided by their sum, and are equal by
             default. A scenario of weight zero is planned, but has no say in what is bought.
+        amounts: For each of the problem's resources, the sizes of its lots in each scenario, of
+            shape (scenarios, lots). The default is the problem's.
 
     Examples:
         >>> futures = stjax.Scenarios(demand=[[[2.0]], [[6.0]]], weights=[3, 1])
@@ -42,17 +44,29 @@ class Scenarios(eqx.Module):
     demand: Float[Array, "scenarios points types"] | None
     capacity: Float[Array, "scenarios stations periods"] | None
     weights: Float[Array, " scenarios"]
+    amounts: tuple[Float[Array, "scenarios lots"], ...] | None
 
-    def __init__(self, demand: Any = None, capacity: Any = None, weights: Any = None) -> None:
+    def __init__(
+        self, demand: Any = None, capacity: Any = None, weights: Any = None, *, amounts: Any = None
+    ) -> None:
         dtype = validation.common_dtype(demand, capacity)
         self.demand = _masses("demand", demand, dtype)
         self.capacity = _masses("capacity", capacity, dtype)
-        counts = [len(given) for given in (self.demand, self.capacity) if given is not None]
+        self.amounts = None
+        if amounts is not None:
+            self.amounts = tuple(validation.as_float("amounts", each, dtype) for each in amounts)
+        for each in self.amounts or ():
+            validation.check_axes("Each of amounts", each, "scenarios", "lots")
+            validation.check(Field("amounts", each, LIMIT))
+        given = [("demand", self.demand), ("capacity", self.capacity)]
+        given += [("amounts", each) for each in self.amounts or ()]
+        counts = [(name, len(array)) for name, array in given if array is not None]
         if not counts:
             raise ValueError("Scenarios need a demand or a capacity for each scenario, or both.")
-        if counts[0] != counts[-1]:
-            raise ValueError(f"demand has {counts[0]} scenarios, but capacity has {counts[-1]}.")
-        self.weights = _weights(weights, counts[0], dtype)
+        (first, count), *others = counts
+        for name, found in (other for other in others if other[1] != count):
+            raise ValueError(f"{first} has {count} scenarios, but {name} has {found}.")
+        self.weights = _weights(weights, count, dtype)
 
     def __len__(self) -> int:
         return self.weights.shape[-1]
@@ -71,7 +85,11 @@ class Scenarios(eqx.Module):
         """
         demand, capacity, weights = arrays_of(self, problem)
         means = (jnp.tensordot(weights, x, 1, precision="highest") for x in (demand, capacity))
-        return with_masses(problem, *means)
+        share = weights[:, None]
+        amounts = [
+            jnp.sum(share * jnp.where(share > 0, x, 0), 0) for x in amounts_of(self, problem)
+        ]
+        return with_masses(problem, *means, amounts)
 
     def map(self, function: Callable[[Problem], T], problem: Problem) -> T:
         """`function` of the problem in each scenario, under `vmap`.
@@ -90,7 +108,8 @@ class Scenarios(eqx.Module):
             [ 8. 20.]
         """
         demand, capacity, _ = arrays_of(self, problem)
-        return jax.vmap(lambda *masses: function(with_masses(problem, *masses)))(demand, capacity)
+        each = demand, capacity, amounts_of(self, problem)
+        return jax.vmap(lambda *masses: function(with_masses(problem, *masses)))(*each)
 
 
 def check_fit(scenarios: Scenarios, problem: Problem) -> None:
@@ -128,9 +147,28 @@ def arrays_of(scenarios: Scenarios, problem: Problem) -> tuple[Array, Array, Arr
     )
 
 
-def with_masses(problem: Problem, demand: Array, capacity: Array) -> Problem:
+def amounts_of(scenarios: Scenarios, problem: Problem) -> list[Float[Array, "scenarios lots"]]:
+    """The sizes of each resource's lots in each scenario."""
+    own = [jnp.tile(each.amount, (len(scenarios), 1)) for each in problem.resources or ()]
+    if scenarios.amounts is None:
+        return own
+    expected, found = ([each.shape for each in arrays] for arrays in (own, scenarios.amounts))
+    if expected != found:
+        raise ValueError(
+            f"scenarios.amounts must have the shapes (scenarios, lots) = {expected} to fit the "
+            f"problem's resources, but has {found}."
+        )
+    return [each.astype(problem.demand.dtype) for each in scenarios.amounts]
+
+
+def with_masses(problem: Problem, demand: Array, capacity: Array, amounts: list[Array]) -> Problem:
     """`problem.replace`, without its checks."""
-    return eqx.tree_at(lambda p: (p.demand, p.capacity), problem, (demand, capacity))
+    return eqx.tree_at(masses_of, problem, (demand, capacity, *amounts))
+
+
+def masses_of(problem: Problem) -> tuple[Array, ...]:
+    """The arrays that may differ by scenario."""
+    return problem.demand, problem.capacity, *(each.amount for each in problem.resources or ())
 
 
 def _masses(name: str, value: Any, dtype: np.dtype) -> Array | None:

@@ -8,6 +8,7 @@ a scenario of no weight a plan with a certificate of its own.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -18,7 +19,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.design import expectation
 from stjax.design.budget import BudgetSupply, left_over
-from stjax.design.scenarios import Scenarios, arrays_of, check_fit, fields_of, with_masses
+from stjax.design.scenarios import (
+    Scenarios,
+    amounts_of,
+    arrays_of,
+    check_fit,
+    fields_of,
+    with_masses,
+)
 from stjax.kernels.choice import Scalar
 from stjax.kernels.devices import Devices, blocks
 from stjax.model import spatial, validation
@@ -100,9 +108,12 @@ def run(
     memory.check_size(work, options.devices)
 
     masses = arrays_of(scenarios, problem)
-    # With the demand of all scenarios, no unlimited lot can run out in any of them.
-    everyone = with_masses(problem, masses[0].sum(axis=0), problem.capacity)
-    sharing = sharing_of(everyone, smoothed=options.smoothing is not None)
+    sharing = None
+    if shared:  # only the amounts and the ceilings differ
+        own = scenarios.map(partial(sharing_of, smoothed=options.smoothing is not None), problem)
+        assert own is not None
+        by_scenario = {"amount": own.amount[:, 0], "ceiling": own.ceiling[:, 0]}
+        sharing = dataclasses.replace(own, cost=own.cost[0], use=own.use[0], **by_scenario)
     one = Inputs(side, budget, options.smoothing, sharing)
     each, whole, weights, first = _pose(masses, problem.duration, one, options, groups)
     joint = program.find(whole, first, settings.get("progress"))
@@ -112,9 +123,8 @@ def run(
         joint, plans, totals = _attach(each, whole, weights, joint, plans, totals, groups)
 
     capacity, budget_value = _bought(each.supply, whole, joint)
-    solution = ScenarioSolution(
-        plans._replace(hessian=None), _stacked(problem, masses[0], capacity)
-    )
+    stacked = _stacked(problem, masses[0], capacity, amounts_of(scenarios, problem))
+    solution = ScenarioSolution(plans._replace(hessian=None), stacked)
     decision = FirstStage(joint.service.decision.scale, totals.welfare, joint.status, joint.steps)
     returned = wrap(BothStages(solution, joint.upper_bound, totals.gap, budget_value, decision))
     if settings.get("throw", True) and not validation.is_traced(joint):
@@ -188,13 +198,19 @@ def _at_scale(
     assert isinstance(budget, BudgetSupply)
 
     def one(row: tuple, common: tuple, *shared: PyTree) -> T:
-        (demand, capacity, own), (cost, reward, travel, temporal_cost, *rest) = row, common
-        side = DemandSide(demand, cost, reward, travel)
-        return function(Inputs(side, Timetable(capacity, temporal_cost), *rest), own, *shared)
+        demand, capacity, lots, own = row
+        cost, reward, travel, temporal_cost, smoothing, sharing = common
+        side, timetable = (
+            DemandSide(demand, cost, reward, travel),
+            Timetable(capacity, temporal_cost),
+        )
+        sharing = sharing and dataclasses.replace(sharing, amount=lots[0], ceiling=lots[1])
+        return function(Inputs(side, timetable, smoothing, sharing), own, *shared)
 
-    rows = side.demand, _capacities(budget, joint), own
-    common = side.spatial_cost, side.reward, side.travel, budget.profile.temporal_cost, smoothing
-    common += (sharing,)
+    lots = sharing and (sharing.amount[:, None], sharing.ceiling[:, None])
+    rows = side.demand, _capacities(budget, joint), lots, own
+    common = side.spatial_cost, side.reward, side.travel, budget.profile.temporal_cost
+    common += smoothing, sharing
     size = group_size(each.workload, devices)
     return devices.replicate(
         Groups.of(len(side.demand), size, devices).map(one, rows, common, *shared)
@@ -332,7 +348,7 @@ def _bought(budget: BudgetSupply, whole: Inputs, joint: Found) -> tuple[Array, S
     return _capacities(budget, joint), value
 
 
-def _stacked(problem: Problem, demand: Array, capacity: Array) -> Problem:
+def _stacked(problem: Problem, demand: Array, capacity: Array, amounts: list[Array]) -> Problem:
     """The problem of each scenario, along a leading axis, as `vmap` would return it."""
 
     def repeat(leaf: Array) -> Array:
@@ -353,4 +369,5 @@ def _stacked(problem: Problem, demand: Array, capacity: Array) -> Problem:
 
     rest = jax.tree.map(repeat, eqx.tree_at(large, problem, (None, None, None)))
     cost = jax.tree.map(view, problem.spatial_cost)
-    return eqx.tree_at(large, rest, (demand, capacity, cost), is_leaf=lambda x: x is None)
+    whole = eqx.tree_at(large, rest, (demand, capacity, cost), is_leaf=lambda x: x is None)
+    return with_masses(whole, demand, capacity, amounts)

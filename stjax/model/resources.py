@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.model import validation
+from stjax.model.ranges import CostRange, dearest_and_step
 from stjax.model.validation import COST, FINITE, LIMIT, MASS, Field, Numbers, common_dtype
 
 Lags: TypeAlias = tuple[tuple[int, ...], ...]
@@ -109,6 +110,40 @@ def checked_visits(visits: Any, types: int, periods: int) -> Lags | None:
                 f"of the {periods} periods for everyone."
             )
     return lags if any(len(own) > 1 for own in lags) else None
+
+
+def exchange_rate(
+    resources: Sequence[Resource] | None, visits: Lags | None, duration: Array | None
+) -> Float[Array, ""]:
+    """How many other units one unit can push out of the places and the resources that it takes."""
+    most_visits = max(map(len, visits or [(0,)]))
+    uses = [jnp.ones(()) if duration is None else duration, *(r.use for r in resources or ())]
+    ratios = (use.max() / jnp.where(use > 0, use, jnp.inf).min() for use in uses)
+    return most_visits * jnp.asarray(sum(ratios))
+
+
+def full_service_with(
+    resources: Sequence[Resource] | None,
+    visits: Lags | None,
+    duration: Array | None,
+    space: CostRange,
+    time: CostRange,
+    pairs: int,
+) -> Float[Array, ""]:
+    """`Problem.full_service_reward` with resources or visits. The costs are those of a place.
+
+    Their linear program is no flow network, so this is a generous estimate and not a bound.
+    """
+    most_visits, longest = (
+        max(map(len, visits or [(0,)])),
+        1 if duration is None else duration.max(),
+    )
+    dearest, step = (longest * x for x in dearest_and_step(space, time))
+    for resource in resources or ():
+        spread = jnp.where(resource.cost < jnp.inf, abs(resource.cost), 0).max()
+        step += most_visits * resource.use.max() * spread
+    reward = dearest + (pairs + 2) * exchange_rate(resources, visits, duration) * step
+    return reward.astype(dearest.dtype)
 
 
 def stock(

@@ -62,7 +62,7 @@ class Sharing(eqx.Module):
     amount: Float[Array, "scenarios lots"]
     cost: Float[Array, "lots periods"]
     use: Float[Array, "stations types resources"]
-    ceiling: Float[Array, "resources periods"]  # the cost of the cheapest lot that cannot run out
+    ceiling: Float[Array, "scenarios resources periods"]  # the least cost of an unlimited lot
     counts: tuple[int, ...] = eqx.field(static=True)  # of each resource's lots
     once: tuple[bool, ...] = eqx.field(static=True)
     visits: Lags = eqx.field(static=True)
@@ -101,7 +101,9 @@ class Sharing(eqx.Module):
             amount=jnp.concatenate(amounts)[None],
             cost=jnp.concatenate(costs),
             use=jnp.stack(uses, axis=-1) if uses else none.reshape(*per_place.shape, 0),
-            ceiling=jax.lax.stop_gradient(jnp.array(ceilings, demand.dtype).reshape(-1, periods)),
+            ceiling=jax.lax.stop_gradient(
+                jnp.array(ceilings, demand.dtype).reshape(1, -1, periods)
+            ),
             counts=tuple(len(resource.amount) for resource in resources),
             once=tuple(resource.once for resource in resources),
             visits=visits,

@@ -164,7 +164,7 @@ class SharedSupply(AbstractSupply):
         """At these prices no unlimited lot earns anything, so F is the same for any size of it."""
         assert self.prices is not None
         prices = self.prices[0]
-        lower = jnp.minimum(prices.resources, self.sharing.ceiling[None])
+        lower = jnp.minimum(prices.resources, self.sharing.ceiling)
         return self.priced(prices._replace(resources=lower))
 
     def value(self, eta: Pairs, market: Market, smoothing: Scalar | None) -> Scalar:

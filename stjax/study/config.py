@@ -20,8 +20,10 @@ from stjax.study.features.booked import BookedSection
 from stjax.study.features.bookings import BookingsSection
 from stjax.study.features.budget import BudgetSection
 from stjax.study.features.online import OnlineSection
+from stjax.study.features.resources import ResourceSection
 from stjax.study.features.scenarios import ScenariosSection
 from stjax.study.features.siting import SitingSection
+from stjax.study.features.targets import TargetSection
 from stjax.study.sections import (
     CapacitySection,
     SolverSection,
@@ -35,6 +37,7 @@ from stjax.study.sweep_section import SweepSection
 FORMAT_VERSION = 1
 
 SIMPLEX = 'solver.method = "simplex"'
+_SHARED = "resources", "targets", "types.NAME.visits"
 CONFLICTS = {
     ("siting", "budget"): "[siting] opens whole stations and [budget] sizes them, so give only "
     "one. To cap the cost of opening, use siting.budget",
@@ -45,6 +48,25 @@ CONFLICTS = {
         'solver.method = "newton" or "auto"'
         for key in ("budget", "siting", "scenarios", "solver.smoothing", "solver.noise")
     },
+    **{
+        (SIMPLEX, key): f"The simplex solves a flow network, which cannot state {key}, so they "
+        'need solver.method = "newton" or "auto"'
+        for key in _SHARED
+    },
+    **{
+        (
+            "siting",
+            key,
+        ): f"[siting] bounds each station's worth on its own, so it cannot take {key}. "
+        "Choose the stations without them, and then plan with them"
+        for key in _SHARED
+    },
+    **{
+        ("targets", key): f"Targets come strictly before welfare, which {key} would blur"
+        for key in ("solver.smoothing", "solver.noise")
+    },
+    ("targets", "bookings"): "The search of [bookings] does not keep targets, so give only one",
+    ("targets", "online"): "[online] books each request on its own, so it cannot keep targets",
     ("siting", "solver.noise"): "[siting] compares exact plans, so it cannot be used with "
     "solver.noise",
     ("bookings", "solver.smoothing"): "[bookings] compares exact plans, so it cannot be used with "
@@ -91,10 +113,12 @@ class FeatureKeys(Section):
     """A key for each folder in `features/`. The features take each step in this order."""
 
     access: AccessSection = AccessSection()
+    resources: dict[str, ResourceSection] = {}
     budget: BudgetSection | None = None
     booked: BookedSection | None = None
     scenarios: ScenariosSection | None = None
     siting: SitingSection | None = None
+    targets: dict[str, TargetSection] = {}
     bookings: BookingsSection | None = None
     online: OnlineSection | None = None
     compare_policies: bool = False
@@ -138,6 +162,8 @@ class Config(FeatureKeys, ProblemKeys):
 
     def _sets(self, key: str) -> bool:
         """Whether a dotted key is set, or has the value in `key = "value"`."""
+        if key == "types.NAME.visits":
+            return any(len(kind.visits or ()) > 1 for kind in self.types.values())
         path, _, word = key.partition(" = ")
         value = functools.reduce(getattr, path.split("."), self)
         return value == word.strip('"') if word else bool(value)

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime as dt
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class Study:
 
     config: Config
     problem: Problem
+    """It has the resources and the visits. Only `stjax.run` and `stjax.sweep` add `[targets]`."""
     allocation: dict[str, Any] | None = None
     """Keyword arguments of `stjax.allocate`, if the config has a budget."""
     siting: dict[str, Any] | None = None
@@ -108,6 +109,8 @@ class PosedStudy(Study):
     whole: Problem
     """The problem as it was read, before any feature changed it."""
     decision: Decision = dataclasses.field(default_factory=Decision)
+    keeping: Callable[[Decision], Decision] = lambda decision: decision
+    """Makes a further decision keep the study's targets, as `decision` does."""
 
     def posed(self) -> "PosedStudy":
         """The study as its features pose it, starting from the problem as it was read."""

@@ -52,8 +52,9 @@ class SolvedStudy:
     seconds: float
 
     # These are about the problem that was solved.
-    slots: SlotMenu
-    audit: Audit
+    slots: SlotMenu | None
+    """None with resources, later visits or targets, under which no menu is free of envy."""
+    audit: Audit | None
     bookings: Bookings
     reasons: Reasons
 
@@ -61,6 +62,8 @@ class SolvedStudy:
     demand: Float[np.ndarray, "points types"]
     capacity: Float[np.ndarray, "stations periods"]
     schedule: Float[np.ndarray, "stations types periods"]
+    later_visits: Float[np.ndarray, "stations types periods"]
+    """Of those who had their first visit before the first period."""
     catchments: Catchments
     marginal: Sensitivities
     settled: PlanTotals = dataclasses.field(default_factory=PlanTotals)
@@ -79,7 +82,8 @@ class SolvedStudy:
     @property
     def used(self) -> Float[np.ndarray, "stations periods"]:
         """The capacity that the schedule takes."""
-        return host.load(self.solution.problem, self.schedule)
+        problem = self.solution.problem
+        return host.load(problem, self.schedule) + host.durations(problem) @ self.later_visits
 
     def by_area(
         self, values: Float[np.ndarray, "points types"]
@@ -120,7 +124,9 @@ def solve_study(study: PosedStudy, runner: Runner) -> SolvedStudy:
     demand, capacity, schedule = (
         np.array(array, float) for array in (problem.demand, problem.capacity, solution.schedule)
     )
-    flows, slots = catchments(solution, areas), slot_menu(solution, edges=study.period_edges)
+    is_plain = not (problem.resources or problem.visits or study.config.targets)
+    slots = slot_menu(solution, edges=study.period_edges) if is_plain else None
+    flows = catchments(solution, areas)
     plan = SolvedStudy(
         study=study,
         runner=runner,
@@ -129,12 +135,13 @@ def solve_study(study: PosedStudy, runner: Runner) -> SolvedStudy:
         allocation=allocation,
         seconds=seconds,
         slots=slots,
-        audit=audit_slots(solution, slots),
+        audit=None if slots is None else audit_slots(solution, slots),
         bookings=whole_bookings(solution, areas=areas, **runner.again()),
         reasons=find_reasons(problem, (demand - flows.served_at_point).clip(min=0)),
         demand=demand,
         capacity=capacity,
         schedule=schedule,
+        later_visits=np.zeros(schedule.shape),
         catchments=flows,
         marginal=jax.device_get(sensitivities(answer)),
         shown=np.arange(len(capacity)),

@@ -12,12 +12,17 @@ from stjax.study.results.solved import SolvedStudy
 from stjax.study.study import Study
 
 _LARGEST_TRACE = 5e-4  # of one area's demand; a smaller share is shown as 0.0%
+_SLOT_COLUMNS = "station", "type", "start", "end", "volume", "price"
 
 TABLES = (
     ResultFile(
         "bookings.csv",
         "A row for each area, type, station and period booked.",
-        {"count": "Whole people."},
+        {
+            "count": "Whole people.",
+            "visit": "Only if a type has several `visits`, each of which then has its own rows: "
+            "the number of this one, from 1.",
+        },
         sheet=True,
     ),
     ResultFile(
@@ -42,7 +47,8 @@ TABLES = (
     ),
     ResultFile(
         "slots.csv",
-        "A row for each slot: a span of time at a station, and the type that it is meant for.",
+        "A row for each slot: a span of time at a station, and the type that it is meant for. It "
+        "has none with resources, targets or several visits.",
         {"start, end": "The span.", "volume, price": "How many it holds, and what each pays."},
         sheet=True,
     ),
@@ -92,6 +98,23 @@ def result_tables(plan: SolvedStudy) -> dict[str, pd.DataFrame]:
     return {stem: build(plan) for stem, build in zip(stems, builders, strict=True)}
 
 
+def with_later_visits(
+    plan: SolvedStudy, bookings: pd.DataFrame, period: np.ndarray
+) -> pd.DataFrame:
+    """A list of first visits in these periods, with each row followed by its later ones."""
+    study, visits = plan.study, plan.solution.problem.visits
+    if visits is None:
+        return bookings
+    lags = [visits[j] for j in pd.Index(study.type_ids).get_indexer(bookings["type"])]
+    row = np.repeat(np.arange(len(lags)), list(map(len, lags)))
+    lag = np.array([lag for own in lags for lag in own], int)
+    visit, when = np.arange(len(row)) - np.searchsorted(row, row) + 1, period[row] + lag
+    table = bookings.iloc[row].assign(visit=visit)
+    labels = np.array(study.period_labels, object)[when.clip(min=0)]
+    table["period"] = np.where(lag > 0, labels, table["period"])
+    return table[(lag == 0) | (when >= 0)].reset_index(drop=True)
+
+
 def ratio(part: ArrayLike, whole: ArrayLike) -> np.ndarray:
     """`part / whole`, and NaN (an empty cell) where `whole` is zero."""
     whole = np.asarray(whole, float)
@@ -100,7 +123,8 @@ def ratio(part: ArrayLike, whole: ArrayLike) -> np.ndarray:
 
 def _bookings(plan: SolvedStudy) -> pd.DataFrame:
     columns = ("area", "type", "station", "period", "count")
-    return plan.table(**{name: getattr(plan.bookings, name) for name in columns})
+    first = plan.table(**{name: getattr(plan.bookings, name) for name in columns})
+    return with_later_visits(plan, first, plan.bookings.period)
 
 
 def _stations(plan: SolvedStudy) -> pd.DataFrame:
@@ -133,7 +157,8 @@ def _types(plan: SolvedStudy) -> pd.DataFrame:
 
 
 def _slots(plan: SolvedStudy) -> pd.DataFrame:
-    slots = plan.slots
+    if (slots := plan.slots) is None:
+        return plan.table(**dict.fromkeys(_SLOT_COLUMNS, np.zeros(0, int)))
     return plan.table(
         station=slots.station,
         type=slots.type,

@@ -5,6 +5,7 @@ import pandas as pd
 
 from stjax.analysis import host
 from stjax.analysis.rounding import whole_bookings
+from stjax.design.targets import with_types
 from stjax.study.features.booked.reading import Booked
 from stjax.study.features.booked.standing import Standing, by_area_and_type
 from stjax.study.results.solved import SolvedStudy
@@ -28,17 +29,7 @@ def reserve_places(plan: SolvedStudy, standing: Standing) -> Booked | None:
     demand = np.c_[(np.asarray(problem.demand) - displaced).clip(min=0), displaced[:, further]]
     reward = host.rewards(problem)[origin]
     reward[types:] = reward[types:].clip(min=0) + float(problem.full_service_reward())
-    rules = {name: getattr(problem, name) for name in ("travel_weight", "travel_limit", "duration")}
-    ranked = problem.replace(
-        demand=demand.astype(dtype),
-        temporal_cost=np.asarray(problem.temporal_cost)[..., origin, :],
-        reward=reward.astype(dtype),
-        **{
-            k: host.by_type(problem, v)[origin].astype(dtype)
-            for k, v in rules.items()
-            if v is not None
-        },
-    )
+    ranked = with_types(problem, origin, demand).replace(reward=reward.astype(dtype))
     solution = solution_of(plan.runner.solve(Decision(), ranked, watched=False))
     found = whole_bookings(solution, areas=plan.study.area_of_point, **plan.runner.again())
     rows = np.zeros(len(found.count), int)

@@ -12,7 +12,10 @@ from stjax.analysis.areas import Catchments, merge
 from stjax.io.errors import InputError
 from stjax.io.geo.places import Places
 from stjax.io.tables.ids import OUTSIDE
+from stjax.io.tables.table import InputTable
+from stjax.io.tables.values import read_numbers
 from stjax.model.problem import Problem
+from stjax.model.resources import Lags
 from stjax.report import words
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
 from stjax.study.features.booked import BookedSection
@@ -20,7 +23,9 @@ from stjax.study.features.booked.displaced import new_places, reserve_places
 from stjax.study.features.booked.reading import Booked, read_booked, read_booked_table
 from stjax.study.features.booked.standing import Standing, plan_around
 from stjax.study.inputs.parts import StudyInputs
+from stjax.study.inputs.rules import visits
 from stjax.study.results.solved import PlanTotals, SolvedStudy
+from stjax.study.results.tables import with_later_visits
 from stjax.study.study import PosedStudy
 from stjax.sweeps.decisions import Purchase
 
@@ -68,6 +73,8 @@ class BookedFeature(Feature):
         if (table := read_booked_table(section, inputs.reader)) is not None:
             indexes = inputs.area_index(), inputs.type_index(), inputs.station_index()
             self.booked = read_booked(table, *indexes, inputs.timeline())
+            if any(len(own) > 1 for own in visits(inputs.config)):
+                self.booked = _first_visits(table, self.booked, visits(inputs.config))
             self.former_names = _names_of_all(inputs.stations())
         self.moved: Booked | None = None
 
@@ -116,12 +123,17 @@ class BookedFeature(Feature):
         kept, schedule = standing.kept, plan.schedule.copy()
         demand = plan.demand + standing.at_points + standing.held
         np.add.at(schedule, (kept.station, kept.type, kept.period), kept.people)
-        served = schedule.sum((0, 2))
+        served, due, later = schedule.sum((0, 2)), standing.due, plan.later_visits.copy()
+        for j, lags in enumerate(problem.visits or ()):
+            for lag in lags:
+                back = due.part(due.people * ((due.type == j) & (due.period + lag >= 0)))
+                np.add.at(later, (back.station, j, back.period + lag), back.people)
         return dataclasses.replace(
             plan,
             demand=demand,
             capacity=plan.capacity + standing.places,
             schedule=schedule,
+            later_visits=later,
             catchments=_with_standing(plan.catchments, standing, problem, demand),
             marginal=dataclasses.replace(plan.marginal, reward=served.sum(), reward_by_type=served),
             settled=PlanTotals(**standing.totals(problem)),
@@ -137,11 +149,12 @@ class BookedFeature(Feature):
             _listed(plan, part, self.former_names)
             for part in (standing.past, *parts, standing.conflicts)
         )
-        new = tables["bookings"]
+        columns = ("area", "type", "station", "period", "count")
+        new = plan.table(**{name: getattr(plan.bookings, name) for name in columns})
         listed = {"past": past, "standing": stand, "new": pd.concat([moved, new])}
-        tables["bookings"] = pd.concat(
-            [rows.assign(status=name) for name, rows in listed.items()], ignore_index=True
-        )
+        first = pd.concat([rows.assign(status=k) for k, rows in listed.items()], ignore_index=True)
+        periods = np.concatenate([part.period for part in (standing.past, *parts, plan.bookings)])
+        tables["bookings"] = with_later_visits(plan, first, periods)
         tables["conflicts"] = conflicts.assign(reason=standing.reasons, row=standing.conflicts.row)
         # The earliest of the old places get the earliest of the new ones.
         order = np.argsort(standing.conflicts.period, kind="stable")
@@ -193,6 +206,29 @@ class BookedFeature(Feature):
         if self.replan and lost:
             fate = f"{placed:,} of {lost:,} have a new place, and {lost - placed:,} have none"
             found.lines.insert(2, ("Displaced", f"{fate}: see displaced.csv"))
+
+
+def _first_visits(table: InputTable, booked: Booked, lags: Lags) -> Booked:
+    """The rows of first visits. A column `visit` marks later ones, which must follow from them."""
+    if (column := table.find("visit")) is None:
+        return booked
+    rows = np.isin(table.rows, booked.row)
+    visit = np.zeros(table.rows.max() + 1, int)
+    visit[table.rows[rows]] = number = read_numbers(table.take(rows), column).clip(max=1e6)
+    table.take(rows).refuse(
+        (number < 1) | (number % 1 > 0), column, lambda _: "visits count from 1."
+    )
+    first, later = (
+        booked.part(booked.people * (test(visit[booked.row], 1))) for test in (np.equal, np.greater)
+    )
+    expected = set(zip(*(column.tolist() for column in first[:4]), strict=True))
+    for x, j, i, t, _, row in zip(*(column.tolist() for column in later[:6]), strict=True):
+        if visit[row] > len(lags[j]) or (x, j, i, t - lags[j][visit[row] - 1]) not in expected:
+            raise InputError(
+                f"{table.label}, {table.row_word} {row}: no first visit in the list leads to visit "
+                f"{visit[row]} at this station and time. Later visits follow by types.NAME.visits."
+            )
+    return first
 
 
 def _names_of_all(stations: Places) -> dict[str, str]:

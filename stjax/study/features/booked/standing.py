@@ -9,9 +9,11 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from stjax.analysis import host
 from stjax.analysis.areas import by_area
+from stjax.analysis.lots import needs
 from stjax.io.notes import note
 from stjax.io.tables.ids import OUTSIDE
 from stjax.model.problem import Problem
+from stjax.study.features.booked.fitting import Lots, drawn, fit, returning, taken_by, without
 from stjax.study.features.booked.journeys import Parties, possible_journeys, shortest_journeys
 from stjax.study.features.booked.reading import Booked
 
@@ -52,18 +54,25 @@ class Standing:
     capacity: Float[np.ndarray, "stations periods"]
     """All capacity, before the bookings take theirs."""
     places: Float[np.ndarray, "stations periods"]
-    """The capacity that `kept` takes."""
+    """The capacity that `kept` and `due` take."""
+    due: Booked
+    """Those of `past` who come back for a later visit."""
+    lots: Lots
+    """What `kept` and `due` draw from each resource."""
+    lot_cost: Float[np.ndarray, " kept"]
+    """What that costs for each person."""
 
     def totals(self, problem: Problem, among: np.ndarray | bool = True) -> dict[str, float]:
         """The number served, the costs and the welfare of `kept`, or of some of them."""
         kept, people = self.kept, self.kept.people * among
         spatial = (self.travel * among) @ host.by_type(problem, problem.travel_weight)[kept.type]
         temporal = people @ host.temporal_costs(problem)[kept.station, kept.type, kept.period]
+        earned = people @ (host.rewards(problem)[kept.type] - self.lot_cost)
         return {
             "served": float(people.sum()),
             "spatial_cost": float(spatial),
             "temporal_cost": float(temporal),
-            "welfare": float(people @ host.rewards(problem)[kept.type] - spatial - temporal),
+            "welfare": float(earned - spatial - temporal),
         }
 
 
@@ -77,7 +86,7 @@ def plan_around(
 ) -> tuple[Problem, Standing]:
     """The problem less the demand and capacity that bookings use. They may take up to `most`."""
     demand, capacity = np.asarray(whole.demand, float), np.asarray(whole.capacity, float)
-    dtype, duration = whole.demand.dtype, host.durations(whole)
+    dtype = whole.demand.dtype
     noise = max(1e-9, 2 * float(np.finfo(dtype).eps))
     totals = by_area(demand, areas, int(areas.max()) + 1)
     totals = np.where(np.abs(totals - totals.round()) <= noise * totals, totals.round(), totals)
@@ -92,7 +101,8 @@ def plan_around(
     booked = booked.part(booked.people * (booked.period >= 0))
     left = (totals - count(past)).clip(min=0)
     reasons = _broken_rules(whole, booked, areas)
-    fitting = _fit(booked, reasons, left, most * (1 + noise), duration)
+    due = returning(whole, past, most * (1 + noise))
+    fitting = fit(whole, booked, reasons, left, most * (1 + noise), due)
     stand, conflicts = booked.part(fitting).merged(), booked.part(booked.people - fitting)
     left -= count(stand)
     claims = _claims(conflicts, left)
@@ -110,8 +120,13 @@ def plan_around(
     displaced = scaled((displaced - placed).clip(min=0), count(lost) - count(moved))
 
     kept = Booked(*map(np.concatenate, zip(stand, moved, strict=True)))
-    places = np.zeros(capacity.shape)
-    np.add.at(places, (kept.station, kept.period), kept.people * duration[kept.type])
+    places, uses = map(np.add, taken_by(whole, kept), taken_by(whole, due))
+    lots = drawn(whole, uses)
+    costs = [
+        (own * host.payable(r.cost)).sum(0)
+        for own, r in zip(lots, whole.resources or (), strict=True)
+    ]
+    per_unit = np.r_[0 * places.ravel(), host.ratio(np.reshape(costs, uses.shape), uses).ravel()]
     room = capacity - places
     room[room <= noise * capacity] = 0
     standing = Standing(
@@ -128,10 +143,14 @@ def plan_around(
         held=displaced * (not replan),
         capacity=capacity,
         places=places,
+        due=due,
+        lots=lots,
+        lot_cost=needs(whole, kept.station, kept.type, kept.period) @ per_unit,
     )
     _note(standing, replan)
     rest = free + displaced * replan
-    return whole.replace(demand=rest.astype(dtype), capacity=room.astype(dtype)), standing
+    remains = without(whole, lots)
+    return remains.replace(demand=rest.astype(dtype), capacity=room.astype(dtype)), standing
 
 
 def by_area_and_type(
@@ -178,41 +197,15 @@ def _broken_rules(
     trips = possible_journeys(problem, parties, areas)
     station, period = booked.station.clip(min=0), booked.period.clip(max=periods - 1)
     waiting = host.temporal_costs(problem)[station, booked.type, period]
+    last = np.array([own[-1] for own in problem.visits or [(0,)] * problem.shape.types])
     tests = {
         "station left out of the study": booked.station == OUTSIDE,
-        "after the last period": booked.period >= periods,
+        "after the last period": booked.period + last[booked.type] >= periods,
         "station closed": np.asarray(problem.capacity)[station, period] == 0,
         "type not served there or then": np.isinf(waiting),
         "trip not allowed": ~np.isin(party, trips.party[trips.allowed]),
     }
     return np.array(["", *tests], object)[np.select(list(tests.values()), range(1, 6))]
-
-
-def _fit(
-    booked: Booked,
-    reasons: Shaped[np.ndarray, " bookings"],
-    demand: Float[np.ndarray, "areas types"],
-    capacity: Float[np.ndarray, "stations periods"],
-    duration: Float[np.ndarray, " types"],
-) -> Int[np.ndarray, " bookings"]:
-    """How many of each booking fit, with earlier rows first. Fills in `reasons` for the rest."""
-    fitting = np.where(reasons == "", booked.people, 0)
-    rows, valid = np.flatnonzero(fitting), booked.part(fitting)
-    who, slot = (valid.area, valid.type), (valid.station, valid.period)
-    load = np.zeros(capacity.shape)
-    np.add.at(load, slot, valid.people * duration[valid.type])
-    contested = (by_area_and_type(*who, valid.people, demand.shape) > demand)[who] | (
-        load > capacity
-    )[slot]
-    people, room = demand.copy(), capacity.copy()
-    for k, x, j, i, t in np.column_stack([rows, *who, *slot])[contested].tolist():
-        places = np.floor(max(room[i, t], 0) / duration[j])
-        if (most := min(people[x, j] // 1, places)) < fitting[k]:
-            reasons[k] = "over capacity" if most == places else "more than the area's demand"
-            fitting[k] = most
-        people[x, j] -= fitting[k]
-        room[i, t] -= fitting[k] * duration[j]
-    return fitting
 
 
 def _note(standing: Standing, replan: bool) -> None:

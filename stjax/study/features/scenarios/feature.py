@@ -130,7 +130,8 @@ def _score(plan: SolvedStudy) -> Risk:
 
     def listed(problem: Problem, doing: str = "Planning", decision: Decision = plain) -> Plans:
         tasks = [f"{doing} scenario {name!r}" for name in uncertainty.names]
-        return solve_each(runner, decision, problem, demands.__getitem__, tasks).completed(plan)
+        kept = study.keeping(decision)
+        return solve_each(runner, kept, problem, demands.__getitem__, tasks).completed(plan)
 
     def fresh(problem: Problem, doing: str = "Planning") -> Plans | None:
         if turnout is None or uncertainty.fresh_draws == 0:
@@ -138,14 +139,20 @@ def _score(plan: SolvedStudy) -> Risk:
         draw = turnout.draw
         tasks = [f"{doing} fresh draw {k + 1}" for k in range(uncertainty.fresh_draws)]
         return solve_each(
-            runner, plain, problem, lambda k: _demand(study, draw(k, fresh=True)), tasks
+            runner,
+            study.keeping(plain),
+            problem,
+            lambda k: _demand(study, draw(k, fresh=True)),
+            tasks,
         ).completed(plan)
 
     if plan.allocation is None:
         return Risk(plan, weights, listed(chosen), fresh(chosen), None)
-    assert isinstance(plan.decision, OverScenarios) and plan.decision.purchase is not None
-    purchase, mean = plan.decision.purchase, scenarios.mean(study.problem).demand
-    best = solve_each(runner, purchase, study.problem, lambda _: mean, ["Buying for mean demand"])
+    joint = plan.decision.find(OverScenarios)
+    assert joint is not None and joint.purchase is not None
+    purchase, mean = joint.purchase, scenarios.mean(study.problem).demand
+    buying = ["Buying for mean demand"]
+    best = solve_each(runner, study.keeping(purchase), study.problem, lambda _: mean, buying)
     for_mean = purchase.bought(study.problem, best.scale[0])
     testing = "Testing the capacity for mean demand on"
     others = Alternatives(
