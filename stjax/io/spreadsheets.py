@@ -1,13 +1,13 @@
 """Result tables as CSV and Excel files, in which text stays text."""
 
 import io
+import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from stjax.io.text import guard, unguard
@@ -77,37 +77,39 @@ def _fill(sheet: Any, contents: Worksheet) -> None:
     widths = [_width(table[name], look) for name, look in zip(table, columns, strict=True)]
     for number, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(number)].width = width
-    last, top = get_column_letter(len(columns)), 1
-    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    last, lines = get_column_letter(len(columns)), [contents.title, *contents.paragraphs]
+    sheet.freeze_panes, sheet.sheet_properties.pageSetUpPr.fitToPage = "A2", True
     sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
     if contents.title:
-        sheet.freeze_panes, sheet.sheet_view.showGridLines = "A2", False
-        for top, text in enumerate([contents.title, *contents.paragraphs, ""], 2):
-            cell = _set(WriteOnlyCell(sheet), text)
-            cell.font = Font(name="Calibri", size=11 if top > 2 else 15, bold=top == 2)
-            cell.alignment = Alignment(wrap_text=True, vertical="top")
-            # Excel does not fit the height of merged cells to their text.
-            sheet.row_dimensions[top - 1].height = 24 + 15 * (len(text) // sum(widths))
-            sheet.merged_cells.add(f"A{top - 1}:{last}{top - 1}")
-            sheet.append([cell])
+        sheet.sheet_view.showGridLines = False
     else:
-        sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
-        sheet.auto_filter.ref = f"A1:{last}{len(table) + 1}"
+        sheet.auto_filter.ref, sheet.print_title_rows, lines = (
+            f"A1:{last}{len(table) + 1}",
+            "1:1",
+            [],
+        )
+    for row, text in enumerate(lines, 1):
+        cell = _text_cell(sheet, text)
+        cell.font = Font(name="Calibri", size=15 if row == 1 else 11, bold=row == 1)
+        cell.alignment = Alignment(wrap_text=True, vertical="top")
+        # Excel does not fit the height of merged cells to their text.
+        sheet.row_dimensions[row].height = 24 + 15 * (len(text) // sum(widths))
+        sheet.merged_cells.add(f"A{row}:{last}{row}")
+        sheet.append([cell])
 
-    header, cells = [], []
-    for name, look in zip(table, columns, strict=True):
-        header.append(cell := _set(WriteOnlyCell(sheet), str(name)))
+    header, styled = [_text_cell(sheet, str(name)) for name in table], {}
+    for k, (cell, name, look) in enumerate(zip(header, table, columns, strict=True)):
         cell.font, cell.fill = Font(name="Calibri", bold=True), PatternFill("solid", "E8ECF2")
-        side = "right" if pd.api.types.is_numeric_dtype(table[name]) else "left"
-        cell.alignment = Alignment(side, "top", wrap_text=True)
+        cell.alignment = Alignment("center", "center", wrap_text=True)
         if look.heading != name:  # the fourth part of a format is for text
             cell.number_format = ';;;"{}"'.format(re.sub(r'["\\]', "", _legal(look.heading))[:200])
-        cells.append(cell := WriteOnlyCell(sheet))
-        cell.number_format, cell.alignment = look.number_format, Alignment(side)
-    sheet.row_dimensions[top].height = 48
+        if look.number_format != "General":  # a cell with a style takes longer to write
+            styled[k] = WriteOnlyCell(sheet)
+            styled[k].number_format = look.number_format
+    sheet.row_dimensions[len(lines) + 1].height = 48
     sheet.append(header)
-    for row in table.itertuples(index=False, name=None):  # each is written before the next is set
-        sheet.append(list(map(_set, cells, row)))
+    for row in table.itertuples(index=False, name=None):
+        sheet.append([_value(sheet, value, styled.get(k)) for k, value in enumerate(row)])
 
 
 def _width(values: pd.Series, look: SheetColumn) -> int:
@@ -117,12 +119,23 @@ def _width(values: pd.Series, look: SheetColumn) -> int:
     return min(max(*needed, len(look.heading) // 2, 11) + 3, 50)
 
 
-def _set(cell: Any, value: Any) -> Any:
-    if isinstance(value, str) and value:
-        cell.value = _legal(value)
-        cell.data_type = "s"  # openpyxl takes "=…" for a formula and "#…" for an error code
-    else:
-        cell.value = None if pd.isna(value) or value in ("", np.inf, -np.inf) else value
+def _value(sheet: Any, value: Any, styled: Any) -> Any:
+    """A column's `styled` cell serves for all rows, since each is written before the next."""
+    if isinstance(value, str):  # openpyxl takes "=…" for a formula and "#…" for an error code
+        is_plain = value[:1] not in "=#" and value.isprintable()
+        return value if is_plain else _text_cell(sheet, value) if value else None
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if styled is not None:
+        styled.value = value
+    return value if styled is None else styled
+
+
+def _text_cell(sheet: Any, text: str) -> Any:
+    from openpyxl.cell.cell import WriteOnlyCell
+
+    cell = WriteOnlyCell(sheet, _legal(text))
+    cell.data_type = "s"
     return cell
 
 

@@ -3,6 +3,7 @@
 Positions are in pixels from the map's upper left corner.
 """
 
+import itertools
 import math
 import textwrap
 import unicodedata
@@ -15,6 +16,7 @@ from scipy.spatial import KDTree
 
 FONT, LEADING = 12.0, 13.5  # the size of a name, and the distance between its lines
 MOST_NUMBERED = 60
+_MOST_CLOSED_NAMED = 6
 _RADIUS = 9.5  # of a marker with a number
 _COVER = 0.06  # the share of a map that markers without numbers may hide
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))
@@ -98,11 +100,11 @@ def lay_out(frame: Frame, sites: Sequence[Site], width: float) -> Landmarks:
     bar = (8.0, 8 + length * width / frame.width, float(size[1]) - 10)
     discs = np.hstack([centres - radii[:, None], centres + radii[:, None]])
     taken = np.vstack([discs[numbered], [0, bar[2] - 10, bar[1] + 60, size[1]]])
-    markers = []
+    markers, closed = [], sum(site.role == "closed" for site in sites)
     for k, site in enumerate(sites):
         number = k + 1 if numbered[k] else None
         marker = Marker(site, number, origins[k].tolist(), centres[k].tolist(), float(radii[k]))
-        if number and site.role != "closed":
+        if number and (site.role != "closed" or closed <= _MOST_CLOSED_NAMED):
             marker, taken = _with_name(marker, taken, size)
         markers.append(marker)
     return Landmarks(width, float(size[1]), markers, bar, f"{length:,g} km")
@@ -135,11 +137,18 @@ def _with_name(
     lines = textwrap.wrap(name, 20, max_lines=3, placeholder="…")
     widest = max((sum(map(_width, line)) for line in lines), default=0)
     half = np.array([FONT * widest, LEADING * len(lines)]) / 2
-    for side in np.array(_SIDES):
+    is_own = ((taken[:, :2] < marker.centre) & (taken[:, 2:] > marker.centre)).all(axis=1)
+    others = taken[~is_own]
+    # A name that keeps clear of the other markers is not taken for theirs.
+    for clearance, side in itertools.product((8, 0), np.array(_SIDES)):
         corner = marker.centre + side * (marker.radius + 2.5)
         middle = corner + side * half
         low, high = middle - half, middle + half
-        covers = ((low < taken[:, 2:]) & (high > taken[:, :2])).all(axis=1).any()
+        covers = (
+            ((low - clearance < others[:, 2:]) & (high + clearance > others[:, :2]))
+            .all(axis=1)
+            .any()
+        )
         if not covers and (low >= 0).all() and (high <= size).all():
             named = marker._replace(lines=lines, anchor=(corner[0], middle[1]), side=int(side[0]))
             return named, np.vstack([taken, [*low - 2, *high + 2]])

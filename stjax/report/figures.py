@@ -106,6 +106,8 @@ class Painter:
         shown = np.unique(np.linspace(0, len(names) - 1, 7).round().astype(int))
         handles = schedules.schedule_legend([names[j] for j in shown], [colours[j] for j in shown])
         handles = handles if capacity else handles[:-1]
+        if placing.get("ncols") and sum(len(str(each.get_label())) + 6 for each in handles) < 80:
+            placing["ncols"] = len(handles)
         return figure.legend(handles=handles, fontsize=7.5, columnspacing=1.2, **placing)
 
     def _label_schedule(self, ax: Axes) -> None:

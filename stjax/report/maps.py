@@ -51,9 +51,10 @@ class Tip(NamedTuple):
 def graded(shapes: np.ndarray, values: Float[np.ndarray, " shapes"], unit: str) -> list[Fill]:
     """Classes of round, equal widths. A few extreme values must not take up the whole scale."""
     low, high = np.nanmin(values), np.nanquantile(values, 0.98, method="higher")
-    step = round_down(max(high - low, 0.05 * high, 0.01) / 3)
-    first = math.floor(low / step + 1e-3)
-    edges = step * (first + np.arange(min(max(math.ceil(high / step - 1e-3) - first, 1), 6) + 1))
+    step = round_down(max(high - low, 0.05 * high, 0.01) / len(_RISING))
+    while math.ceil(high / step - 1e-3) - (first := math.floor(low / step + 1e-3)) > len(_RISING):
+        step = round_down(2.5 * step)
+    edges = step * np.arange(first, max(math.ceil(high / step - 1e-3), first + 1) + 1)
     names = [f"{words.number(a)} to {words.number(b)}{unit}" for a, b in pairwise(edges)]
     if np.nanmax(values) > edges[-1] + 1e-3 * step:
         names[-1] = f"Over {words.number(edges[-2])}{unit}"
@@ -125,7 +126,7 @@ def page_map(
     return {
         "size": size.round(),
         "views": list(zip(views, drawn, strict=True)),
-        "dot": round(float(np.clip(math.sqrt(0.25 * size.prod() / max(dots, 1)), 6, 44))),
+        "dot": round(float(np.clip(math.sqrt(0.25 * size.prod() / max(dots, 1)), 6, 30))),
         "spots": spots,
         "pins": pins if len(pins) <= MOST_AREAS else [],
         "layouts": layouts,

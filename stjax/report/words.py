@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 MISSING = "–"
+_FINER = {"weeks": (7, "days"), "days": (24, "hours"), "hours": (60, "minutes"), "km": (1000, "m")}
 _SINGULAR = {f"{unit}s": unit for unit in ("minute", "hour", "day", "week", "mile")}
 
 
@@ -24,7 +25,9 @@ def rough(value: float | None) -> str:
 
 
 def measure(value: float | None, unit: str) -> str:
-    """A `rough` number with its unit, which is given in the plural."""
+    """A `rough` number with its unit, given in the plural, or with a finer unit if below 1."""
+    while value is not None and 1e-3 <= abs(value) < 1 and unit in _FINER:
+        value, unit = float(f"{value * _FINER[unit][0]:.2g}"), _FINER[unit][1]
     text = rough(value)
     return f"{text} {_SINGULAR.get(unit, unit) if text == '1' else unit}"
 
@@ -110,4 +113,4 @@ def within(gap: float | None) -> str:
 
 
 def day(moment: dt.datetime) -> str:
-    return f"{moment.day} {moment:%B %Y}"
+    return f"{moment.day} {moment:%b %Y}"

@@ -131,6 +131,14 @@ def test_a_result_without_its_areas_positions_is_mapped_by_service_region(plans)
     )
 
 
+def test_results_that_do_not_list_their_groups_members_are_compared_by_group(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plans = [shutil.copytree(STORED.parent / "second/stored/booked", name) for name in "ab"]
+    edit(tmp_path / "b", "access_by_group", "group == 'west'", "travel_mean", 0.5)
+    assert compare(plans) == 0
+    assert table(tmp_path / "out", "groups")["verdict"].tolist() == ["same", "gains"]
+
+
 def test_only_an_earlier_comparison_is_replaced(plans, tmp_path, capsys):
     assert [compare(plans), compare(plans), compare(plans, "--overwrite")] == [0, 2, 0]
     (tmp_path / "out" / "mine.txt").write_text("notes")

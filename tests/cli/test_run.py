@@ -99,6 +99,15 @@ def test_tables_agree_and_use_the_users_own_labels(result):
         assert total == pytest.approx(result.summary[f"{side}_cost"], rel=1e-6)
 
 
+def test_the_longest_trip_and_wait_pass_over_the_solvers_traces(config, result):
+    study = load_study(load_config(config))
+    used = primal_lp(study.problem).plan > 1e-9
+    lengths = np.linalg.norm(study.point_xy[:, None] - study.station_xy, axis=-1)
+    for j, row in result.tables["access_by_type"].iterrows():
+        assert row["travel_max"] == pytest.approx(lengths[used[:, j].any(-1)].max(), rel=1e-3)
+        assert row["waiting_max"] == np.flatnonzero(used[:, j].any((0, 1)))[-1]
+
+
 def test_bookings_exceed_nothing(result):
     bookings, stated = result.tables["bookings"], result.summary["bookings"]
     capacity = {"007": 60.5, "../up": 80, "NA": 84.5}
@@ -320,6 +329,10 @@ def test_a_budget_is_allocated_and_valued(config, tmp_path, no_figures):
     marginal = result.tables["sensitivities"].set_index("quantity")["marginal_welfare"]
     assert marginal["budget"] == pytest.approx((high.welfare - low.welfare) / 1e-5, rel=1e-3)
     assert "policies" not in result.tables
+    even = primal_lp(problem.replace(capacity=0.8 * problem.capacity)).plan.sum()
+    assert result.summary["budget"]["even_spread"]["served"] == pytest.approx(even, rel=1e-4)
+    more = f"gives {result.summary['served'] - even:.1f} more people served"
+    assert more in Page(result.folder / "report.html").text
 
 
 def test_a_plan_that_serves_nobody_is_still_reported(config, tmp_path):

@@ -81,6 +81,28 @@ def test_the_choice_and_its_swaps_are_those_of_enumeration(first, welfare):
         assert row["swap_bound"] >= moves[partner]
 
 
+@pytest.mark.usefixtures("no_figures")
+def test_the_choice_is_set_against_today_and_the_runner_up(config, first, welfare, tmp_path):
+    _, result = run(config, tmp_path / "out", "siting.today=['007']")
+    siting, (chosen, net) = result.summary["siting"], best(welfare, 2)
+    second = max(net.keys() - {chosen}, key=net.get)
+    assert siting["runner_up"]["open"] == [IDS[i] for i in second]
+    problem = load_study(result.config).problem
+    others = {"chosen": chosen, "today": (0,), "runner_up": second, "all_open": (0, 1, 2)}
+    for name, stations in others.items():
+        mask = np.isin(range(3), stations)[:, None]
+        plan = primal_lp(problem.replace(capacity=problem.capacity * mask)).plan
+        found = siting[name] or first[1].summary["siting"][name]
+        wait = plan.sum((0, 1, 2)) @ np.arange(5) / plan.sum()
+        assert [found["served"], found["waiting_mean"]] == pytest.approx(
+            [plan.sum(), wait], rel=1e-4
+        )
+    page = (result.folder / "report.html").read_text("utf-8")
+    more = siting["chosen"]["served"] - siting["today"]["served"]
+    assert f"today's 1 station, that gives <b>{more:.0f} more people served" in page
+    assert "<b>close &lt;script&gt;" in page and page.count('<circle class="new"') > 2
+
+
 def test_the_terminal_and_the_report_show_the_choice(first):
     done, result = first
     assert "Choosing stations: " in done.err

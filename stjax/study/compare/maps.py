@@ -26,7 +26,7 @@ from stjax.study.results.map import StoredMap
 
 ROLES = {"new": "Opens", "open": "Open in both", "closed": "Closes"}
 VERDICT_NAMES = ("Gains", "Loses", "Gains and loses", "About the same")
-_VERDICT_COLOURS = (maps.BETTER[-1], maps.WORSE[-1], "#e6b800", UNSERVED)
+_VERDICT_COLOURS = (maps.BETTER[1], maps.WORSE[1], "#f2dc78", UNSERVED)
 _TITLES = {"served_share": "Share served", "travel": "Mean trip", "waiting": "Mean wait"}
 _LEAST = {"served_share": 0.5, "travel": 0.01, "waiting": 0.01}  # a smaller change is not shown
 
@@ -87,7 +87,7 @@ class ChangeMap:
     def _area_tip(self, name: str, row: Mapping[str, Any]) -> maps.Tip:
         shares = " → ".join(words.percent(row[f"{at}served_share"]) for at in ("base_", ""))
         lines = [
-            f"{_TITLES[m]} {words.rough(row[f'base_{m}'])} → {words.measure(row[m], self.units[m])}"
+            f"{_TITLES[m]} {words.rough(row[f'base_{m}'])} → {words.rough(row[m])} {self.units[m]}"
             for m in ("travel", "waiting")
         ]
         demand = f"{words.number(row['demand'])} {self.units['mass']}"

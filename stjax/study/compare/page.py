@@ -20,6 +20,7 @@ from stjax.report.pages import embedded, templates
 from stjax.study.compare.maps import ROLES, VERDICT_NAMES, ChangeMap, role_of
 from stjax.study.compare.tables import (
     MEASURES,
+    NOTICEABLE,
     VERDICTS,
     Comparison,
     compare,
@@ -102,12 +103,12 @@ def _write_page(comparison: Comparison, folder: Path) -> None:
                 "station_count": len(stations),
                 "verdicts": verdicts.reindex(VERDICTS, fill_value=0).assign(name=VERDICT_NAMES),
                 "unmatched": int(((areas["base_demand"] > 0) != (areas["demand"] > 0)).sum()),
-                "losers": _by_size(areas).query("verdict == 'loses'").head(_MOST_AREAS),
-                "gainers": _by_size(areas).query("verdict == 'gains'").head(_MOST_AREAS),
+                "areas": _most_affected(areas),
                 "map": drawn and drawn.for_page(),
                 "image": drawn and embedded(path),
                 "group_column": grouping and grouping.config.access.group,
-                "groups": None if groups is None else _by_size(groups),
+                "groups": groups,
+                "top_groups": {} if groups is None else _most_affected(groups),
                 "by_area": stored and stored.by_area,
             }
         )
@@ -136,13 +137,19 @@ def _overall(totals: pd.DataFrame, number: int, doubts: Mapping[str, Any]) -> di
     return row | dict(own) | dict(base.add_prefix("base_"))
 
 
-def _by_size(changes: pd.DataFrame) -> pd.DataFrame:
-    """The largest changes first: each measure in proportion to its mean, times demand."""
-    size = sum(
-        changes[f"{m}_change"].abs().fillna(0) / (np.nan_to_num(changes[f"base_{m}"].mean()) or 1)
-        for m in MEASURES
-    )
-    return changes.iloc[np.argsort(-(size * changes["demand"]).to_numpy(), kind="stable")]
+def _most_affected(changes: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The rows that lose and those that gain, the largest first: each measure in proportion to its
+    mean, times demand. Shorter means are no gain if they come of serving fewer."""
+    gains = pd.DataFrame(
+        sign * changes[f"{m}_change"].fillna(0) / (np.nan_to_num(changes[f"base_{m}"].mean()) or 1)
+        for m, sign in MEASURES.items()
+    ).T.mul(changes["demand"], axis=0)
+    verdict, serves_fewer = changes["verdict"], changes["served_share_change"] < -NOTICEABLE
+    sizes = {
+        "loses": -gains.clip(upper=0).sum(axis=1)[verdict.isin(["loses", "mixed"])],
+        "gains": gains.clip(lower=0).sum(axis=1)[verdict.isin(["gains", "mixed"]) & ~serves_fewer],
+    }
+    return {way: changes.loc[size.nlargest(_MOST_AREAS).index] for way, size in sizes.items()}
 
 
 def _against_base(row: Mapping[str, Any], units: Mapping[str, str]) -> str:

@@ -23,7 +23,7 @@ MEASURES = {"served_share": 1, "travel": -1, "waiting": -1}
 """What an area gains or loses by, each with the sign of a gain."""
 VERDICTS = ("gains", "loses", "mixed", "same")
 
-_NOTICEABLE = 0.005  # of the demand, or of the mean travel or waiting
+NOTICEABLE = 0.005  # of the demand, or of the mean travel or waiting
 _TRACE = 1e-4  # a smaller share of an area's demand is served only by the solver's error
 _SPREAD = re.compile("(travel|waiting)_(median|p90|max|within_)")
 _TRIP = ["area", "type", "station"]
@@ -63,8 +63,8 @@ class Comparison:
             if self.doubts[name].get(measure):
                 change *= np.nan
             typical = 1 if measure == "served_share" else _typical(measure, base, other)
-            better = better | (sign * change > _NOTICEABLE * typical)
-            worse = worse | (sign * change < -_NOTICEABLE * typical)
+            better = better | (sign * change > NOTICEABLE * typical)
+            worse = worse | (sign * change < -NOTICEABLE * typical)
             table[f"base_{measure}"], table[measure] = base[measure], other[measure]
             table[f"{measure}_change"] = change
         unmatched = table["served_share_change"].isna()

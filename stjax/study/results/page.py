@@ -134,7 +134,8 @@ def _end_of(study: Study, period: int | None) -> str:
     start, end = study.period_dates[period : period + 2]
     if end - start >= DAY and end.time() == dt.time():
         return words.day(end - DAY)
-    return f"{end:%H:%M} on {words.day(end)}"
+    is_one_day = study.period_dates[0].date() == study.period_dates[-1].date()
+    return f"{end:%H:%M}" + f" on {words.day(end)}" * (not is_one_day)
 
 
 def _rules(config: Config) -> dict[str, list[str]]:

@@ -23,16 +23,15 @@ def plan_map(
     """None if neither the service areas nor the areas are few enough to be seen."""
     basemap, study, units = scene.basemap, plan.study, units_of(plan.study.config)
     assert basemap is not None and scene.frame is not None
-    views = list(_service_views(plan, scene, regions)) if len(plan.shown) <= CROWDED else []
-    areas = []
+    views, areas, stations = [], [], []
+    if len(plan.shown) <= CROWDED:
+        views = list(_service_views(plan, scene, regions))
+        stations = list(zip(scene.sites, _station_tips(plan, scene.sites, units), strict=True))
     if len(study.area_ids) <= maps.MOST_AREAS:
         shapes = maps.area_shapes(basemap, study.area_of_point)
         areas = list(zip(shapes, _area_tips(plan, found, len(views), units), strict=True))
         views += _area_views(found, shapes, units)
-    if not views:
-        return None
-    stations = list(zip(scene.sites, _station_tips(plan, scene.sites, units), strict=True))
-    return maps.page_map(scene.frame, views, areas, stations)
+    return maps.page_map(scene.frame, views, areas, stations) if views else None
 
 
 def _service_views(plan: SolvedStudy, scene: Scene, regions: Regions) -> Iterator[maps.View]:
@@ -42,7 +41,9 @@ def _service_views(plan: SolvedStudy, scene: Scene, regions: Regions) -> Iterato
         fills = [maps.Fill(colours[i], region) for i, region in own.items() if i in colours]
         if -1 in own:
             fills.append(maps.Fill(UNSERVED, own[-1], "Mostly unserved"))
-        yield maps.View(name, f"Service areas: {name}", fills)
+        yield maps.View(
+            name if len(regions) > 1 else "Service areas", f"Service areas: {name}", fills
+        )
 
 
 def _seamless(region: Any, scene: Scene) -> Any:
@@ -81,7 +82,7 @@ def _area_tips(
         lines = [f"{words.number(row['demand'])} {units['mass']}, {served} served"]
         lines += [
             f"Mean {noun} {words.measure(mean, units[kind])}, "
-            f"longest {words.rough(row[f'{kind}_max'])}"
+            f"longest {words.measure(row[f'{kind}_max'], units[kind])}"
             for kind, noun in (("travel", "trip"), ("waiting", "wait"))
             if np.isfinite(mean := row[f"{kind}_mean"])
         ]
@@ -107,6 +108,5 @@ def _station_tips(
         each = [
             f"{name}: {words.amount(n, total)}" for name, n in zip(names, flow[i], strict=False)
         ]
-        by_type = len(names) > 1 and len(plan.shown) <= CROWDED
-        yield maps.Tip(site.name, lines if places[i] else ["No capacity"], each if by_type else ())
+        yield maps.Tip(site.name, lines if places[i] else ["No capacity"], each * (len(names) > 1))
     yield from (maps.Tip(site.name, ["Closed"]) for site in sites[len(plan.shown) :])

@@ -49,7 +49,7 @@ def _sheet(study: Study, table: pd.DataFrame) -> Worksheet:
                 isinstance(x, dt.datetime) and x.time() != dt.time() for x in moments.values()
             )
             number_format = "ddd d mmm yyyy" + " hh:mm" * timed
-        elif pd.api.types.is_integer_dtype(values):
+        elif pd.api.types.is_integer_dtype(values) and (values >= 1000).any():
             number_format = "#,##0"
         elif pd.api.types.is_float_dtype(values):
             number_format = "0.0%" if _SHARES.search(name) else _decimals(values.to_numpy())

@@ -45,3 +45,9 @@ def test_a_share_as_small_as_the_gap_is_not_blamed_on_capacity_alone():
     few, many = (explain(Reasons(0, 0, n), demand=1e6, unit="people", gap=1e-4) for n in (40, 4e4))
     assert "or the solver stopped within its tolerance" in few
     assert "tolerance" not in many
+
+
+def test_a_first_visit_is_out_of_reach_if_the_last_cannot_follow():
+    costs = [[np.inf, 0.0], [np.inf, 0.0]]
+    problem = stjax.Problem([[1.0, 2.0]], [[0.0, 0.0]], [[1.0]], costs, 5.0, visits=((0, 1), (0,)))
+    assert find_reasons(problem, np.array([[1.0, 2.0]])) == Reasons(1, 0, 2)
