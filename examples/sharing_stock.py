@@ -41,7 +41,7 @@ assert free.resource_prices[0][0] > 1 > free.resource_prices[0][-1]
 # %% [markdown]
 # ## The price of fairness
 #
-# A target is a resource that pays a bonus. Welfare includes the bonuses, so take them off to compare.
+# A target is a resource that pays a bonus. Welfare includes that, so take it off to compare.
 
 # %%
 fair = plan(0.2)

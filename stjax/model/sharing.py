@@ -200,6 +200,12 @@ class Sharing(eqx.Module):
     ) -> Float[Array, "scenarios periods lots"]:
         return values[:, self.owner].mT
 
+    def starting(self, prices: SharedPrices | None) -> SharedPrices:
+        """A first guess: these prices if they fit, and else the lowest."""
+        lowest = _lowest(self)
+        fits = jax.tree.map(jnp.shape, prices) == jax.tree.map(jnp.shape, lowest)
+        return prices if prices is not None and fits else lowest
+
     def asking(
         self, worth: Float[Array, "scenarios lots"] | float = 0
     ) -> Float[Array, "scenarios resources periods"]:
@@ -207,6 +213,13 @@ class Sharing(eqx.Module):
         cost = self.cost.T[None] + jnp.where(self.amount > 0, worth, jnp.inf)[:, None]
         cost = jnp.where(self.owns[None, :, None], cost[:, None], jnp.inf)
         return cost.min(axis=-1, initial=jnp.inf)
+
+
+@jax.jit
+def _lowest(sharing: Sharing) -> SharedPrices:
+    asking = jax.lax.stop_gradient(sharing.asking())
+    shape = len(asking), len(sharing.use), sharing.kept, asking.shape[-1]
+    return SharedPrices(jnp.where(asking < jnp.inf, asking, 0), jnp.zeros(shape, asking.dtype))
 
 
 def _shifted(values: Array, lag: int, fill: float | bool) -> Array:

@@ -92,10 +92,7 @@ class SharedSupply(AbstractSupply):
         return together(eta), prices
 
     def join(self, pairs: Pairs, prices: SharedPrices | None) -> Unknowns:
-        own = self._lowest()
-        if prices is None or jax.tree.map(jnp.shape, prices) != jax.tree.map(jnp.shape, own):
-            prices = jax.tree.map(lambda x: jnp.where(x < jnp.inf, x, 0), own)
-        return ravel_pytree((self.apart(pairs), prices))[0]
+        return ravel_pytree((self.apart(pairs), self.sharing.starting(prices)))[0]
 
     def at(self, *prices: SharedPrices | None) -> Self:
         return dataclasses.replace(self, prices=prices)
