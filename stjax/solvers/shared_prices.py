@@ -51,10 +51,11 @@ def _lowest(supply: SharedSupply, market: Market, eta: Pairs, bids: Pairs) -> Sh
     """The lowest prices at which no first visit would outbid those who have the places."""
     sharing, missing = supply.sharing, supply.missing
     types, count = len(sharing.visits), len(sharing.counts)
+    # Raising a price to what a lot or a place earns anyway leaves F no higher.
     places, lots = supply.worth(eta, market, None)
-    asking = sharing.asking(lots)
-    kept = jnp.where(market.wanted.places, places[:, :, None], 0)
+    asking, kept = sharing.asking(lots), jnp.where(market.wanted.places, places[:, :, None], 0)
     prices = SharedPrices(jnp.where(asking < jnp.inf, asking, 0), kept)
+    places, _ = supply.priced(prices).worth(jnp.minimum(eta, bids), market, None)
     costs = supply.costs(jnp.zeros_like(missing))
     room = supply.apart(bids)[..., None] - costs - places[:, :, None]
 
