@@ -1,8 +1,9 @@
 """What can be read off a solved problem: prices, checks, access, comparisons and whole bookings.
 
-The checks, the audits, `access`, `slot_menu`, `compare_policies` and `whole_bookings` work on
-concrete values, outside `jit` and `grad`. All obey the problem's travel weights, travel limits,
-durations and costs by station, or raise an error if their result does not hold under those rules.
+The checks, the audits, `access`, `slot_menu`, `keep_order`, `compare_policies` and `whole_bookings`
+work on concrete values, outside `jit` and `grad`. All obey the problem's travel weights, travel
+limits, durations, costs by station, resources and visits, or raise an error if their result does
+not hold under those rules.
 
 Examples:
     The examples of this module share one problem. It has two points with a station beside each,
@@ -32,6 +33,7 @@ from stjax.analysis.barycenter import (
     potentials,
 )
 from stjax.analysis.closure import Closure, close_station
+from stjax.analysis.order import keep_order
 from stjax.analysis.plan import Plan
 from stjax.analysis.policies import PolicyOutcome, compare_policies
 from stjax.analysis.pricing import Audit, Subsidies, audit_prices, audit_slots, subsidies
@@ -71,6 +73,7 @@ __all__ = [
     "close_station",
     "compare_policies",
     "full_plan",
+    "keep_order",
     "ot_space",
     "ot_time",
     "potentials",

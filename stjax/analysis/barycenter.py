@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from stjax.analysis.continuous import require_periods
+from stjax.analysis.host import require_plain
 from stjax.model.problem import Problem
 from stjax.model.sparse import SparseCost
 from stjax.model.validation import Numbers, floats, require
@@ -74,6 +76,7 @@ def ot_time(problem: Problem, flow: Numbers, *, tolerance: float | None = None) 
         >>> print(f"{analysis.ot_time(problem, [[1, 3], [1, 0]]).cost:.2f}")
         2.00
     """
+    require_plain(problem, "The split of OT_time by station")
     flow = _as_flow(problem, flow)
     own, free = np.arange(len(flow)), np.zeros(len(flow), flow.dtype)
     if len(flow) > _MOST_IN_MATRIX:
@@ -112,6 +115,8 @@ def ot_space(problem: Problem, flow: Numbers, *, tolerance: float | None = None)
         temporal_cost=_only_diagonal(problem.shape.types, flow.dtype),
         reward=0.0,
         duration=None,
+        resources=None,
+        visits=None,
     )
     return _transport(travelling, flow, tolerance)
 
@@ -126,7 +131,7 @@ def barycenter_objective(
     It is concave in q, and its maximum is the optimal welfare (the paper's Theorem 1).
 
     Args:
-        problem: Any problem.
+        problem: Any problem without resources or several visits.
         flow: The mass q, by station and type.
         tolerance: The tolerance of the two solves, as in `solve`.
 
@@ -195,10 +200,13 @@ def potentials(solution: Solution) -> Potentials:
         >>> print(f"{(problem.demand * phi).sum() + (problem.capacity * varphi).sum():.2f}")
         23.00
     """
+    require_periods(solution)
+    require_plain(solution.problem, "The dual (STM-D)")
     return Potentials(demand=solution.surplus(), capacity=solution.prices)
 
 
 def _solution(side: Solution | Transport) -> Solution:
+    require_periods(side)
     return side.solution if isinstance(side, Transport) else side
 
 

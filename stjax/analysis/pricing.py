@@ -12,9 +12,11 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
+from stjax.analysis.continuous import in_slots, require_periods
 from stjax.analysis.slots import SlotMenu
 from stjax.analysis.trips import planned_trips
 from stjax.solvers.solution import Solution
+from stjax.theory.linear import LinearSolution
 
 
 class Subsidies(NamedTuple):
@@ -71,13 +73,18 @@ def subsidies(solution: Solution) -> Subsidies:
         [[0. 1.]
          [1. 1.]]
     """
+    require_periods(solution)
+    host.require_plain(solution.problem, "The form of the prices as subsidies")
     opened = solution.problem.capacity > 0
     level = jnp.max(solution.prices, where=opened, initial=0)
     return Subsidies(booked=jnp.where(opened, level - solution.prices, 0), unserved=level)
 
 
 def audit_prices(
-    solution: Solution, prices: ArrayLike | None = None, *, negligible: float = 1e-3
+    solution: Solution | LinearSolution,
+    prices: ArrayLike | None = None,
+    *,
+    negligible: float = 1e-3,
 ) -> Audit:
     """Measure whether anyone would rather deviate from a plan, given posted prices.
 
@@ -87,7 +94,8 @@ def audit_prices(
     Args:
         solution: A solved problem.
         prices: The prices p by station and period, which are the solution's own by default.
-            Periods without capacity are not on offer.
+            Periods without capacity are not on offer. For the result of `solve_linear`, the offers
+            are its `slots`, and these are their prices.
         negligible: A computed plan has a trace of mass on every option. `envy` and `shortfall`
             ignore shares of a point's demand or a period's capacity that are below this number.
             `mean_regret` counts them all.
@@ -96,6 +104,8 @@ def audit_prices(
         >>> print(f"{analysis.audit_prices(solution).envy:.2f}")
         0.00
     """
+    solution = in_slots(solution)
+    _require_offers(solution)
     capacity = np.asarray(solution.problem.capacity, float)
     prices = np.asarray(solution.prices if prices is None else prices, float)
     if prices.shape != capacity.shape:
@@ -129,6 +139,8 @@ def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3)
         >>> print(f"{analysis.audit_slots(solution, analysis.slot_menu(solution)).envy:.2f}")
         0.00
     """
+    require_periods(solution)
+    _require_offers(solution)
     _, types, stations, _ = solution.problem.shape
     if menu.temporal_cost.shape != (len(menu), types) or np.any(menu.station >= stations):
         raise ValueError("The menu was made for a problem of another shape.")
@@ -138,6 +150,11 @@ def audit_slots(solution: Solution, menu: SlotMenu, *, negligible: float = 1e-3)
     duration = host.durations(solution.problem)
     full_cost = menu.temporal_cost + np.outer(menu.price / duration[menu.type], duration)
     return _audit(solution, menu.station, full_cost, used * menu.volume[:, None], used, negligible)
+
+
+def _require_offers(solution: Solution) -> None:
+    host.require_plan(solution, "audit")
+    host.require_plain(solution.problem, "Freedom from envy at one price for each place")
 
 
 def _audit(
@@ -155,7 +172,6 @@ def _audit(
     """
     if not 0 <= negligible < 1:
         raise ValueError(f"negligible must be a share from 0 to below 1, not {negligible}.")
-    host.require_plan(solution, "audit")
     problem = solution.problem
 
     def by_station(reduce: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
+from stjax.analysis.continuous import require_periods
 from stjax.solvers.solution import Solution
 
 
@@ -83,7 +84,10 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
         9.00 to 9.50 at 1.00
         9.50 to 10.67 at 0.33
     """
+    require_periods(solution)
+    host.require_plan(solution, "make slots from")
     problem = solution.problem
+    host.require_plain(problem, "The menu of envy-free slots (Proposition 7)")
     _, types, stations, periods = problem.shape
     edges = np.arange(periods + 1.0) if edges is None else np.asarray(edges, float)
     if edges.shape != (periods + 1,) or not (np.isfinite(edges).all() and all(np.diff(edges) > 0)):
@@ -91,7 +95,6 @@ def slot_menu(solution: Solution, *, edges: ArrayLike | None = None) -> SlotMenu
     capacity, schedule, eta = (
         np.asarray(array, float) for array in (problem.capacity, solution.schedule, solution.eta)
     )
-    host.require_plan(solution, "make slots from")
     # Slots are laid out in units of capacity, with idleness as one more type.
     duration = host.durations(problem)
     schedule, costs = schedule * duration[:, None], host.temporal_costs(problem)

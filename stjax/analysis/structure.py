@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from stjax.analysis import host
 from stjax.analysis.barycenter import ot_space
+from stjax.analysis.continuous import in_slots, require_periods
 from stjax.analysis.plan import Plan
 from stjax.analysis.trips import Terms, TripChunk, planned_trips
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
+from stjax.theory.linear import LinearSolution
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Check:
         return self.holds
 
 
-def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
+def check_laguerre(plan: Solution | LinearSolution | Plan, *, tolerance: float = 1e-4) -> Check:
     """Check that each type's service regions are Laguerre cells (the paper's Proposition 2).
 
     The cell of station i for type j holds the points at which δ[x,i] + η[i,j] is least, and below
@@ -58,9 +60,9 @@ def check_laguerre(plan: Solution | Plan, *, tolerance: float = 1e-4) -> Check:
         >>> analysis.check_laguerre(solution).holds
         True
     """
-    problem = plan.problem
-    demand, schedule = np.asarray(problem.demand, float), _schedule(plan)
-    reward = host.rewards(problem)
+    plan = plan if isinstance(plan, Plan) else in_slots(plan)
+    schedule, problem = _schedule(plan), plan.problem
+    demand, reward = np.asarray(problem.demand, float), host.rewards(problem)
     flow = schedule.sum(-1)
     travel = travel_by_type(plan)
     if isinstance(plan, Plan):
@@ -95,10 +97,10 @@ def check_priority(
         >>> analysis.check_priority(solution, sensitivity=[3, 1], times=[0, 1]).holds
         True
     """
+    schedule = _schedule(plan)
     _require_assumptions(plan.problem, "Sorting by urgency (Proposition 3)")
     rank = -_normalised("sensitivity", sensitivity, plan.problem.shape.types)
-    times = _vector("times", times, plan.problem.shape.periods)
-    schedule = _schedule(plan)
+    times = vector("times", times, plan.problem.shape.periods)
     sides = (times <= 0, times >= 0)
     inversions = sum(_inversions(schedule[..., side], rank, abs(times[side])) for side in sides)
     return _verdict(np.asarray(inversions), _duration(schedule, times), tolerance, "station")
@@ -108,8 +110,8 @@ def check_order(plan: Solution | Plan, *, preferred: ArrayLike, tolerance: float
     """Check that each station serves types in order of preferred time (the paper's Proposition 5).
 
     An optimal plan obeys the rule if the types' costs are shifts of one strictly convex function.
-    With a cost such as |t − τ|, some optimal plans keep the order and others do not. Unequal
-    durations, or temporal costs whose shape differs by station, raise `ValueError`.
+    With a cost such as |t − τ|, some optimal plans keep the order, and `keep_order` gives one.
+    Unequal durations, or temporal costs whose shape differs by station, raise `ValueError`.
 
     Args:
         plan: A solution or a `Plan`.
@@ -120,10 +122,10 @@ def check_order(plan: Solution | Plan, *, preferred: ArrayLike, tolerance: float
         >>> analysis.check_order(solution, preferred=[0, 1]).holds
         True
     """
+    schedule = _schedule(plan)
     _require_assumptions(plan.problem, "Sorting by preferred time (Proposition 5)")
     rank = _normalised("preferred", preferred, plan.problem.shape.types)
     times = np.arange(float(plan.problem.shape.periods))
-    schedule = _schedule(plan)
     inversions = _inversions(schedule, rank, times)
     return _verdict(inversions, _duration(schedule, times), tolerance, "station")
 
@@ -149,11 +151,11 @@ def check_coverage(
         >>> analysis.check_coverage(solution, sensitivity=[3, 1]).holds
         True
     """
+    served = _schedule(plan).sum()
     _require_assumptions(plan.problem, "Nested coverage (Proposition 4)", in_space=True)
     rank = _normalised("sensitivity", sensitivity, plan.problem.shape.types)
     above = np.maximum(rank[:, None] - rank[None, :], 0)
     demand = np.asarray(plan.problem.demand, float)
-    served = _schedule(plan).sum()
     skipped = np.zeros(len(rank))
     for chunk, sent in _trips(plan):
         rows, mass = chunk.rows, sent.sum(-1)
@@ -166,6 +168,7 @@ def check_coverage(
 
 def _require_assumptions(problem: Problem, result: str, *, in_space: bool = False) -> None:
     """Refuse a problem with a rule under which an optimal plan need not obey `result`."""
+    host.require_plain(problem, result)
     for name in ("duration", "travel_weight", "travel_limit") if in_space else ("duration",):
         values = host.by_type(problem, getattr(problem, name))
         if (values != values[0]).any():
@@ -236,12 +239,13 @@ def _verdict(parts: np.ndarray, scale: float, tolerance: float, axis: str) -> Ch
 
 
 def _schedule(plan: Solution | Plan) -> Float[np.ndarray, "stations types periods"]:
-    if isinstance(plan, Solution):
+    if not isinstance(plan, Plan):
+        require_periods(plan)
         host.require_plan(plan, "check")
     return np.asarray(plan.schedule, float)
 
 
-def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
+def vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
     array = np.asarray(value, float)
     if array.shape != (size,) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be {size} finite numbers, not {np.array2string(array)}.")
@@ -250,5 +254,5 @@ def _vector(name: str, value: ArrayLike, size: int) -> np.ndarray:
 
 def _normalised(name: str, value: ArrayLike, size: int) -> np.ndarray:
     """The values, shifted and scaled to run from 0 to 1."""
-    array = _vector(name, value, size)
+    array = vector(name, value, size)
     return (array - array.min()) / (np.ptp(array) or 1.0)

@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from stjax.solvers.solution import Solution
+    from stjax.theory.linear import LinearSolution
 
+_PERIODS = 240  # in which continuous time is drawn
 _MOST_LINES = 8  # the number of colours for stations
 
 
 def cells(
-    solution: Solution,
+    solution: Solution | LinearSolution,
     type: int = 0,
     *,
     points: ArrayLike | None = None,
@@ -51,7 +53,7 @@ def cells(
     """
     from stjax.plot import maps, style
 
-    _require_one(solution)
+    solution = _one_plan(solution)
     problem = solution.problem
     type = _index("type", type, problem.shape.types)
     xy = _coordinates(solution, "points", points)
@@ -70,7 +72,7 @@ def cells(
 
 
 def schedule(
-    solution: Solution,
+    solution: Solution | LinearSolution,
     station: int | None = None,
     *,
     edges: ArrayLike | None = None,
@@ -85,6 +87,7 @@ def schedule(
         solution: A solved problem.
         station: The index of one station. By default all stations are added up.
         edges: The edges of the periods, as numbers or dates. By default time is counted in periods.
+            The result of `solve_linear` has none, so any numbers will do.
         names: The name of each type, for the legend.
         ax: Where to draw.
 
@@ -94,30 +97,36 @@ def schedule(
         ['Urgent', 'Routine', 'Capacity']
         >>> plt.close(ax.figure)
     """
+    from stjax.analysis.continuous import served_between
     from stjax.analysis.host import durations
     from stjax.plot import schedules, style
+    from stjax.theory.linear import LinearSolution
 
-    _require_one(solution)
-    _, types, stations, periods = solution.problem.shape
+    problem = _one_plan(solution).problem
+    _, types, stations, _ = problem.shape
     chosen = slice(None) if station is None else [_index("station", station, stations)]
-    served = np.asarray(solution.schedule)[chosen].sum(0) * durations(solution.problem)[:, None]
-    capacity = np.asarray(solution.problem.capacity)[chosen].sum(0)
-    times, names = _edges(edges, periods), _names(names, "Type", types)
+    times, names = _times(solution, edges), _names(names, "Type", types)
+    if isinstance(solution, LinearSolution):
+        served, capacity = served_between(solution, times), np.outer(solution.rate, np.diff(times))
+    else:
+        served = np.asarray(solution.schedule) * durations(problem)[:, None]
+        capacity = np.asarray(problem.capacity)
+    served, capacity = served[chosen].sum(0), capacity[chosen].sum(0)
     colours = style.type_colours(types)
-    what = "Mass served" if solution.problem.duration is None else "Capacity used"
+    what = "Mass served" if problem.duration is None else "Capacity used"
     ax = _axes(ax)
     schedules.draw_schedule(ax, times, served, capacity, colours)
     ax.legend(handles=schedules.schedule_legend(names, colours), fontsize="small")
     ax.set(
         title="All stations" if station is None else f"Station {station}",
-        xlabel="Period" if edges is None else "Time",
+        xlabel=_time_label(solution, edges),
         ylabel=f"{what} in the period",
     )
     return ax
 
 
 def prices(
-    solution: Solution,
+    solution: Solution | LinearSolution,
     *,
     edges: ArrayLike | None = None,
     names: Sequence[str] | None = None,
@@ -130,6 +139,7 @@ def prices(
     Args:
         solution: A solved problem.
         edges: The edges of the periods, as numbers or dates. By default time is counted in periods.
+            The result of `solve_linear` has none, so any numbers will do.
         names: The name of each station.
         ax: Where to draw.
 
@@ -140,11 +150,16 @@ def prices(
         >>> plt.close(ax.figure)
     """
     from stjax.plot import schedules, style
+    from stjax.theory.linear import LinearSolution
 
-    _require_one(solution)
-    _, _, stations, periods = solution.problem.shape
-    price = np.where(np.asarray(solution.problem.capacity) > 0, solution.prices, np.nan)
-    times, names = _edges(edges, periods), _names(names, "Station", stations)
+    problem = _one_plan(solution).problem
+    stations = problem.shape.stations
+    times, names = _times(solution, edges), _names(names, "Station", stations)
+    if isinstance(solution, LinearSolution):
+        is_open = np.asarray(problem.capacity).any(axis=1, keepdims=True)
+        price = np.where(is_open, solution.price((times[1:] + times[:-1]) / 2), np.nan)
+    else:
+        price = np.where(np.asarray(problem.capacity) > 0, solution.prices, np.nan)
     ax = _axes(ax)
     if stations > _MOST_LINES:
         mesh = schedules.draw_station_heat_map(ax, times, price, names)
@@ -155,11 +170,11 @@ def prices(
             ax.stairs(row, x, baseline=None, label=style.plain(name), color=colour, linewidth=2)
         ax.legend(fontsize="small")
         ax.set_ylabel("Price")
-    ax.set(title="Envy-free prices", xlabel="Period" if edges is None else "Time")
+    ax.set(title="Envy-free prices", xlabel=_time_label(solution, edges))
     return ax
 
 
-def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
+def convergence(solution: Solution | LinearSolution, *, ax: Axes | None = None) -> Axes:
     """Plot the smoothing ε and the certified gap at the end of each stage, against the steps taken.
 
     This also draws a solve that missed its tolerance, such as the `solution` of a `SolveError`. A
@@ -179,7 +194,7 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
     from stjax.plot import style
 
-    _require_one(solution, with_plan=False)
+    _require_one(solution)
     steps, smoothing, gap = map(np.asarray, solution.history)
     curves = {"Smoothing ε, in units of cost": smoothing, "Certified gap": gap}
     ax = _axes(ax)
@@ -202,19 +217,24 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def _require_one(solution: Solution, *, with_plan: bool = True) -> None:
-    from stjax.analysis.host import require_plan
-    from stjax.solvers.solution import Solution
+def _require_one(solution: Solution | LinearSolution) -> None:
+    from stjax.solvers.solution import AbstractSolution
 
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, AbstractSolution):
         hint = " Pass its .solution." if hasattr(solution, "solution") else ""
         raise TypeError(f"Expected a stjax.Solution, not {type(solution).__name__}.{hint}")
     if np.ndim(solution.status):
         raise ValueError(
             "This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[row], batch)."
         )
-    if with_plan:
-        require_plan(solution, "plot")
+
+
+def _one_plan(solution: Solution | LinearSolution) -> Solution:
+    from stjax.analysis.continuous import in_slots
+    from stjax.analysis.host import require_plan
+
+    require_plan(plan := in_slots(solution), "plot")
+    return plan
 
 
 def _index(name: str, value: int, count: int) -> int:
@@ -223,8 +243,23 @@ def _index(name: str, value: int, count: int) -> int:
     return operator.index(value)
 
 
-def _edges(edges: ArrayLike | None, periods: int) -> np.ndarray:
-    times = np.arange(periods + 1) if edges is None else np.asarray(edges)
+def _time_label(solution: Solution | LinearSolution, edges: ArrayLike | None) -> str:
+    return "Period" if edges is None and hasattr(solution, "problem") else "Time"
+
+
+def _times(solution: Solution | LinearSolution, edges: ArrayLike | None) -> np.ndarray:
+    """The edges of the periods. Continuous time may be cut anywhere, and by default finely."""
+    from stjax.theory.linear import LinearSolution
+
+    if isinstance(solution, LinearSolution):
+        if edges is None:
+            is_open = np.asarray(_one_plan(solution).problem.capacity) > 0
+            used = np.append(0, np.asarray(solution.slots[:2])[:, is_open])
+            return np.linspace(used.min(), used.max() if np.ptp(used) else 1, _PERIODS + 1)
+        times, periods = np.asarray(edges, float), max(np.size(edges) - 1, 1)
+    else:
+        periods = solution.problem.shape.periods
+        times = np.arange(periods + 1) if edges is None else np.asarray(edges)
     if times.dtype.kind in "OU":
         times = times.astype("datetime64[s]")
     if times.shape != (periods + 1,) or not (times[1:] > times[:-1]).all():

@@ -1,5 +1,9 @@
 """Each check passes on optimal plans, the solver's and an LP's, and fails on one that breaks it."""
 
+from functools import partial
+
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
@@ -69,6 +73,60 @@ def test_order_is_kept_by_convex_costs_and_broken_by_concave_ones(seed):
         assert analysis.check_order(plan, preferred=PREFERRED)
     for plan in optimal_plans(problem_of("concave", seed)):
         assert not analysis.check_order(plan, preferred=PREFERRED)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("early", [1.0, 2.5, np.inf])
+def test_of_the_schedules_that_tie_one_keeps_the_order(seed, early):
+    lateness = TIMES - (PREFERRED - 1.5)[:, None]
+    cost = np.where(lateness < 0, early, 1) * abs(lateness)
+    problem = problem_of("delay", seed).replace(temporal_cost=cost)
+    blend = stjax.solve(problem, tolerance=1e-10)
+    ordered = analysis.keep_order(blend, preferred=PREFERRED)
+    assert not analysis.check_order(blend, preferred=PREFERRED)
+    assert analysis.check_order(ordered, preferred=PREFERRED).breach < 1e-12
+    analysis.Plan(problem, assignment=ordered.assignment(), schedule=ordered.schedule)  # feasible
+    waiting = np.sum(np.asarray(ordered.schedule) * np.nan_to_num(cost, posinf=0))
+    welfare = problem.reward @ ordered.flow.sum(0) - ordered.spatial_cost - waiting
+    assert [welfare, ordered.welfare] == pytest.approx([primal_lp(problem).welfare] * 2, rel=1e-9)
+    assert ordered.temporal_cost == pytest.approx(waiting, rel=1e-12)
+    assert analysis.audit_prices(ordered).envy < 1e-4
+    assert np.bincount(analysis.slot_menu(ordered).station).max() <= 3
+
+
+def test_an_order_that_would_cost_more_is_refused():
+    with pytest.raises(ValueError, match="shifts of one convex function"):
+        analysis.keep_order(solved("concave"), preferred=PREFERRED)
+    same = analysis.keep_order(solved("delay"), preferred=np.zeros(3))
+    np.testing.assert_allclose(same.schedule, solved("delay").schedule, atol=1e-5)
+
+
+def test_only_the_results_about_space_hold_with_resources():
+    plain = solved("delay")
+    stock = stjax.Resource([1.0], np.zeros((1, len(TIMES))))
+    solution = eqx.tree_at(lambda s: s.problem, plain, plain.problem.replace(resources=(stock,)))
+    travel = analysis.ot_space(solution.problem, plain.flow).cost
+    assert travel == pytest.approx(float(plain.spatial_cost), rel=1e-5)
+    for refused in (
+        partial(analysis.check_priority, sensitivity=SENSITIVITY, times=TIMES),
+        partial(analysis.check_coverage, sensitivity=SENSITIVITY),
+        partial(analysis.check_order, preferred=PREFERRED),
+        partial(analysis.keep_order, preferred=PREFERRED),
+        partial(analysis.audit_slots, menu=analysis.slot_menu(plain)),
+        *(analysis.audit_prices, analysis.subsidies, analysis.slot_menu, analysis.potentials),
+        lambda solution: analysis.barycenter_objective(solution.problem, plain.flow),
+    ):
+        with pytest.raises(ValueError, match="does not hold for a problem with resources"):
+            refused(solution)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [analysis.access, analysis.audit_prices, analysis.slot_menu, analysis.check_laguerre],
+)
+def test_an_analysis_under_jit_says_what_to_pass(function):
+    with pytest.raises(ValueError, match="pass it in outside"):
+        jax.jit(function)(solved("delay"))
 
 
 @pytest.mark.parametrize("seed", range(3))
