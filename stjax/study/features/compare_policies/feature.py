@@ -45,7 +45,7 @@ class PoliciesFeature(Feature):
     labels = MappingProxyType({"policy": _NAMES})
 
     def pose(self, study: PosedStudy) -> PosedStudy:
-        if not (study.problem.resources or study.problem.visits):
+        if not (study.problem.resources or study.problem.visits or study.config.targets):
             return study
         note(
             "The simpler policies are left out, since they cannot keep to shared resources, "
