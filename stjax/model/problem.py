@@ -15,7 +15,13 @@ from stjax.model.demand import ByType, DemandSide, by_point, check_count, checke
 from stjax.model.durations import over_duration, times_duration
 from stjax.model.layout import arrange
 from stjax.model.ranges import CostRange, dearest_and_step
-from stjax.model.resources import Lags, Resource, checked_resources, checked_visits
+from stjax.model.resources import (
+    Lags,
+    Resource,
+    checked_resources,
+    checked_visits,
+    full_service_with,
+)
 from stjax.model.sharing import Sharing
 from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import SpatialCost
@@ -251,6 +257,9 @@ def _full_service_reward(problem: Problem) -> Float[Array, ""]:
 
     ranges = jax.lax.map(of_point, spatial.point_data(cost), batch_size=1024)
     space, time = side.travel.range(ranges.merged()), CostRange.of(temporal_cost_of(problem))
+    if problem.resources or problem.visits:
+        shared = problem.resources, problem.visits, problem.duration
+        return full_service_with(*shared, space, time, stations * types)
     dearest, step = dearest_and_step(space, time)
     margin = step * jnp.where(space.forbids | time.forbids, stations * types + 2, 0.25)
     if problem.duration is None:

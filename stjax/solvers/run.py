@@ -1,5 +1,6 @@
 """What `solve`, `welfare` and `allocate` share: check the options, solve, and raise on failure."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -58,6 +59,9 @@ def run(
 ) -> T:
     """Solve, and return `wrap(result)`. With `only_value`, nothing else gets a derivative."""
     options = Options.of(settings, demand_side, duration, shared=sharing is not None)
+    if sharing is not None:  # so that a warm start needs no other program
+        start = options.start._replace(prices=sharing.starting(options.start.prices))
+        options = dataclasses.replace(options, start=start)
     inputs = Inputs(demand_side, supply, options.smoothing, sharing)
     memory.check_size(inputs.workload, options.devices)
     result = program.find(inputs, options, settings.get("progress"))
