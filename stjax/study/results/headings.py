@@ -14,9 +14,10 @@ _HEADINGS = {
     "area": "Area id",
     "type": "Type id",
     "station": "Station id",
+    "resource": "Resource id",
+    "target": "Target id",
     "count": "Booked",
     "capacity": "Places",
-    "used": "Places used",
     "used_share": "Share of places used",
     "capacity_value": "Value of one more place ({cost})",
     "reward": "Worth of serving one ({cost})",
@@ -35,6 +36,8 @@ _HEADINGS = {
     "swap_station": "Best swap, with station",
     "swap_gain": "Gain from that swap ({cost})",
     "swap_bound": "No swap gains more than ({cost})",
+    "fits": "Served in full",
+    "binds": "More would help",
     "full_probability": "Chance that it is full",
 }
 

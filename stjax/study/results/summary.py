@@ -35,7 +35,7 @@ SUMMARY = ResultFile(
         "bookings.whole_bound": "No list in whole people achieves more with this capacity.",
         "slots.envy, slots.shortfall": "The most that anyone would expect to gain by buying "
         "another slot, and to lose by taking part. With unequal durations both assume that a buyer "
-        "pays in proportion to their own duration.",
+        "pays in proportion to their own duration. They are `null` if there is no menu of slots.",
         "shape": "Counts of `points`, `types`, `stations`, `periods` and `areas`.",
         "method": '`"newton"` or `"simplex"`, whichever ran.',
         "steps, seconds": "How the solve went. Its time includes compilation and any search.",
@@ -59,7 +59,7 @@ def assess(plan: SolvedStudy) -> Assessment:
         smoothed=(config.solver.smoothing or config.solver.noise) is not None,
         resources=bool(plan.solution.problem.resources),
     )
-    found = Assessment(result_tables(plan), summary, why_unserved, _lines(summary))
+    found = Assessment(result_tables(plan), summary, why_unserved, summary_lines(summary))
     for feature in plan.study.features:
         feature.assess(plan, found)
     found.summary = _finite(summary | _provenance(plan, summary))
@@ -104,7 +104,7 @@ def _summary(plan: SolvedStudy) -> dict[str, Any]:
             "loss": max(float(answer.upper_bound) - plan.bookings.welfare, 0.0),
             "whole_bound": plan.bookings.whole_bound + settled.welfare,
         },
-        "slots": {"envy": float(plan.audit.envy), "shortfall": float(plan.audit.shortfall)},
+        "slots": {key: float(getattr(plan.audit, key, math.nan)) for key in ("envy", "shortfall")},
         **dict.fromkeys(("budget", "replanning")),  # the format has these without their features
         "shape": {**plan.solution.problem.shape._asdict(), "areas": len(plan.study.area_ids)},
         "units": {**config.units.model_dump(exclude_none=True), "time": config.time.unit},
@@ -144,7 +144,8 @@ def _provenance(plan: SolvedStudy, summary: Mapping[str, Any]) -> dict[str, Any]
     }
 
 
-def _lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+def summary_lines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The lines of the short summary that every result has."""
     served, demand, units, whole = (summary[k] for k in ("served", "demand", "units", "bookings"))
     rows = {
         "Served": f"{words.amount(served, demand)} of {words.number(demand)} {units['mass']} "

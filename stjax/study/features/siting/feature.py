@@ -169,10 +169,9 @@ class SitingFeature(Feature):
 
 
 def _selection(plan: SolvedStudy) -> Selection:
-    decision = plan.decision
-    while not isinstance(decision, Selection):
-        decision = decision.rest  # pyright: ignore[reportAttributeAccessIssue]
-    return decision
+    selection = plan.decision.find(Selection)
+    assert selection is not None
+    return selection
 
 
 def _alternatives(plan: SolvedStudy, today: Mask) -> tuple[Swaps | None, dict[str, Any]]:
