@@ -58,14 +58,17 @@ class Model(NamedTuple):
         """
         (_, types, stations, _), options = self.problem.shape, self.options.where(offered)
         program, hubs = _Program(), np.arange(stations * types)
-        contested = np.bincount(options.district)[options.district] > 1
-        trips = (options.mass * options.travel).sum(1)
+        # Rewards are charged for those who are left out, so a large one is mostly not in play.
+        districts, row, count = np.unique(options.district, return_inverse=True, return_counts=True)
+        most, contested = np.zeros((len(districts), types)), count[row] > 1
+        np.maximum.at(most, row, options.mass)
+        trips = (options.mass * options.travel).sum(1) + (most[row] - options.mass) @ self.reward
         chosen = program.variables(trips, ~contested, 1, whole=contested & (against is not None))
-        districts, row = np.unique(options.district[contested], return_inverse=True)
-        program.require(np.ones(len(districts)), [(row, chosen[contested], 1)], equal=True)
+        program.require(np.ones(len(districts)), [(row, chosen, 1)], equal=True)
 
         k, kind = np.nonzero(marginal[offered] & (options.mass > 0))
-        left, row = program.variables(-options.travel[k, kind]), np.arange(len(k))
+        left = program.variables(self.reward[kind] - options.travel[k, kind])
+        row = np.arange(len(k))
         program.require(0 * row, [(row, left, 1), (row, chosen[k], -options.mass[k, kind])])
         hub, served, slots = self._timetable(program)
         arriving = options.station[:, None] * types + np.arange(types)
@@ -74,15 +77,14 @@ class Model(NamedTuple):
             [
                 (arriving, chosen[:, None], options.mass),
                 (arriving[k, kind], left, -1),
-                (hubs, program.variables(0 * hubs), -1),
+                (hubs, program.variables(self.reward[hubs % types]), -1),
                 (hub, served, -1),
             ],
             equal=True,
         )
-        # Rewards count from those of the rival plan, so that HiGHS's gap is a share of the cost.
-        short = program.variables(self.reward, lower=-np.inf)
-        rival = np.zeros(types) if against is None else against.served.sum(0)
-        program.require(rival, [(hub % types, served, 1), (np.arange(types), short, 1)], equal=True)
+        # What the rival plan forgoes is taken off, so that HiGHS's gap is a share of the cost.
+        aim = most.sum(0) if against is None else against.served.sum(0)
+        program.variables(self.reward, aim - most.sum(0), aim - most.sum(0))
 
         found = program.solve(gap, seconds)
         if found.x is None:
@@ -90,8 +92,8 @@ class Model(NamedTuple):
         share = np.zeros(len(offered))
         share[offered] = found.x[chosen]
         flow = np.bincount(hub, found.x[served], len(hubs)).reshape(stations, types)
-        cost = found.fun - self.reward @ found.x[short]
-        eta = self.reward - found.eqlin.marginals[balances].reshape(stations, types)
+        cost = found.fun - self.reward @ (aim - flow.sum(0))
+        eta = -found.eqlin.marginals[balances].reshape(stations, types)
         prices = -found.ineqlin.marginals[slots].reshape(stations, -1)
         return Packing(share, flow, cost, eta, prices), found.status == 0
 

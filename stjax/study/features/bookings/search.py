@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stjax.solvers.run import SolveError
 from stjax.study.features.bookings.exchange import Knapsacks
 from stjax.study.features.bookings.options import Marked, Pairs
 from stjax.study.features.bookings.program import Model, Packing
@@ -63,7 +64,11 @@ def choose(
 
 def _linear(model: Model, offered: Marked, marginal: np.ndarray) -> Packing:
     found, _ = model.solve(offered, marginal)
-    assert found is not None  # to serve nobody is always feasible
+    if found is None:  # to serve nobody is always feasible, so only rounding errors can do this
+        raise SolveError(
+            "HiGHS could not choose the areas' stations. Choose units in which the demand, the "
+            "costs and the rewards are nearer to 1."
+        )
     return found
 
 
