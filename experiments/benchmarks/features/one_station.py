@@ -38,7 +38,7 @@ def town(areas: int, stations: int, types: int, spare: float) -> Config:
 def measure(quick: bool) -> list[dict[str, str | float]]:
     areas, stations = (200, 4) if quick else (2000, 40)
     rows = []
-    for spare in (1.2,) if quick else (1.2, 1.05):
+    for spare in (1.2,) if quick else (1.2, 1.05, 0.9):
         config = town(areas, stations, 3, spare)
         # Only the first row pays for compilation, and each of its two runs pays for all of its own.
         calls = ("first", "compiled") if not rows else ("compiled",)
@@ -64,7 +64,7 @@ def measure(quick: bool) -> list[dict[str, str | float]]:
                 "Loss over cost (%)": 100
                 * one["one_station"]["loss"]
                 / (plain["spatial_cost"] + plain["temporal_cost"]),
-                "Areas that do not fit": len(one["one_station"]["unfit"]),
+                "Further people left out": abs(round(plain["served"] - one["served"])),
             }
             for call in calls
         ]

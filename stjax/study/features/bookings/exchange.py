@@ -64,11 +64,11 @@ class Knapsacks(NamedTuple):
         surplus = options.surplus(model.reward - bound.eta)
         # Those who are only priced out take room too, since they would fill any place left idle.
         would_come = surplus + price[options.station, :1] * places > -1e-9 * abs(model.reward)
-        mass, surplus = np.where(would_come, options.mass, 0), surplus.clip(min=0)
+        mass = np.where(would_come, options.mass, 0)
         size = np.einsum("klj,kj->kl", takes[options.station], mass)
         value = (mass * host.payable(surplus)).sum(1) + (size * price[options.station]).sum(1)
         most = np.full(stations, model.reward.max() / places.min())
-        thinnest = np.where(mass > 0, surplus / places, np.inf).min(1)
+        thinnest = np.where(mass > 0, surplus / places, np.inf).min(1).clip(min=0)
         np.minimum.at(most, options.station, np.where(bound.share[offered] > 0, thinnest, np.inf))
         first = _START * abs(bound.cost) / ((bound.served @ places).sum() or 1)
         value -= value[options.best(value)]
