@@ -58,12 +58,16 @@ nav:
   - For planners:
       - tutorial-planner.md
       - inputs.md
+      - rules.md
       - commands.md
+      - report.md
       - config.md
       - files.md
       - toronto.md
   - Features:
       - bookings.md
+      - resources.md
+      - targets.md
       - access.md
       - policies.md
       - budget.md
@@ -84,6 +88,7 @@ nav:
       - examples/buying_capacity.md
       - examples/uncertain_demand.md
       - examples/learning_a_cost.md
+      - examples/sharing_stock.md
       - examples/sweeping.md
       - examples/choosing_stations.md
   - Python reference:

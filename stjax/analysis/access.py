@@ -1,7 +1,7 @@
 """How far people travel and how long they wait, as distributions over any grouping."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import sparse
 from stjax.analysis import host
 from stjax.analysis.areas import NEGLIGIBLE, area_numbers, by_area, merge
 from stjax.analysis.trips import planned_trips, trips_between
+from stjax.design.targets import MergedSolution
 from stjax.model.problem import Problem
 from stjax.solvers.solution import Solution
 
@@ -136,6 +137,10 @@ def access(
         [0. 1.] [1.  0.5]
     """
     host.require_plan(solution, "measure")
+    if isinstance(solution, MergedSolution):  # each part of a type has a schedule of its own
+        waiting = np.asarray(waiting)[solution.origin] if np.ndim(waiting) == 2 else waiting  # pyright: ignore
+        parts = access(solution.parts, areas=areas, waiting=waiting, booked=booked)
+        return _by_type(parts, solution.origin)
     problem = solution.problem
     points, types, stations, periods = problem.shape
     areas = area_numbers(areas, points)
@@ -181,6 +186,22 @@ def access(
         waits,
         longest,
         max(10 * min(float(solution.gap), 1e-4), 1e-6),
+    )
+
+
+def _by_type(found: Access, origin: Int[np.ndarray, " parts"]) -> Access:
+    """The same, with the parts of each type together."""
+    areas, types = len(found.demand), int(origin.max()) + 1
+    merged = (types * np.arange(areas)[:, None] + origin).ravel()
+    members = sparse.csr_array((np.ones(len(merged)), (merged, np.arange(len(merged)))))
+    longest = np.full((2, areas * types), np.nan)
+    np.fmax.at(longest.T, merged, found._longest.T)
+    return replace(
+        found,
+        demand=(members @ found.demand.ravel()).reshape(areas, types),
+        _journeys=found._journeys._replace(origin=merged[found._journeys.origin]),
+        _queued=members @ found._queued,
+        _longest=longest,
     )
 
 

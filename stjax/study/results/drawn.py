@@ -62,7 +62,7 @@ def scene_of(plan: SolvedStudy, found: Assessment) -> Scene:
         station_of_point=station,
         demand=plan.demand.sum(1),
         unserved=plan.unserved.sum(1),
-        schedule=host.visits(problem, plan.schedule[shown]),
+        schedule=host.visits(problem, plan.schedule[shown]) + plan.later_visits[shown],
         duration=None if problem.duration is None else host.durations(problem)[:, None],
         capacity=plan.capacity[shown],
         value=np.asarray(plan.marginal.capacity)[shown],

@@ -66,7 +66,9 @@ def what_if(plan: SolvedStudy, problem: Problem, capacity: np.ndarray) -> dict[s
     """The best plan at another capacity `in_brief`. A solve that fails costs only this answer."""
     other = problem.replace(capacity=jnp.asarray(capacity, problem.capacity.dtype))
     with contextlib.suppress(SolveError):
-        return in_brief(plan.study, solution_of(plan.runner.solve(Decision(), other)))
+        return in_brief(
+            plan.study, solution_of(plan.runner.solve(plan.study.keeping(Decision()), other))
+        )
     return None
 
 
