@@ -107,10 +107,11 @@ def schedule(
     chosen = slice(None) if station is None else [_index("station", station, stations)]
     times, names = _times(solution, edges), _names(names, "Type", types)
     if isinstance(solution, LinearSolution):
-        served, capacity = served_between(solution, times), np.outer(solution.rate, np.diff(times))
+        served, when = served_between(solution, times) / np.diff(times), "per unit of time"
+        capacity = np.broadcast_to(np.asarray(solution.rate)[:, None], served[:, 0].shape)
     else:
         served = np.asarray(solution.schedule) * durations(problem)[:, None]
-        capacity = np.asarray(problem.capacity)
+        capacity, when = np.asarray(problem.capacity), "in the period"
     served, capacity = served[chosen].sum(0), capacity[chosen].sum(0)
     colours = style.type_colours(types)
     what = "Mass served" if problem.duration is None else "Capacity used"
@@ -120,7 +121,7 @@ def schedule(
     ax.set(
         title="All stations" if station is None else f"Station {station}",
         xlabel=_time_label(solution, edges),
-        ylabel=f"{what} in the period",
+        ylabel=f"{what} {when}",
     )
     return ax
 

@@ -77,7 +77,8 @@ def assert_whole(study, optima):
 
 
 def launch(study, *more, prelude="", **environment):
-    code = f"import os, sys\nfrom stjax.cli import main\n{prelude}\nsys.exit(main())"
+    no_page = "from stjax.study import sweeping\nsweeping._draw = lambda *_: None"
+    code = f"import os, sys\nfrom stjax.cli import main\n{no_page}\n{prelude}\nsys.exit(main())"
     environment |= {
         "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",

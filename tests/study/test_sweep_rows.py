@@ -69,6 +69,33 @@ def test_scenarios_give_the_expectation_of_each_column():
     assert row.filter(like="scale[").sum() == pytest.approx(2.2, rel=1e-5)
 
 
+def test_scenarios_give_expected_values_however_python_passes_them():
+    problem = load_study(CONFIG).problem
+
+    def futures(spread):
+        factors = np.array([1 - spread, 1, 1 + spread])[:, None, None]
+        return stjax.Scenarios(factors * np.asarray(problem.demand), weights=WEIGHTS)
+
+    def expected(spread, scale=1.0):
+        each = (primal_lp(problem.replace(demand=scale * d)) for d in futures(spread).demand)
+        return np.dot(WEIGHTS, [best.welfare for best in each])
+
+    options = {"derivatives": False, "metrics": lambda solution: {"own": solution.welfare}}
+    tables = [
+        stjax.sweep(problem, {"demand_scale": [0.8]}, scenarios=futures(0.5), **options),
+        stjax.sweep(problem, {"scenarios": [futures(0.1), futures(0.5)]}, **options),
+        stjax.sweep(lambda spread: (problem, futures(spread)), {"spread": [0.3]}, **options),
+    ]
+    optima = [expected(0.5, 0.8), expected(0.1), expected(0.5), expected(0.3)]
+    for name in ("welfare", "own"):
+        np.testing.assert_allclose(np.concatenate([t[name] for t in tables]), optima, rtol=1e-5)
+    assert tables[0]["demand"] == pytest.approx(0.8 * 0.85 * float(problem.demand.sum()))
+    with pytest.raises(ValueError, match="takes no others"):
+        stjax.sweep(
+            lambda spread: (problem, futures(spread)), {"spread": [0]}, scenarios=futures(0)
+        )
+
+
 def test_policies_or_other_metrics_are_added_to_a_finished_sweep(tmp_path):
     def again(config, metrics=None):
         config = with_values(

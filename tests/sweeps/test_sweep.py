@@ -279,31 +279,6 @@ def test_means_have_students_intervals_and_leave_out_failures():
     )
 
 
-def test_scenarios_give_expected_values_however_they_are_passed():
-    def futures(spread):
-        factors = np.array([1 - spread, 1 + spread])[:, None, None]
-        return stjax.Scenarios(factors * np.asarray(PROBLEM.demand), weights=[3, 1])
-
-    def expected(spread, scale=1.0):
-        each = (primal_lp(PROBLEM.replace(demand=scale * d)) for d in futures(spread).demand)
-        return np.dot([0.75, 0.25], [best.welfare for best in each])
-
-    options = {"derivatives": False, "metrics": lambda solution: {"own": solution.welfare}}
-    tables = [
-        stjax.sweep(PROBLEM, {"demand_scale": [0.8]}, scenarios=futures(0.5), **options),
-        stjax.sweep(PROBLEM, {"scenarios": [futures(0.1), futures(0.5)]}, **options),
-        stjax.sweep(lambda spread: (PROBLEM, futures(spread)), {"spread": [0.3]}, **options),
-    ]
-    optima = [expected(0.5, 0.8), expected(0.1), expected(0.5), expected(0.3)]
-    for name in ("welfare", "own"):
-        np.testing.assert_allclose(np.concatenate([t[name] for t in tables]), optima, rtol=1e-5)
-    assert tables[0]["demand"] == pytest.approx(0.8 * 0.75 * float(PROBLEM.demand.sum()))
-    with pytest.raises(ValueError, match="takes no others"):
-        stjax.sweep(
-            lambda spread: (PROBLEM, futures(spread)), {"spread": [0]}, scenarios=futures(0)
-        )
-
-
 def test_words_change_seldom_along_the_path():
     axes = {"a": [2, 0, 1], "b": ["x", "y"]}
     points = list_points(axes, "grid")

@@ -248,8 +248,10 @@ def test_the_plots_take_a_plan_in_continuous_time():
     with mock.patch("stjax.plot.schedules.draw_schedule") as draw:
         plot.schedule(solution, 0, edges=[-2, -1 / 2, 1, 4], ax=axes[0])
     served, capacity = draw.call_args.args[2:4]
-    assert_allclose(served, [[0, 12, 0], [5, 0, 10], [19 / 3, 0, 38 / 3]], atol=1e-6)
-    assert_allclose(capacity, [12, 12, 24])
+    assert_allclose(
+        served * [1.5, 1.5, 3], [[0, 12, 0], [5, 0, 10], [19 / 3, 0, 38 / 3]], atol=1e-6
+    )
+    assert_allclose(capacity, [8, 8, 8])
     price, times, _ = plot.prices(solution, ax=axes[1]).patches[0].get_data()
     assert_allclose([times[0], times[-1], price.max()], [-23 / 12, 23 / 6, 8 / 3], atol=0.03)
     assert plot.schedule(solution, ax=axes[2]).get_xlabel() == "Time"
