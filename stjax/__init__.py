@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from stjax.model.resources import Resource
     from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
+    from stjax.online.requests import Requests
+    from stjax.online.simulate import Trial, simulate
     from stjax.solvers.newton import Newton
     from stjax.solvers.run import SolveError
     from stjax.solvers.simplex import Simplex
@@ -32,6 +34,7 @@ __all__ = [
     "Outcome",
     "PairCost",
     "Problem",
+    "Requests",
     "Resource",
     "Scenarios",
     "Sensitivities",
@@ -41,6 +44,7 @@ __all__ = [
     "SolveError",
     "SparseCost",
     "Status",
+    "Trial",
     "allocate",
     "analysis",
     "build",
@@ -49,6 +53,7 @@ __all__ = [
     "plot",
     "run",
     "sensitivities",
+    "simulate",
     "solve",
     "sweep",
     "theory",
@@ -62,6 +67,7 @@ _MODULES = {
     "Newton": "stjax.solvers.newton",
     "PairCost": "stjax.model.spatial",
     "Problem": "stjax.model.problem",
+    "Requests": "stjax.online.requests",
     "Resource": "stjax.model.resources",
     "Scenarios": "stjax.design.scenarios",
     "Sensitivities": "stjax.analysis.sensitivity",
@@ -75,6 +81,7 @@ _MODULES = {
     "locate": "stjax.design.locate",
     "objective": "stjax.solvers.solve",
     "sensitivities": "stjax.analysis.sensitivity",
+    **dict.fromkeys(("Trial", "simulate"), "stjax.online.simulate"),
     "solve": "stjax.solvers.solve",
     **dict.fromkeys(("Outcome", "run", "sweep"), "stjax.study.interface"),
     "welfare": "stjax.solvers.solve",

@@ -12,8 +12,8 @@ import pytest
 import stjax
 
 LAYERS = [
-    *("model", "kernels", "runtime", "solvers", "design", "theory", "analysis", "sweeps", "plot"),
-    *("io", "report", "study", "cli"),
+    *("model", "kernels", "runtime", "solvers", "design", "online", "theory", "analysis"),
+    *("sweeps", "plot", "io", "report", "study", "cli"),
 ]
 
 

@@ -1,0 +1,1 @@
+"""Book requests one at a time, as they arrive, and score that against hindsight."""

@@ -1,0 +1,281 @@
+"""`simulate`, and the trial that it returns."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias, Unpack, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import nondifferentiable
+from jaxtyping import Array, Bool, Float, Int
+
+from stjax.kernels.choice import Scalar, charge
+from stjax.model import validation
+from stjax.model.problem import Problem
+from stjax.online import policies
+from stjax.online.booking import Answers, Desk, Ledger, Posted, book
+from stjax.online.policies import Fixed, RoundState
+from stjax.online.requests import Requests, check, obey
+from stjax.online.rounds import Rounds, count_rounds
+from stjax.runtime import compiling
+from stjax.solvers.options import Settings
+from stjax.solvers.solution import Solution
+from stjax.solvers.solve import solve
+from stjax.solvers.status import Status
+
+PolicyName: TypeAlias = Literal["first_come", "prices", "resolve"]
+
+
+class TypeTotals(NamedTuple):
+    """The totals of a trial for each type."""
+
+    requests: Int[Array, " types"]
+    """How many asked."""
+    booked: Int[Array, " types"]
+    """How many of them were booked. The rest were refused."""
+    welfare: Float[Array, " types"]
+    """Their rewards, less their trips, their temporal costs and the cost of their lots."""
+    spatial_cost: Float[Array, " types"]
+    """The cost of their trips, with the travel weight."""
+    temporal_cost: Float[Array, " types"]
+    """Their temporal costs."""
+    wait: Float[Array, " types"]
+    """The periods from the first that they could have had to the one that they got."""
+    hindsight_booked: Float[Array, " types"]
+    """How many the best plan in hindsight serves."""
+    hindsight_wait: Float[Array, " types"]
+    """The periods that those wait."""
+
+
+class Trial(eqx.Module):
+    """The bookings that a policy made, beside the best plan that hindsight allows.
+
+    Attributes:
+        station: The station of each request, or -1 if it was refused or is padding.
+        period: The period of its first visit, or -1 likewise.
+        welfare: The welfare of the bookings. Prices only steer them, and are no part of it.
+        hindsight: The welfare of the best plan for the same requests, had all been known at once.
+            That plan may divide people, so it also fills fractions of a place.
+        upper_bound: No plan for these requests does better. With `hindsight`, it is the certificate.
+        loss: The share of `hindsight` that the bookings lose.
+        by_type: For each type, its `requests`, how many were `booked`, and their total `welfare`,
+            `spatial_cost`, `temporal_cost` and `wait` in periods; also `hindsight_booked` and
+            `hindsight_wait`.
+        schedule: The first visits that were booked, by station, type and period.
+        prices: The prices of capacity that were posted in each round.
+        status: The `Status` of the solve for hindsight. It is `INVALID_INPUT`, with no bookings
+            and a welfare of NaN, if traced input broke a rule or a policy's price was NaN.
+
+    Examples:
+        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
+        >>> trial = stjax.simulate(problem, stjax.Requests([0] * 5, [0] * 5), policy="first_come")
+        >>> print(trial.period, trial.welfare, trial.by_type.booked)
+        [ 0  0  1  1 -1] 14.0 [4]
+    """
+
+    station: Int[Array, " requests"]
+    period: Int[Array, " requests"]
+    welfare: Scalar
+    hindsight: Scalar
+    upper_bound: Scalar
+    loss: Scalar
+    by_type: TypeTotals
+    schedule: Int[Array, "stations types periods"]
+    prices: Float[Array, "rounds stations periods"]
+    status: Int[Array, ""]
+
+
+def simulate(
+    problem: Problem,
+    requests: Requests,
+    *,
+    policy: PolicyName | Callable[[RoundState], Any] = "resolve",
+    rounds: int | None = None,
+    first_period: Any = None,
+    shares: Any = None,
+    **options: Unpack[Settings],
+) -> Trial:
+    """Book each request at once and for good. Works under `jit`, and `vmap` runs many draws.
+
+    At the start of each round the policy posts prices p, knowing only the forecast and the earlier
+    requests. A request then takes the free station and period of highest
+
+        reward[j] − travel_weight[j] · spatial_cost[x, i] − temporal_cost[j, t] − duration[j] · p[i, t]
+
+    or is refused if that is negative. Later visits and resources are charged likewise. Every rule
+    and limit of the problem holds in every booking.
+
+    Args:
+        problem: Its demand is the forecast of all requests.
+        requests: The requests that do arrive.
+        policy: `"first_come"` posts no prices. `"prices"` keeps those of the forecast. `"resolve"`
+            solves what is left to plan in each round, with each type's forecast rescaled by its
+            arrivals so far. A function is given a state with the `round`, its `first_period`, the
+            requests that have `arrived` by point and type, and that remaining `problem`. It is
+            traced by JAX, and returns prices of shape (stations, periods), in which inf withholds
+            a place; or a pair of those and the `resource_prices`; or a `Solution`.
+        rounds: The number of rounds. The default is the length of `first_period` or `shares`, or
+            else reaches to the last request.
+        first_period: For requests that come while the campaign runs, the first period that each
+            round can still book. By default all come before the first period.
+        shares: How the forecast is spread over the rounds, as in `Requests.draw`.
+        **options: The `tolerance`, `solver`, `max_steps`, `throw`, `mesh` and `progress` of the
+            solves for the forecast and for hindsight. Later rounds always use Newton's method.
+
+    Examples:
+        A patient person asks first, and takes the only early place unless it has a price.
+
+        >>> waiting = [[0.0, 4.0], [0.0, 1.0]]
+        >>> problem = stjax.Problem([[1.2, 1.0]], [[1.0, 3.0]], [[1.0]], waiting, reward=9.0)
+        >>> requests = stjax.Requests(point=[0, 0], type=[1, 0])
+        >>> for policy in ("first_come", "prices"):
+        ...     trial = stjax.simulate(problem, requests, policy=policy)
+        ...     print(trial.period, trial.welfare, f"{trial.hindsight:.1f}")
+        [0 1] 12.0 15.0
+        [1 0] 15.0 15.0
+    """
+    _check_arguments(problem, requests, policy, options)
+    rounds = count_rounds(rounds, first_period=first_period, shares=shares) or _last(requests) + 1
+    check(requests, problem.shape, rounds)
+    calendar = Rounds.of(problem, rounds, shares, first_period)
+    message = "Bookings are whole, so simulate has no derivative. Differentiate stjax.welfare."
+    if validation.is_traced((problem, calendar)):
+        problem, calendar = nondifferentiable((problem, calendar), msg=message)
+
+    if callable(policy):
+        pricing = policies.Custom(Posted.none(problem), *eqx.partition(policy, eqx.is_array))
+    elif policy == "first_come":
+        pricing = Fixed(Posted.none(problem))
+    else:
+        pricing = policies.Resolved.of(solve(expected(problem, calendar), **options))
+        pricing = pricing if policy == "resolve" else Fixed(pricing.posted)
+    answers, posted = _book_rounds(problem, requests, calendar, pricing)
+    best = solve(_in_hindsight(problem, requests, calendar), **options)
+    trial = _score(problem, requests, calendar, answers, posted, best)
+    if not validation.is_traced(trial) and options.get("throw", True):
+        validation.check(validation.Field("prices", trial.prices, validation.COST))
+        validation.require(trial.status != Status.INVALID_INPUT, "A resource's price is NaN")
+    return trial
+
+
+def _check_arguments(problem: Any, requests: Any, policy: Any, options: Settings) -> None:
+    for value, kind in ((problem, Problem), (requests, Requests)):
+        if not isinstance(value, kind):
+            raise TypeError(f"Expected a stjax.{kind.__name__}, not {type(value).__name__}.")
+    if requests.point.ndim > 1 or problem.demand.ndim > 2:
+        raise ValueError("simulate takes one problem and one list of requests. Use jax.vmap.")
+    if not callable(policy) and not (isinstance(policy, str) and policy in get_args(PolicyName)):
+        names = ", ".join(map(repr, get_args(PolicyName)))
+        raise ValueError(f"policy must be {names} or a function, not {policy!r}.")
+    for name in ("smoothing", "noise", "init"):
+        if options.get(name) is not None:
+            raise ValueError(
+                f"simulate scores whole bookings against an exact plan, so it takes no {name}. A "
+                "policy of your own may pass it to stjax.solve."
+            )
+
+
+def _last(requests: Requests) -> int:
+    if validation.is_traced(requests):
+        raise ValueError("The requests are traced, so give the number of rounds.")
+    return int(np.max(np.asarray(requests.round), initial=0, where=np.asarray(requests.point) >= 0))
+
+
+@jax.jit
+def expected(problem: Problem, calendar: Rounds) -> Problem:
+    """The problem of the forecast, before any request has arrived."""
+    rest = Ledger.empty(problem).rest(problem)
+    return calendar.forecast(rest, 0, jnp.zeros_like(problem.demand[0]))
+
+
+@jax.jit
+def _in_hindsight(problem: Problem, requests: Requests, calendar: Rounds) -> Problem:
+    points, types, _, _ = problem.shape
+    at = requests.point, requests.round % calendar.classes, requests.type
+    counts = jnp.zeros((points, calendar.classes, types), int).at[at].add(1 * (requests.point >= 0))
+    return calendar.offline(problem, counts.astype(problem.demand.dtype))
+
+
+@compiling.jit
+def _book_rounds(
+    problem: Problem, requests: Requests, calendar: Rounds, policy: Fixed
+) -> tuple[Answers, Posted]:
+    """The answer to every request, and the prices of every round."""
+    size, dtype = len(requests.point), problem.demand.dtype
+    valid = obey(requests, problem.shape, calendar.count)
+    # One more entry of padding gives even an empty list something to read.
+    requests = jax.tree.map(lambda x: jnp.pad(x, (0, 1), constant_values=-1), requests)
+    arrival = jnp.where(valid & (requests.point >= 0), requests.round, calendar.count)
+    edges = jnp.searchsorted(arrival, jnp.arange(calendar.count + 1)).astype(jnp.int32)
+
+    def one_round(carry: tuple[Fixed, Ledger, Answers], k: Array) -> tuple[tuple, Posted]:
+        policy, ledger, answers = carry
+        arrived = jnp.zeros(problem.demand.shape, int)
+        arrived = arrived.at[requests.point, requests.type].add(1 * (arrival < k)).astype(dtype)
+        rest = calendar.forecast(ledger.rest(problem), k, arrived.sum(axis=0))
+        policy = policy.update(RoundState(k, calendar.firsts[k], arrived, rest))
+        desk = Desk.of(problem, policy.posted, calendar.firsts[k])
+        return (
+            policy,
+            *book(desk, ledger, answers, requests, edges[k], edges[k + 1]),
+        ), policy.posted
+
+    none = Answers(jnp.full(size + 1, -1, jnp.int32), *jnp.zeros((2, size + 1), dtype))
+    start = policy, Ledger.empty(problem), none
+    (_, _, answers), posted = jax.lax.scan(one_round, start, jnp.arange(calendar.count))
+    return jax.tree.map(lambda x: x[:size], answers), posted
+
+
+@jax.jit
+def _score(
+    problem: Problem,
+    requests: Requests,
+    calendar: Rounds,
+    answers: Answers,
+    posted: Posted,
+    best: Solution,
+) -> Trial:
+    (_, types, stations, periods), dtype = problem.shape, problem.demand.dtype
+    valid = obey(requests, problem.shape, calendar.count) & calendar.obeyed()
+    valid &= (best.status != Status.INVALID_INPUT) & (posted.capacity > -jnp.inf).all()
+    valid &= ~jnp.isnan(jnp.asarray(posted.resources)).any()
+    is_booked = valid & (answers.slot >= 0)
+    station, period = (jnp.where(is_booked, x, -1) for x in jnp.divmod(answers.slot, periods))
+    schedule = jnp.zeros((stations, types, periods), jnp.int32)
+    schedule = schedule.at[station, requests.type, period].add(is_booked.astype(jnp.int32))
+    is_of_type: Bool[Array, "types requests"] = requests.type[None] == jnp.arange(types)[:, None]
+
+    def total(values: Array) -> Float[Array, " types"]:
+        return jnp.where(is_of_type & is_booked[None], values[None], 0).sum(axis=1, dtype=dtype)
+
+    booked, travel = schedule.sum(axis=(0, 2)), total(answers.spatial_cost)
+    temporal_cost = jnp.broadcast_to(problem.temporal_cost, schedule.shape)
+    delay = charge(schedule.astype(dtype), temporal_cost).sum(axis=(0, 2))
+    welfare = problem.reward * booked.astype(dtype) - travel - delay - total(answers.resource_cost)
+    welfare, hindsight, bound = (
+        jnp.where(valid, x, jnp.nan) for x in (welfare, best.welfare, best.upper_bound)
+    )
+    planned = best.schedule.sum(axis=0).reshape(calendar.classes, types, periods)
+    waits = jnp.arange(periods)[None, None] - calendar.firsts[: calendar.classes, None, None]
+    return Trial(
+        station=station,
+        period=period,
+        welfare=welfare.sum(),
+        hindsight=hindsight,
+        upper_bound=bound,
+        loss=(hindsight - welfare.sum()) / jnp.where(hindsight > 0, hindsight, 1),
+        by_type=TypeTotals(
+            requests=is_of_type.sum(axis=1),
+            booked=booked,
+            welfare=welfare,
+            spatial_cost=travel,
+            temporal_cost=delay,
+            wait=total(period - calendar.firsts[requests.round]),
+            hindsight_booked=planned.sum(axis=(0, 2)),
+            hindsight_wait=(planned * waits.astype(dtype)).sum(axis=(0, 2)),
+        ),
+        schedule=schedule,
+        prices=posted.capacity,
+        status=jnp.where(valid, best.status, Status.INVALID_INPUT),
+    )
