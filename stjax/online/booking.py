@@ -15,7 +15,7 @@ from stjax.model import spatial
 from stjax.model.demand import by_point
 from stjax.model.problem import Problem
 from stjax.model.travel import Travel
-from stjax.online.lots import Drawn, Queue, fits
+from stjax.online.lots import Queue, Tally, fits
 from stjax.online.requests import Requests
 
 Number = Int[Array, ""]
@@ -32,19 +32,19 @@ class Posted(NamedTuple):
     def none(problem: Problem) -> "Posted":
         at_cost = np.full(problem.shape.periods, -np.inf, problem.capacity.dtype)
         free = np.zeros(problem.capacity.shape, problem.capacity.dtype)
-        return jax.device_put(Posted(free, (at_cost,) * len(problem.resources or ())))
+        return Posted(*jax.device_put((free, (at_cost,) * len(problem.resources or ()))))
 
 
 class Ledger(NamedTuple):
     """What the bookings so far have taken. Visits are counted, so that no rounding builds up."""
 
     visits: Int[Array, "stations periods types"]
-    drawn: tuple[Drawn, ...]
+    drawn: tuple[Tally, ...]
 
     @staticmethod
     def empty(problem: Problem) -> "Ledger":
         visits = jnp.zeros((*problem.capacity.shape, problem.shape.types), jnp.int32)
-        return Ledger(visits, tuple(map(Drawn.none, problem.resources or ())))
+        return Ledger(visits, tuple(map(Tally.none, problem.resources or ())))
 
     def rest(self, problem: Problem) -> Problem:
         """The problem with the capacity and the lots that can still be booked."""
@@ -72,7 +72,7 @@ class Quote(NamedTuple):
     resource_cost: Scalar
 
 
-class Desk(NamedTuple):
+class RoundTerms(NamedTuple):
     """All that stays the same during a round."""
 
     problem: Problem
@@ -81,9 +81,9 @@ class Desk(NamedTuple):
     first_period: Number
 
     @staticmethod
-    def of(problem: Problem, posted: Posted, first_period: Number) -> "Desk":
+    def of(problem: Problem, posted: Posted, first_period: Number) -> "RoundTerms":
         queues = tuple(map(Queue.of, problem.resources or (), posted.resources))
-        return Desk(problem, posted.capacity, queues, first_period)
+        return RoundTerms(problem, posted.capacity, queues, first_period)
 
     def visits(self, j: Number, t: Number) -> list[tuple[Number, Bool[Array, ""] | bool]]:
         """The period of each visit of a unit that starts in `t`, and whether its type makes it."""
@@ -159,7 +159,12 @@ class _Turn(NamedTuple):
 
 
 def book(
-    desk: Desk, ledger: Ledger, answers: Answers, requests: Requests, start: Number, stop: Number
+    terms: RoundTerms,
+    ledger: Ledger,
+    answers: Answers,
+    requests: Requests,
+    start: Number,
+    stop: Number,
 ) -> tuple[Ledger, Answers]:
     """Give each request from `start` to `stop` its best free place, unless none is worth having.
 
@@ -167,7 +172,7 @@ def book(
     again only the place that looks best: it books it if the quote stands, and corrects it if not.
     That takes time in proportion to stations plus periods, and not to their product.
     """
-    problem = desk.problem
+    problem = terms.problem
     cost, (_, types, _, periods) = by_point(problem.spatial_cost), problem.shape
     reward, travel = jax.tree.map(
         lambda x: jnp.broadcast_to(x, types),
@@ -181,7 +186,7 @@ def book(
         option = totals.argmin().astype(n.dtype)
         i = option if trips.stations is None else trips.stations[option, 0].astype(n.dtype)
         t = books.best[j, i]
-        quote = desk.quote(books.ledger, i, j, t)
+        quote = terms.quote(books.ledger, i, j, t)
         is_wanted = (n < stop) & (totals[option] <= reward[j])
         is_stale = is_wanted & (quote.charge > books.least[j, i])
         outcome = is_stale, is_wanted & ~is_stale, (n < stop) & ~is_stale
@@ -189,7 +194,7 @@ def book(
 
     def record(books: _Books, turn: _Turn) -> _Books:
         (i, j, t), quote, (visits, drawn) = turn.place, turn.quote, books.ledger
-        for when, is_made in desk.visits(j, t):
+        for when, is_made in terms.visits(j, t):
             count = (turn.is_booked & is_made).astype(visits.dtype)
             visits = visits.at[i, when, j].add(count, mode="clip")
         drawn = tuple(
@@ -214,7 +219,7 @@ def book(
         books, turn = record(*carry), carry[1]
         return books, decide(books, turn.request + turn.is_answered)
 
-    charges = desk.charges(ledger)
+    charges = terms.charges(ledger)
     books = _Books(
         ledger, answers, charges, charges.argmin(-1).astype(start.dtype), charges.min(-1)
     )

@@ -12,19 +12,19 @@ from stjax.model.resources import Resource
 _RENT_SHARE = 0.95
 
 
-class Drawn(NamedTuple):
+class Tally(NamedTuple):
     """How much of each lot is gone, as a compensated sum, which many small draws cannot skew."""
 
     total: Float[Array, " lots"]
     error: Float[Array, " lots"]
 
     @staticmethod
-    def none(resource: Resource) -> "Drawn":
-        return Drawn(jnp.zeros_like(resource.amount), jnp.zeros_like(resource.amount))
+    def none(resource: Resource) -> "Tally":
+        return Tally(jnp.zeros_like(resource.amount), jnp.zeros_like(resource.amount))
 
-    def plus(self, more: Float[Array, " lots"]) -> "Drawn":
+    def plus(self, more: Float[Array, " lots"]) -> "Tally":
         total = self.total + (more - self.error)
-        return Drawn(total, (total - self.total) - (more - self.error))
+        return Tally(total, (total - self.total) - (more - self.error))
 
     def left(self, resource: Resource) -> Float[Array, " lots"]:
         return jnp.maximum(resource.amount - self.total + self.error, 0)

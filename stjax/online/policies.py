@@ -90,5 +90,4 @@ class Custom(Fixed):
 
 
 def posted_by(solution: Solution) -> Posted:
-    resources = solution.resource_prices if solution.problem.resources else ()
-    return Posted(solution.prices, tuple(resources))
+    return Posted(solution.prices, solution.resource_prices)

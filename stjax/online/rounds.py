@@ -12,7 +12,7 @@ from stjax.model.problem import Problem
 from stjax.model.resources import Resource
 from stjax.model.validation import MASS, Field
 
-# The forecast's level weighs as much as this many arrivals of a type, so that a few cannot swing it.
+# The forecast weighs as much as this many arrivals of a type, so that a few cannot swing it.
 _TRUST = 10.0
 
 
@@ -30,24 +30,24 @@ class Rounds(NamedTuple):
             return Rounds(shares, None)
         first = validation.as_array("first_period", first_period)
         validation.check_axes("first_period", first, "rounds")
-        first = first if validation.is_traced(first) else np.asarray(first)
+        first: Any = first if validation.is_traced(first) else np.asarray(first)
         whole = (first >= 0) & (first <= periods) & (first == first.round())
         validation.require(whole, f"first_period must hold whole numbers from 0 to {periods}")
         validation.require(first[1:] >= first[:-1], "first_period must not fall")
         return Rounds(shares, jax.device_put(first.astype(np.int32)))
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return len(self.shares)
 
     @property
     def firsts(self) -> Int[Array, " rounds"]:
-        return jnp.zeros(self.count, jnp.int32) if self.first_period is None else self.first_period
+        return jnp.zeros(self.length, jnp.int32) if self.first_period is None else self.first_period
 
     @property
     def classes(self) -> int:
         """How many types of the offline problem stand for each type of request."""
-        return 1 if self.first_period is None else self.count
+        return 1 if self.first_period is None else self.length
 
     def obeyed(self) -> Bool[Array, ""]:
         return validation.obey(Field("shares", self.shares, MASS)) & (self.firsts >= 0).all()
@@ -56,7 +56,7 @@ class Rounds(NamedTuple):
         self, problem: Problem, round: Int[Array, ""] | int, arrived: Float[Array, " types"]
     ) -> Problem:
         """The problem of the requests from `round` on, rescaled by how many have `arrived`."""
-        is_past = (jnp.arange(self.count) < round)[:, None]
+        is_past = (jnp.arange(self.length) < round)[:, None]
         expected = jnp.where(is_past, self.shares, 0).sum(axis=0) * problem.demand.sum(axis=0)
         ahead = (
             jnp.where(is_past, 0, self.shares) * ((arrived + _TRUST) / (expected + _TRUST))[None]
@@ -72,8 +72,9 @@ class Rounds(NamedTuple):
         _, types, _, periods = problem.shape
 
         def repeated(values: Any) -> Any:
-            by_type = values is not None and values.shape[-1:] == (types,)
-            return jnp.tile(values, self.count) if by_type else values
+            if values is None or values.shape[-1:] != (types,):
+                return values
+            return jnp.tile(values, self.length)
 
         is_open = jnp.arange(periods)[None, None] >= self.first_period[:, None, None]
         cost = problem.temporal_cost[..., None, :, :]
@@ -88,7 +89,7 @@ class Rounds(NamedTuple):
                 Resource(each.amount, each.cost, repeated(each.use), once=each.once)
                 for each in problem.resources or ()
             ),
-            visits=problem.visits and problem.visits * self.count,
+            visits=problem.visits and problem.visits * self.length,
             **{name: repeated(getattr(problem, name)) for name in rules},
         )
 

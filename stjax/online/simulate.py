@@ -1,7 +1,7 @@
 """`simulate`, and the trial that it returns."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias, Unpack, get_args
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from stjax.kernels.choice import Scalar, charge
 from stjax.model import validation
 from stjax.model.problem import Problem
 from stjax.online import policies
-from stjax.online.booking import Answers, Desk, Ledger, Posted, book
+from stjax.online.booking import Answers, Ledger, Posted, RoundTerms, book
 from stjax.online.policies import Fixed, RoundState
 from stjax.online.requests import Requests, check, obey
 from stjax.online.rounds import Rounds, count_rounds
@@ -24,7 +24,7 @@ from stjax.solvers.solution import Solution
 from stjax.solvers.solve import solve
 from stjax.solvers.status import Status
 
-PolicyName: TypeAlias = Literal["first_come", "prices", "resolve"]
+_POLICIES = "first_come", "prices", "resolve"
 
 
 class TypeTotals(NamedTuple):
@@ -57,7 +57,7 @@ class Trial(eqx.Module):
         welfare: The welfare of the bookings. Prices only steer them, and are no part of it.
         hindsight: The welfare of the best plan for the same requests, had all been known at once.
             That plan may divide people, so it also fills fractions of a place.
-        upper_bound: No plan for these requests does better. With `hindsight`, it is the certificate.
+        upper_bound: No plan for these requests does better, which certifies `hindsight`.
         loss: The share of `hindsight` that the bookings lose.
         by_type: For each type, its `requests`, how many were `booked`, and their total `welfare`,
             `spatial_cost`, `temporal_cost` and `wait` in periods; also `hindsight_booked` and
@@ -68,10 +68,11 @@ class Trial(eqx.Module):
             and a welfare of NaN, if traced input broke a rule or a policy's price was NaN.
 
     Examples:
-        >>> problem = stjax.Problem([[3.0]], [[2.0, 2.0]], [[1.0]], [[0.0, 1.0]], reward=5.0)
-        >>> trial = stjax.simulate(problem, stjax.Requests([0] * 5, [0] * 5), policy="first_come")
+        >>> waiting = [[0.0, 4.0], [0.0, 1.0]]
+        >>> problem = stjax.Problem([[1.0, 1.0]], [[1.0, 0.0]], [[1.0]], waiting, reward=9.0)
+        >>> trial = stjax.simulate(problem, stjax.Requests([0, 0], [1, 0]), policy="first_come")
         >>> print(trial.period, trial.welfare, trial.by_type.booked)
-        [ 0  0  1  1 -1] 14.0 [4]
+        [ 0 -1] 8.0 [0 1]
     """
 
     station: Int[Array, " requests"]
@@ -90,7 +91,7 @@ def simulate(
     problem: Problem,
     requests: Requests,
     *,
-    policy: PolicyName | Callable[[RoundState], Any] = "resolve",
+    policy: str | Callable[[RoundState], Any] = "resolve",
     rounds: int | None = None,
     first_period: Any = None,
     shares: Any = None,
@@ -101,10 +102,10 @@ def simulate(
     At the start of each round the policy posts prices p, knowing only the forecast and the earlier
     requests. A request then takes the free station and period of highest
 
-        reward[j] − travel_weight[j] · spatial_cost[x, i] − temporal_cost[j, t] − duration[j] · p[i, t]
+        r_j − δ_xi − ℓ_jt − p_it
 
-    or is refused if that is negative. Later visits and resources are charged likewise. Every rule
-    and limit of the problem holds in every booking.
+    or is refused if that is negative. The price is for each unit of a type's duration, and later
+    visits and resources are charged likewise. Every booking keeps every rule and limit.
 
     Args:
         problem: Its demand is the forecast of all requests.
@@ -165,8 +166,8 @@ def _check_arguments(problem: Any, requests: Any, policy: Any, options: Settings
             raise TypeError(f"Expected a stjax.{kind.__name__}, not {type(value).__name__}.")
     if requests.point.ndim > 1 or problem.demand.ndim > 2:
         raise ValueError("simulate takes one problem and one list of requests. Use jax.vmap.")
-    if not callable(policy) and not (isinstance(policy, str) and policy in get_args(PolicyName)):
-        names = ", ".join(map(repr, get_args(PolicyName)))
+    if not callable(policy) and not (isinstance(policy, str) and policy in _POLICIES):
+        names = ", ".join(map(repr, _POLICIES))
         raise ValueError(f"policy must be {names} or a function, not {policy!r}.")
     for name in ("smoothing", "noise", "init"):
         if options.get(name) is not None:
@@ -203,11 +204,11 @@ def _book_rounds(
 ) -> tuple[Answers, Posted]:
     """The answer to every request, and the prices of every round."""
     size, dtype = len(requests.point), problem.demand.dtype
-    valid = obey(requests, problem.shape, calendar.count)
+    valid = obey(requests, problem.shape, calendar.length)
     # One more entry of padding gives even an empty list something to read.
     requests = jax.tree.map(lambda x: jnp.pad(x, (0, 1), constant_values=-1), requests)
-    arrival = jnp.where(valid & (requests.point >= 0), requests.round, calendar.count)
-    edges = jnp.searchsorted(arrival, jnp.arange(calendar.count + 1)).astype(jnp.int32)
+    arrival = jnp.where(valid & (requests.point >= 0), requests.round, calendar.length)
+    edges = jnp.searchsorted(arrival, jnp.arange(calendar.length + 1)).astype(jnp.int32)
 
     def one_round(carry: tuple[Fixed, Ledger, Answers], k: Array) -> tuple[tuple, Posted]:
         policy, ledger, answers = carry
@@ -215,15 +216,15 @@ def _book_rounds(
         arrived = arrived.at[requests.point, requests.type].add(1 * (arrival < k)).astype(dtype)
         rest = calendar.forecast(ledger.rest(problem), k, arrived.sum(axis=0))
         policy = policy.update(RoundState(k, calendar.firsts[k], arrived, rest))
-        desk = Desk.of(problem, policy.posted, calendar.firsts[k])
+        terms = RoundTerms.of(problem, policy.posted, calendar.firsts[k])
         return (
             policy,
-            *book(desk, ledger, answers, requests, edges[k], edges[k + 1]),
+            *book(terms, ledger, answers, requests, edges[k], edges[k + 1]),
         ), policy.posted
 
     none = Answers(jnp.full(size + 1, -1, jnp.int32), *jnp.zeros((2, size + 1), dtype))
     start = policy, Ledger.empty(problem), none
-    (_, _, answers), posted = jax.lax.scan(one_round, start, jnp.arange(calendar.count))
+    (_, _, answers), posted = jax.lax.scan(one_round, start, jnp.arange(calendar.length))
     return jax.tree.map(lambda x: x[:size], answers), posted
 
 
@@ -237,7 +238,7 @@ def _score(
     best: Solution,
 ) -> Trial:
     (_, types, stations, periods), dtype = problem.shape, problem.demand.dtype
-    valid = obey(requests, problem.shape, calendar.count) & calendar.obeyed()
+    valid = obey(requests, problem.shape, calendar.length) & calendar.obeyed()
     valid &= (best.status != Status.INVALID_INPUT) & (posted.capacity > -jnp.inf).all()
     valid &= ~jnp.isnan(jnp.asarray(posted.resources)).any()
     is_booked = valid & (answers.slot >= 0)

@@ -14,7 +14,6 @@ from experiments.benchmarks.timing import peak_bytes, timed
 TITLE = "Booking requests as they arrive"
 SMALL, LARGE = (100, 3, 6, 20), (2_500, 4, 21, 300)
 ROUNDS = 10
-POLICIES = "first_come", "prices", "resolve"
 
 Row = dict[str, str | float]
 
@@ -63,28 +62,30 @@ def _many_draws(quick: bool) -> list[Row]:
     def run(problem: stjax.Problem, batch: stjax.Requests, policy: str) -> stjax.Trial:
         return jax.vmap(partial(stjax.simulate, problem, policy=policy, rounds=ROUNDS))(batch)
 
-    rows = []
-    for spare, error in [(1.2, 0), (0.7, 0), (1.2, 0.4), (1.2, -0.4), (0.7, 0.4), (0.7, -0.4)]:
-        true = campaign(SMALL, 5_000, spare)
-        batch = jax.vmap(partial(stjax.Requests.draw, true, rounds=ROUNDS, size=5_500))(keys)
-        problem = true.replace(demand=np.asarray(true.demand) * [1 + error, 1, 1])
-        off = f", the most urgent type's forecast {error:+.0%}" * bool(error)
-        row: Row = {"Work": f"{draws} draws of 5,000 requests, capacity {spare} of demand{off}"}
-        for policy in POLICIES[2 * quick :]:
-            trials, first = timed(run, problem, batch, policy)
-            row[f"{policy} loses, %"] = 100 * float(trials.loss.mean())
-        row["Target"] = "resolve loses ≤ 1%"
-        if not error:
-            row |= {} if rows else {"First call, s": first}
-            _, seconds = timed(run, problem, batch, "resolve")
-            some = jax.device_get(jax.tree.map(lambda x: x[:20], batch))
-            lists = list(zip(some.point, some.type, some.round, strict=True))
-            losses, taken = timed(lambda: [numpy_loop(problem, *each) for each in lists])  # noqa: B023
-            peer = taken * draws / len(lists)  # its draws are independent, so a part of them tells
-            row |= {"Compiled, s": seconds, "NumPy and HiGHS, s": peer, "Ratio": peer / seconds}
-            row["That loses, %"] = 100 * float(np.mean(losses))
-            row["Target"] = "resolve loses ≤ 1%; ≥ 10 times as fast"
-        rows.append(row)
+    rows: list[Row] = []
+    for spare in (1.2, 0.7):
+        problem = campaign(SMALL, 5_000, spare)
+        batch = jax.vmap(partial(stjax.Requests.draw, problem, rounds=ROUNDS, size=5_500))(keys)
+        work = f"{draws} draws of 5,000 requests, with capacity for {spare:.0%}"
+        _, first = timed(run, problem, batch, "resolve")
+        _, seconds = timed(run, problem, batch, "resolve")
+        row: Row = {"Work": work} | ({} if rows else {"First call, s": first})
+        for policy in ("resolve",) if quick else ("first_come", "prices", "resolve"):
+            row[f"{policy} loses, %"] = 100 * float(run(problem, batch, policy).loss.mean())
+
+        # The loop's draws are independent, so a tenth of them tells its time.
+        columns = (np.asarray(x)[: -(-draws // 10)] for x in (batch.point, batch.type, batch.round))
+        losses, taken = zip(*map(partial(timed, numpy_loop, problem), *columns), strict=True)
+        peer = draws * float(np.mean(taken))
+        row |= {"Compiled, s": seconds, "NumPy and HiGHS, s": peer, "Ratio": peer / seconds}
+        row["NumPy loses, %"] = 100 * float(np.mean(losses))
+        rows.append(row | {"Target": "resolve loses ≤ 1%; ≥ 10 times as fast"})
+
+        factors = 1 + 0.4 * np.r_[np.eye(3), -np.eye(3)]
+        wrong = (problem.replace(demand=np.asarray(problem.demand) * each) for each in factors)
+        worst = max(100 * float(run(each, batch, "resolve").loss.mean()) for each in wrong)
+        work = "The same, at the worst of one type's forecast 40% too high or too low"
+        rows.append({"Work": work, "resolve loses, %": worst, "Target": "resolve loses ≤ 1%"})
     return rows
 
 
@@ -130,4 +131,4 @@ def numpy_loop(
                         charges[:, i].min(axis=1),
                         charges[:, i].argmin(axis=1),
                     )
-    return 1 - welfare / plan(arrived, np.asarray(problem.capacity))[0]
+    return float(1 - welfare / plan(arrived, np.asarray(problem.capacity))[0])
