@@ -24,7 +24,7 @@ from stjax.study.features.booked import BookedSection
 from stjax.study.features.booked.journeys import distinct
 from stjax.study.inputs.rules import TYPE_NAMES
 
-_COUNTS = ("count", "people", "persons", "bookings", "booked", "number", "quantity", "value")
+COUNTS = ("count", "people", "persons", "bookings", "booked", "number", "quantity", "value")
 # A bare "id" would be that of the booking.
 AREA_NAMES, _STATIONS = (
     (noun, *(name for name in id_names(noun) if name not in ("id", "code")), f"{noun}_name")
@@ -64,7 +64,7 @@ class Booked(NamedTuple):
 def read_booked_table(spec: BookedSection, reader: Reader) -> InputTable | None:
     """The table, or None if it is a list in which nobody is booked yet."""
     named = (spec.area, spec.type, spec.station, spec.period, spec.count)
-    usual = (*AREA_NAMES, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *_COUNTS)
+    usual = (*AREA_NAMES, *TYPE_NAMES, *_STATIONS, *PERIOD_NAMES, *COUNTS)
     try:
         return reader.read(spec, "booked", (*named, *usual))
     except NoRows as empty:
@@ -85,18 +85,18 @@ def read_booked(
         lambda: by_type.find(table) if len(types) == 1 else by_type.require(table),
         lambda: Axis("station", spec.station, _STATIONS, stations).require(table),
         lambda: when.require(table),
-        lambda: table.choose(spec.count, _COUNTS, "booked.count"),
+        lambda: table.choose(spec.count, COUNTS, "booked.count"),
     )
     table = without_totals(table, lambda cell: areas.get(cell) is not None)
     amounts = [] if count is None else [count]
     table = complete(table, texts=[area, kind, station, period], amounts=amounts)
     advice = " A station that has closed must stay in its table, with a capacity of 0."
     at_area, of_type, at_station, times, people = gather(
-        functools.partial(_positions, table, area, areas),
-        functools.partial(_positions, table, kind, types),
-        functools.partial(_positions, table, station, stations, advice),
+        functools.partial(positions_in, table, area, areas),
+        functools.partial(positions_in, table, kind, types),
+        functools.partial(positions_in, table, station, stations, advice),
         lambda: when.column_positions(table, period),
-        lambda: _people(table, count),
+        lambda: people_in(table, count),
     )
     texts = _texts(table, station), _dated(_texts(table, period), times, timeline)
     booked = Booked(at_area, of_type, at_station, containing(times), people, table.rows, *texts)
@@ -108,7 +108,9 @@ def read_booked(
     return booked.part(np.where(elsewhere, 0, people))
 
 
-def _positions(table: InputTable, column: int | None, index: Index, advice: str = "") -> np.ndarray:
+def positions_in(
+    table: InputTable, column: int | None, index: Index, advice: str = ""
+) -> np.ndarray:
     """Each row's place in `index`. An unknown id is a fault, since it would lose a booking."""
     if column is None:
         return np.zeros(len(table), np.int64)
@@ -144,9 +146,10 @@ def _dated(texts: np.ndarray, times: np.ndarray, timeline: Timeline) -> np.ndarr
     return texts
 
 
-def _people(table: InputTable, column: int | None) -> Int[np.ndarray, " bookings"]:
+def people_in(table: InputTable, column: int | None) -> Int[np.ndarray, " bookings"]:
     if column is None:
-        note(f"{table.label} has no column 'count', so each row books one. See booked.count.")
+        key = f"{table.section}.count"
+        note(f"{table.label} has no column 'count', so each row books one. See {key}.")
         return np.ones(len(table), np.int64)
     people = read_numbers(table, column)
     unfit = (people != np.floor(people)) | (people > _MOST_IN_A_ROW)

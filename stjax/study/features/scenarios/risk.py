@@ -175,10 +175,10 @@ class Risk:
         return {
             "count": len(fresh.welfare),
             "confidence": CONFIDENCE,
-            "welfare": _interval(fresh.welfare),
-            "unserved": _interval(fresh.unserved, least=0.0),
+            "welfare": interval(fresh.welfare),
+            "unserved": interval(fresh.unserved, least=0.0),
             # Both choices meet the same draws, so most of the draws' own variation cancels.
-            "gain_over_mean": if_mean and _interval(fresh.welfare - if_mean.welfare),
+            "gain_over_mean": if_mean and interval(fresh.welfare - if_mean.welfare),
         }
 
 
@@ -196,7 +196,7 @@ def _spread(values: Values, weights: Values) -> dict[str, float]:
     }
 
 
-def _interval(sample: Float[np.ndarray, " fresh"], least: float = -np.inf) -> dict[str, float]:
+def interval(sample: Float[np.ndarray, " fresh"], least: float = -np.inf) -> dict[str, float]:
     """The mean of independent draws, with Student's confidence interval."""
     mean, error = float(sample.mean()), sample.std(ddof=1) / np.sqrt(len(sample))
     reach = float(stdtrit(len(sample) - 1, (1 + CONFIDENCE) / 2) * error)
