@@ -82,6 +82,7 @@ def test_every_table_and_total_describes_that_plan(by):
         (loss, loss)
     )
     assert summary["gap"] == pytest.approx(loss / (40 * summary["served"] - best))
+    assert f"gap {summary['gap']:.1e}" in repr(outcome)
     booked = outcome.tables["bookings"].groupby("station")["count"].sum()
     assert booked.tolist() == outcome.tables["stations"]["served"].tolist()
 

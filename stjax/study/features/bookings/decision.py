@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, Unpack
+from typing import ClassVar, Self, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from stjax.runtime.memory import Workload
 from stjax.solvers.certificate import relative_gap
 from stjax.solvers.options import Settings
 from stjax.study.features.bookings import BookingsSection
-from stjax.study.features.bookings.options import Options, find_options
+from stjax.study.features.bookings.options import Pairings, find_options
 from stjax.study.features.bookings.program import Model
 from stjax.study.features.bookings.search import Ending, choose
 from stjax.sweeps.decisions import Answer, Decision, Purchase, Solve, Totals, solution_of
@@ -105,12 +105,12 @@ class OneStation(Decision):
         if solution_of(answer).welfare.ndim == 0:  # the split plan is no bound on other demands
             bound, welfare = self.rest.totals(found.split)["upper_bound"], self.objective(answer)
             cost = totals["spatial_cost"] + totals["temporal_cost"]
-            totals |= certified(float(welfare), float(bound), float(cost))._asdict()
+            totals |= certificate(float(welfare), float(bound), float(cost))
         if answer.converged and found.ending != Ending.CONVERGED:
             totals |= {"status": found.ending, "message": found.ending.message}
         return totals
 
-    def _reward(self, problem: Problem, options: Options) -> np.ndarray:
+    def _reward(self, problem: Problem, options: Pairings) -> np.ndarray:
         reward = host.rewards(problem)
         if self.unpriced is None:
             return reward
@@ -129,12 +129,7 @@ class OneStation(Decision):
         return eqx.tree_at(lambda p: p.spatial_cost, problem, costs)
 
 
-class Certificate(NamedTuple):
-    welfare: float
-    upper_bound: float
-    gap: float
-
-
-def certified(welfare: float, bound: float, cost: float) -> Certificate:
+def certificate(welfare: float, bound: float, cost: float) -> dict[str, float]:
     bound = max(bound, welfare)
-    return Certificate(welfare, bound, float(relative_gap(bound - welfare, abs(welfare), cost)))
+    gap = float(relative_gap(bound - welfare, abs(welfare), cost))
+    return {"welfare": welfare, "upper_bound": bound, "gap": gap}

@@ -12,13 +12,15 @@ from stjax.io.notes import note
 from stjax.report import words
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
 from stjax.study.features.bookings import BookingsSection
-from stjax.study.features.bookings.decision import NONE, OneStation, certified
+from stjax.study.features.bookings.decision import NONE, OneStation, certificate
+from stjax.study.features.bookings.search import Ending
 from stjax.study.inputs.parts import StudyInputs
 from stjax.study.inputs.rules import by_type
 from stjax.study.results.solved import PlanTotals, SolvedStudy
+from stjax.study.results.summary import summary_lines
 from stjax.study.results.unserved import find_reasons
 from stjax.study.study import PosedStudy
-from stjax.sweeps.decisions import solution_of
+from stjax.sweeps.decisions import Decision, solution_of
 
 
 class BookingsFeature(Feature):
@@ -75,11 +77,10 @@ class BookingsFeature(Feature):
         review.facts["Bookings"] = (
             f"one station for each {self.section.one_station.replace('_', ' ')}"
         )
-        assert isinstance(study.decision, OneStation)
         problem = study.problem
         places = np.asarray(problem.demand, float) @ by_type(study.config, "duration")
         largest = np.asarray(problem.capacity, float).sum(1).max()
-        needed = np.bincount(study.decision.districts, places)
+        needed = np.bincount(_one_station(study.decision).districts, places)
         if not study.allocation and (big := np.flatnonzero(needed > largest * (1 + 1e-6))).size:
             ids = listing(study.area_ids[k] for k in np.unique(big // self.each))
             review.cautions.append(f"Area {ids} is too large for any one station.")
@@ -93,30 +94,23 @@ class BookingsFeature(Feature):
         )
 
     def assess(self, plan: SolvedStudy, found: Assessment) -> None:
-        assert isinstance(plan.decision, OneStation)
-        summary, assignment = found.summary, plan.decision.found
+        assignment, summary = _one_station(plan.decision).found, found.summary
+        _certify(found, float(assignment.split.upper_bound) + plan.settled.welfare)
         found.tables["assignments"] = table = self._assignments(plan, found.tables["unserved"])
-        bound = float(assignment.split.upper_bound) + plan.settled.welfare
-        cost = summary["spatial_cost"] + summary["temporal_cost"]
-        summary |= certified(summary["welfare"], bound, cost)._asdict()
-        bound, whole = summary["upper_bound"], summary["bookings"]
-        whole |= {"loss": max(bound - whole["welfare"], 0.0), "whole_bound": bound}
-        split = PlanTotals._make(
-            np.add(PlanTotals.of(solution_of(assignment.split)), plan.settled).tolist()
-        )
         unfit = table.loc[~table["fits"]].drop_duplicates("area")
+        totals = np.add(PlanTotals.of(solution_of(assignment.split)), plan.settled)
+        split, ending = PlanTotals._make(totals.tolist()), assignment.ending
         summary["one_station"] = {
-            "status": assignment.ending.name.lower(),
-            "message": assignment.ending.message,
-            "loss": bound - summary["welfare"],
+            "status": ending.name.lower(),
+            "message": ending.message,
+            "loss": summary["upper_bound"] - summary["welfare"],
             "split": split._asdict(),
             "unfit": unfit["area"].tolist(),
         }
         left_out = words.amount(max(split.served - summary["served"], 0), summary["demand"])
         found.variables["one_station_effect"] = effect = _effect(summary, left_out)
-        found.lines.append(
-            ("Areas", f"one station each, which {effect}. {assignment.ending.message}")
-        )
+        caution = f". {ending.message}" * (ending != Ending.CONVERGED)
+        found.lines.append(("Areas", f"one station each, which {effect}{caution}"))
         if len(unfit):
             fate = "are not served in full" if left_out == "0" else "do not fit"
             names = listing(unfit["area_name"])
@@ -140,8 +134,7 @@ class BookingsFeature(Feature):
         return given
 
     def _assignments(self, plan: SolvedStudy, unserved: pd.DataFrame) -> pd.DataFrame:
-        assert isinstance(plan.decision, OneStation)
-        station = plan.decision.found.station
+        station = _one_station(plan.decision).found.station
         area, kind = np.divmod(np.arange(len(station)), self.each)
         keys = {"area": area} | ({"type": kind} if self.by_type else {})
         demand, served = (
@@ -152,6 +145,24 @@ class BookingsFeature(Feature):
         table.loc[station == NONE, ["station", "station_name"]] = ""
         rows, short = (each.set_index(list(keys)).index for each in (table, unserved))
         return table.assign(fits=~rows.isin(short))
+
+
+def _one_station(decision: Decision) -> OneStation:
+    assert isinstance(decision, OneStation)
+    return decision
+
+
+def _certify(found: Assessment, bound: float) -> None:
+    """State the certificate against a bound on all plans, whatever their stations."""
+    summary, whole = found.summary, found.summary["bookings"]
+    stated, cost = summary_lines(summary), summary["spatial_cost"] + summary["temporal_cost"]
+    summary |= certificate(summary["welfare"], bound, cost)
+    bound = summary["upper_bound"]
+    whole |= {"loss": max(bound - whole["welfare"], 0.0), "whole_bound": bound}
+    restated = dict(summary_lines(summary))
+    found.lines[:] = [
+        (label, restated[label] if (label, text) in stated else text) for label, text in found.lines
+    ]
 
 
 def _effect(summary: dict[str, Any], left_out: str) -> str:

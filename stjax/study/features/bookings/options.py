@@ -16,8 +16,8 @@ Pairs = Float[np.ndarray, "stations types"]
 Marked = Bool[np.ndarray, " options"]
 
 
-class Options(NamedTuple):
-    """Pairs of a district and a station, sorted by district and then by the length of the trip."""
+class Pairings(NamedTuple):
+    """Options, each of a district and a station, sorted by district and then by distance."""
 
     district: Int[np.ndarray, " options"]
     station: Int[np.ndarray, " options"]
@@ -26,8 +26,8 @@ class Options(NamedTuple):
     travel: Float[np.ndarray, "options types"]
     """What each of them pays for the trip, on average."""
 
-    def where(self, rows: np.ndarray) -> "Options":
-        return Options(*(column[rows] for column in self))
+    def where(self, rows: np.ndarray) -> "Pairings":
+        return Pairings(*(column[rows] for column in self))
 
     def best(self, *scores: np.ndarray) -> Int[np.ndarray, " options"]:
         """The option of each one's district that scores highest. Later scores break ties."""
@@ -74,7 +74,7 @@ def find_options(
     net_reward: Pairs,
     districts: Int[np.ndarray, " points"],
     given: Int[np.ndarray, " districts"],
-) -> Options:
+) -> Pairings:
     """The options of each district that can reach an open station. `given` may dictate one."""
     _, types, stations, _ = problem.shape
     soonest = np.where(usable_periods(problem), host.temporal_costs(problem), np.inf).min(-1)
@@ -94,7 +94,7 @@ def find_options(
         np.add.at(travel, pair, people * host.payable(cost))
         np.add.at(length, pair, chunk.length[x, k])
         np.add.at(routes, pair, 1)
-    options = Options(district, station, mass, host.ratio(travel, mass))
+    options = Pairings(district, station, mass, host.ratio(travel, mass))
     options = options.where(np.lexsort((host.ratio(length, routes), district)))
     # A district of which nobody can be served still gets its nearest station.
     useful = options.mass.any(1)

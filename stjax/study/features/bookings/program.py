@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 from stjax.analysis import host
 from stjax.model.problem import Problem
-from stjax.study.features.bookings.options import Marked, Options, Pairs, usable_periods, visits_of
+from stjax.study.features.bookings.options import Marked, Pairings, Pairs, usable_periods, visits_of
 from stjax.sweeps.decisions import Purchase
 
 Indices = Int[np.ndarray, " count"]
@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
     problem: Problem
     purchase: Purchase | None
-    options: Options
+    options: Pairings
     reward: Float[np.ndarray, " types"]
 
     def loss(self, plan: Packing, better: Packing) -> float:
