@@ -74,7 +74,7 @@ def _fill(sheet: Any, contents: Worksheet) -> None:
 
     table = contents.table
     columns = [contents.columns.get(name, SheetColumn(name)) for name in table.columns]
-    widths = [_width(table[name], look) for name, look in zip(table, columns, strict=True)]
+    widths = [_width(cells, look) for (_, cells), look in zip(table.items(), columns, strict=True)]
     for number, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(number)].width = width
     last, lines = get_column_letter(len(columns)), [contents.title, *contents.paragraphs]

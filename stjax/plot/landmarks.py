@@ -51,7 +51,7 @@ class Frame(NamedTuple):
 class Site(NamedTuple):
     """A station on a map."""
 
-    xy: Sequence[float]
+    xy: Float[np.ndarray, " 2"]
     name: str
     colour: str = "#ffffff"
     role: str = "open"

@@ -191,9 +191,10 @@ def draw_landmarks(ax: Axes, frame: Frame, sites: Sequence[Site]) -> None:
     for marker in (marker for marker in found.markers if marker.number):
         ax.plot(*np.transpose([marker.origin, marker.centre]), **line)
         ink = "white" if marker.site.role == "new" else INK
-        ax.text(*marker.centre, str(marker.number), size=6.5, ha="center", color=ink, **text)
+        (x, y), (left, middle) = marker.centre, marker.anchor
+        ax.text(x, y, str(marker.number), size=6.5, ha="center", color=ink, **text)
         if marker.lines:
-            name = ax.text(*marker.anchor, "\n".join(map(plain, marker.lines)), **text)
+            name = ax.text(left, middle, "\n".join(map(plain, marker.lines)), **text)
             name.set(size=FONT * _POINTS, ha=("center", "left", "right")[marker.side])
             name.set_path_effects([withStroke(linewidth=2, foreground="white", alpha=0.85)])
 

@@ -84,7 +84,7 @@ class Painter:
         figure.set_layout_engine("none")
         FigureCanvasAgg(figure)
         if self.scene.synthetic:
-            figure.text(0.995, 0.005, "Synthetic data", ha="right", va="bottom", size=7, alpha=0.6)
+            figure.text(0.995, 0.995, "Synthetic data", ha="right", va="top", size=7, alpha=0.6)
         return figure
 
     @property

@@ -128,7 +128,7 @@ def page_map(
         "views": list(zip(views, drawn, strict=True)),
         "dot": round(float(np.clip(math.sqrt(0.25 * size.prod() / max(dots, 1)), 6, 30))),
         "spots": spots,
-        "pins": pins if len(pins) <= MOST_AREAS else [],
+        "pins": pins,
         "layouts": layouts,
         "font": FONT,
         "leading": LEADING,

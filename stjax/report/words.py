@@ -29,7 +29,9 @@ def measure(value: float | None, unit: str) -> str:
     while value is not None and 1e-3 <= abs(value) < 1 and unit in _FINER:
         value, unit = float(f"{value * _FINER[unit][0]:.2g}"), _FINER[unit][1]
     text = rough(value)
-    return f"{text} {_SINGULAR.get(unit, unit) if text == '1' else unit}"
+    return (
+        text if text == MISSING else f"{text} {_SINGULAR.get(unit, unit) if text == '1' else unit}"
+    )
 
 
 def series(items: Iterable[str], most: int = 5) -> str:

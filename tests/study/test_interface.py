@@ -235,5 +235,5 @@ def test_the_headline_has_real_travel_and_waiting_and_true_sentences(tmp_path):
     km = summary["spatial_cost"] / summary["served"] / 10
     outcome.write(tmp_path / "plan")
     page = (tmp_path / "plan/report.html").read_text("utf-8")
-    assert f"<b>{words.rough(km)}</b>km" in page and f"a trip of {km:.4g} km" in repr(outcome)
+    assert f"<b>{words.measure(km, 'km')}</b>" in page and f"a trip of {km:.4g} km" in repr(outcome)
     assert "was set high enough" not in page

@@ -77,7 +77,7 @@ def test_the_opening_says_what_the_plan_does_in_plain_words(short):
         "from 8 hours for “Urgent” to 2.2 days for “Routine”.",
         "10 go unserved because there is no capacity left",
         "All of them are “Routine”, of whom 9.1% go without. They are all in West.",
-        "every place is taken",
+        "Every place is taken.",
         "no plan does better by more than 0.0001%.",
     ):
         assert sentence in text
@@ -119,6 +119,13 @@ def test_the_map_has_a_view_for_each_type_and_figures_for_each_place(short):
         "Urgent: 20",
         "Routine: 60",
     ]
+
+
+def test_a_map_of_very_many_areas_has_figures_only_for_stations(tmp_path, monkeypatch):
+    monkeypatch.setattr("stjax.report.maps.MOST_AREAS", 1)
+    page = (write(tmp_path / "out", {}) / "report.html").read_text("utf-8")
+    assert re.findall("<label.*?>(.*?)</label>", page) == ["Urgent", "Routine"]
+    assert re.findall('role="tooltip".*?<b>(.*?)</b>', page) == ["Hall", "School"]
 
 
 def test_the_workbook_reads_well_and_keeps_its_columns(short):

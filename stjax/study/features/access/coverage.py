@@ -39,7 +39,7 @@ def coverage_table(plan: SolvedStudy) -> pd.DataFrame:
 def milestones(plan: SolvedStudy) -> list[Milestones]:
     """Those of each type, and then those of everyone."""
     served, demand = plan.schedule.sum(0), plan.demand.sum(0)
-    in_use = periods_in_use(plan.schedule, plan.capacity).any(axis=0)
+    in_use = np.asarray(periods_in_use(plan.schedule, plan.capacity).any(axis=0))
     rows = [*zip(served, demand, in_use, strict=True), (served.sum(0), demand.sum(), in_use.any(0))]
 
     def pick(periods: np.ndarray, which: int) -> int | None:

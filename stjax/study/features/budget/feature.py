@@ -53,8 +53,12 @@ class BudgetFeature(Feature):
         after = "station_name" if joint else None
         found.add_columns("stations", after=after, scale=np.asarray(plan.allocation.scale))
         found.station_columns["scale"] = "Factor on its capacity"
-        found.summary["budget"] = {"total": self.total, "marginal_value": value}
-        found.summary["budget"]["even_spread"] = _even_spread(plan) if joint else None
+        even = _even_spread(plan) if joint else None
+        found.summary["budget"] = {
+            "total": self.total,
+            "marginal_value": value,
+            "even_spread": even,
+        }
         found.variables["plan_covers_budget"] = joint
         gain = f"{words.number(value)} to {plan.decision.objective_name.lower()}"
         found.lines.append(("Budget", f"{words.number(self.total)}; one more unit adds {gain}"))

@@ -177,10 +177,8 @@ def _selection(plan: SolvedStudy) -> Selection:
 def _alternatives(plan: SolvedStudy, today: Mask) -> tuple[Swaps | None, dict[str, Any]]:
     """Each candidate's best swap, or None if Ctrl-C cut the search or this short; and the other
     choices that the report sets against this one."""
-    selection, others = (
-        _selection(plan),
-        dict.fromkeys(("chosen", "today", "all_open", "runner_up")),
-    )
+    selection = _selection(plan)
+    others: dict[str, Any] = dict.fromkeys(("chosen", "today", "all_open", "runner_up"))
     if selection.found.status != Siting.Status.INTERRUPTED:
         with contextlib.suppress(KeyboardInterrupt):
             plan.runner.say("Trying each candidate's best swap (Ctrl-C skips this)")
