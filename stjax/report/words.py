@@ -26,7 +26,7 @@ def rough(value: float | None) -> str:
 
 def measure(value: float | None, unit: str) -> str:
     """A `rough` number with its unit, given in the plural, or with a finer unit if below 1."""
-    while value is not None and 1e-3 <= abs(value) < 1 and unit in _FINER:
+    while value is not None and 5e-4 <= abs(value) < 1 and unit in _FINER:
         value, unit = float(f"{value * _FINER[unit][0]:.2g}"), _FINER[unit][1]
     text = rough(value)
     return (
@@ -111,7 +111,7 @@ def within(gap: float | None) -> str:
         return MISSING
     percentage = max(100 * gap, 1e-4)
     decimals = max(0, -math.floor(math.log10(percentage) + 1e-9))
-    return f"{math.ceil(percentage * 10**decimals - 1e-9) / 10**decimals:.{decimals}f}%"
+    return f"{math.ceil(percentage * 10**decimals - 1e-9) / 10**decimals:g}%"
 
 
 def day(moment: dt.datetime) -> str:

@@ -168,6 +168,7 @@ def test_check_shows_the_scenarios(config, demands):
 
 @pytest.mark.stress
 @pytest.mark.parametrize("budget", [3.2, None])
+@pytest.mark.usefixtures("no_figures")
 def test_a_sweep_gives_expected_welfare_and_its_derivative(
     config, study, demands, tmp_path, budget
 ):
@@ -225,6 +226,7 @@ def test_smoothing_applies_to_every_scenario(config, bought, tmp_path):
 
 
 @pytest.mark.stress
+@pytest.mark.usefixtures("no_figures")
 def test_a_sweep_of_the_spread_keeps_its_random_numbers(config, tmp_path):
     settings = [*DRAWS, BUDGET, "sweep.values={'scenarios.spread'=[0.3, 0.31]}"]
     done = stjax_command("sweep", config, "--out", tmp_path, *(f"--set={s}" for s in settings))

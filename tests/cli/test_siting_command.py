@@ -188,6 +188,7 @@ def test_a_sweep_of_the_count_gives_the_best_choice_of_each_size(config, welfare
     assert count == 3 and (tmp_path / "sweep.png").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_missed_tolerance_fails_no_sweep(config, tmp_path):
     settings = "siting.tolerance=1e-14", "sweep.derivatives=false"
     done = stjax_command("sweep", config, "--out", tmp_path, *(f"--set={s}" for s in settings))

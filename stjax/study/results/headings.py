@@ -38,6 +38,15 @@ _HEADINGS = {
     "swap_bound": "No swap gains more than ({cost})",
     "fits": "Served in full",
     "binds": "More would help",
+    "loss": "Share of welfare lost",
+    "loss_low": "95% interval, from",
+    "loss_high": "95% interval, to",
+    "loss_per_request": "Welfare lost per request ({cost})",
+    "wait": "Mean wait ({waiting})",
+    "refused_share": "Share refused",
+    "free": "Free places",
+    "surplus": "Worth after costs and price ({cost})",
+    "reach": "Share who may make the trip",
     "full_probability": "Chance that it is full",
 }
 

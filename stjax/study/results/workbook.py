@@ -14,7 +14,7 @@ from stjax.study.results.headings import heading_of
 from stjax.study.study import Study
 
 _TIMES = ("period", "new_period", "start", "end")
-_SHARES = re.compile("share|_within_|probability|^weight$")
+_SHARES = re.compile("share|_within_|probability|^(weight|reach|loss|loss_low|loss_high)$")
 _SUMMARY = ("travel_mean", "travel_max", "waiting_mean", "waiting_max")
 
 
