@@ -142,11 +142,12 @@ def test_a_sweep_chooses_at_each_point_and_has_derivatives():
     assert table["d_welfare/d_spatial_cost.scale"][0] == pytest.approx(slope, rel=1e-4)
 
 
-def test_exchanges_alone_fit_many_areas_into_full_stations():
+@pytest.mark.parametrize("spare", [1.03, 0.95])
+def test_exchanges_alone_fit_many_areas_into_full_stations(spare):
     rng = np.random.default_rng(0)
     demand = rng.integers(20, 200, (400, 2)).astype(float)
     km = np.linalg.norm(rng.uniform(0, 10, (400, 1, 2)) - rng.uniform(0, 10, (8, 2)), axis=-1)
-    capacity = np.full((8, 3), np.ceil(1.03 * demand.sum() / 24))
+    capacity = np.full((8, 3), np.ceil(spare * demand.sum() / 24))
     problem = stjax.Problem(demand, capacity, km, [[0, 1, np.inf], [0, 0.5, 1]], 1e4)
     split = stjax.solve(problem, solver=stjax.Simplex())
     net_reward, never = 1e4 - np.asarray(split.eta), pytest.fail
@@ -156,7 +157,7 @@ def test_exchanges_alone_fit_many_areas_into_full_stations():
     )
     own = np.where(options.station[chosen][:, None] == np.arange(8), km, np.inf)
     plan = stjax.solve(problem.replace(spatial_cost=own), solver=stjax.Simplex())
-    assert ending is Ending.CONVERGED and plan.served == demand.sum()
+    assert ending is Ending.CONVERGED and plan.served == min(demand.sum(), capacity.sum())
     assert split.welfare - plan.welfare < 0.005 * (split.spatial_cost + split.temporal_cost)
 
 

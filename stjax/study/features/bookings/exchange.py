@@ -1,9 +1,9 @@
 """A local search that makes whole districts fit their stations.
 
 Where many stations are full, branch and bound is slow to find any plan that fits. So the choice is
-first treated as a generalised assignment problem, with a fine for each place by which a limit is
-exceeded. The best moves of one district or two are made. Whenever none gains, the fines rise on the
-limits that are exceeded, or fall on all if none is.
+first treated as a generalised assignment problem, with fines for each place by which a limit is
+exceeded, and for each valuable place left idle. The best moves of one district or two are made.
+Whenever none gains, the fines that are being paid rise. If none can, they all fall.
 """
 
 import time
@@ -17,10 +17,11 @@ from stjax.study.features.bookings.options import Marked, usable_periods, visits
 from stjax.study.features.bookings.program import Model, Packing
 
 _ROUNDS = 300
-# A fine begins this share of a place's mean cost above its price. That excess then rises and falls.
-_START, _RISE, _FALL = 0.05, 1.5, 0.5
+_START = (0.05, 2.0)  # the first fines for a place over and an idle one, in mean costs of a place
+_RISE, _FALL = 1.5, 0.5
 
 Limits = Float[np.ndarray, "stations limits"]
+Fines = Float[np.ndarray, "2 stations limits"]
 Rows = Int[np.ndarray, " moves"]
 
 
@@ -36,11 +37,10 @@ class Knapsacks(NamedTuple):
     value: Float[np.ndarray, " options"]
     size: Float[np.ndarray, "options limits"]
     room: Limits
-    price: Limits
-    """What a place is worth where districts may be split."""
-    most_fine: Float[np.ndarray, "stations 1"]
-    """The most by which a fine may exceed its price, since people can be left out instead."""
-    first_fine: float
+    losses: Fines
+    """What is really lost by a place over a limit, and by one left idle. No fine is higher."""
+    unit: float
+    """The mean cost of a place."""
 
     @staticmethod
     def of(model: Model, bound: Packing, offered: Marked) -> "Knapsacks":
@@ -66,13 +66,19 @@ class Knapsacks(NamedTuple):
         would_come = surplus + price[options.station, :1] * places > -1e-9 * abs(model.reward)
         mass = np.where(would_come, options.mass, 0)
         size = np.einsum("klj,kj->kl", takes[options.station], mass)
-        value = (mass * host.payable(surplus)).sum(1) + (size * price[options.station]).sum(1)
-        most = np.full(stations, model.reward.max() / places.min())
+        value = (mass * host.payable(surplus)).sum(1)
+        # A station that is over leaves out those who gain least there.
+        spared = np.full(stations, model.reward.max() / places.min())
         thinnest = np.where(mass > 0, surplus / places, np.inf).min(1).clip(min=0)
-        np.minimum.at(most, options.station, np.where(bound.share[offered] > 0, thinnest, np.inf))
-        first = _START * abs(bound.cost) / ((bound.served @ places).sum() or 1)
-        value -= value[options.best(value)]
-        return Knapsacks(*options[:2], value, size, room, price, most[:, None], first)
+        np.minimum.at(spared, options.station, np.where(bound.share[offered] > 0, thinnest, np.inf))
+        return Knapsacks(
+            *options[:2],
+            value=value - value[options.best(value)],
+            size=size,
+            room=room.clip(max=size.sum()),
+            losses=np.array(np.broadcast_arrays(spared[:, None], price)),
+            unit=abs(bound.cost) / ((bound.served @ places).sum() or 1) or 1,
+        )
 
     def load(self, chosen: Marked) -> Limits:
         load = np.zeros(self.room.shape)
@@ -82,26 +88,29 @@ class Knapsacks(NamedTuple):
     def improve(self, start: Marked, deadline: float) -> Marked:
         """The best choice that is met on the way from `start`."""
         chosen, best, record = start.copy(), start, -np.inf
-        excess = np.full(self.room.shape, self.first_fine or 1.0)
+        fines = np.minimum(self.unit * np.reshape(_START, (2, 1, 1)), self.losses)
+        least = fines * np.reshape([0, 1], (2, 1, 1))
         for _ in range(_ROUNDS):
             over = self.load(chosen) - self.room
-            worth = self.value @ chosen - np.vdot(self.price + self.most_fine, over.clip(min=0))
-            if worth > record:
+            misses = np.maximum([over, -over], 0)
+            if (worth := self.value @ chosen - np.vdot(self.losses, misses)) > record:
                 best, record = chosen.copy(), worth
             if time.monotonic() > deadline:
                 break
-            if not self._move(chosen, over, self.price + np.minimum(excess, self.most_fine)):
-                rising = (over > 0) & (excess < self.most_fine)
-                excess *= np.where(rising, _RISE, 1) if rising.any() else _FALL
+            if not self._move(chosen, over, fines):
+                rising = (misses > 0) & (fines < self.losses)
+                fines *= np.where(rising, _RISE, 1) if rising.any() else _FALL
+                fines = fines.clip(least, self.losses)
         return best
 
-    def _move(self, chosen: Marked, over: Limits, fine: Limits) -> bool:
+    def _move(self, chosen: Marked, over: Limits, fines: Fines) -> bool:
         """Make the best moves that share no station. Returns whether there were any."""
-        paid = (fine * over.clip(min=0)).sum(1)
+        kink, idle = fines.sum(0), fines[1]
+        paid = (kink * over.clip(min=0)).sum(1)
 
         def fined(station: Rows, more: np.ndarray) -> np.ndarray:
-            after = np.maximum(over.take(station, 0) + more, 0)
-            return np.einsum("ml,ml->m", fine.take(station, 0), after) - paid[station]
+            after = np.maximum(over.take(station, 0) + more, 0) * kink.take(station, 0)
+            return np.einsum("ml->m", after - more * idle.take(station, 0)) - paid[station]
 
         new = np.flatnonzero(~chosen)
         old = np.flatnonzero(chosen)[np.searchsorted(self.district[chosen], self.district[new])]
@@ -115,7 +124,7 @@ class Knapsacks(NamedTuple):
         ends[swaps] = fined(source[a[swaps]], into[b[swaps]] - out[a[swaps]])
         chains = change[a] + change[b] - ends - fined(target[a], into.take(a, 0) - out.take(b, 0))
         gain, alone = np.r_[change - leaving - coming, chains], np.arange(len(new))
-        moves = np.flatnonzero(gain > 1e-9 * self.first_fine)
+        moves = np.flatnonzero(gain > 1e-9 * self.unit)
         moves = np.c_[np.r_[alone, a], np.r_[alone, b]][
             moves[np.argsort(-gain[moves], kind="stable")]
         ]
