@@ -174,9 +174,8 @@ def _numbered(settings: Mapping[str, Any]) -> list[Point]:
 
     def axis(key: str) -> list[Any]:
         parts = {name: settings.get(f"{key}.{name}") for name in Range.model_fields}
-        return (
-            settings.get(key) or Range(**{k: v for k, v in parts.items() if v is not None}).expand()
-        )
+        given = {name: value for name, value in parts.items() if value is not None}
+        return settings.get(key) or Range(**given).expand()
 
     try:
         axes = {key: axis(f"sweep.values.{key}") for key in settings[_ORDER]}

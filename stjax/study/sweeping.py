@@ -134,7 +134,7 @@ def _draw(checkpoint: Checkpoint, table: Columns, study: PosedStudy, notes: list
         "type": dict(zip(study.type_ids, study.type_names, strict=True)),
         "station": dict(zip(study.station_ids, study.station_names, strict=True)),
     }
-    if any(key.startswith("stations.") for key in section.values):  # an id may change its name
+    if "stations.file" in section.values:  # an id may have another name in each file
         del labels["station"]
     for feature in study.features:
         labels |= feature.labels

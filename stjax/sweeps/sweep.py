@@ -61,10 +61,8 @@ def sweep_problem(
         given: dict[str, Any] = {
             k: v for k, v in (options | point).items() if k not in own and v is not None
         }
-        built, scenarios = (
-            build(**{name: point[name] for name in own}),
-            given.pop("scenarios", None),
-        )
+        built = build(**{name: point[name] for name in own})
+        scenarios = given.pop("scenarios", None)
         scenarios = scenarios if futures is None else futures[scenarios]
         if isinstance(built, tuple):
             if scenarios is not None:
@@ -74,11 +72,9 @@ def sweep_problem(
             scenarios = _scaled_scenarios(scenarios, point)
         budget = {name: given.pop(name) for name in _BUDGET_OPTIONS if name in given}
         purchase = Purchase(**budget) if budget else None
-        decision = (
-            (purchase or Decision()) if scenarios is None else OverScenarios(scenarios, purchase)
-        )
+        decision = purchase if scenarios is None else OverScenarios(scenarios, purchase)
         measures = () if metrics is None else (measure_of(metrics, scenarios),)
-        return Case(built, decision, Settings(**given), measures)
+        return Case(built, decision or Decision(), Settings(**given), measures)
 
     rows: dict[int, Row] = {}
     try:
@@ -96,11 +92,8 @@ def axis_of(name: str, given: Any, *, words: bool) -> list[Value]:
     values = [x.item() if np.ndim(x) == 0 and hasattr(x, "dtype") else x for x in array.flat]
     if array.ndim == 1 and all(map(is_number, values)):
         return np.array(values).tolist()
-    if (
-        array.ndim == 1
-        and words
-        and all(isinstance(x, float | int | str | os.PathLike) for x in values)
-    ):
+    plain = all(isinstance(x, float | int | str | os.PathLike) for x in values)
+    if array.ndim == 1 and words and plain:
         return values
     kinds = "numbers, words, booleans or paths" if words else "numbers"
     raise ValueError(f"values[{name!r}] must be a flat list of {kinds}.")

@@ -17,30 +17,32 @@ TITLE = (
 
 
 def measure(quick: bool) -> list[dict[str, str | float]]:
-    """The release ignores `compare_policies` in a sweep, so it is timed only without them."""
-    few, many, spacing = (2, 4, 2.0) if quick else (6, 46, 0.25)
+    """The release ignores `compare_policies` in a sweep. Now they take a second solve a point."""
+    few, many, spacing = (2, 12, 2.0) if quick else (6, 46, 0.25)
+    sweeps = {"By type, station and access": "false"} | ({} if quick else {"With policies": "true"})
     with tempfile.TemporaryDirectory() as folder:
         if (release := unpack_release(Path(folder))) is None:
             return [{"Sweep": f"Not measured: git does not have the release, {RELEASE}."}]
-        (before,) = _in_new_process(release, few, many, spacing, ["false"])
-        plain, policies = _in_new_process(ROOT, few, many, spacing, ["false", "true"])
+        (before,) = _in_new_process(release, quick, few, many, spacing, ["false"])
+        now = _in_new_process(ROOT, quick, few, many, spacing, list(sweeps.values()))
 
-    def row(sweep: str, timed: str, now: float, then: float) -> dict[str, str | float]:
-        times = {"Now (s)": now, "Release (s)": then, "Ratio": now / then}
+    def row(sweep: str, timed: str, own: float, release: float) -> dict[str, str | float]:
+        times = {"Now (s)": own, "Release (s)": release, "Ratio": own / release}
         return {"Sweep": sweep, "Timed": timed, **times}
 
-    rows = [row("By type, station and access", f"First call, {few} points", plain[0], before[0])]
-    for sweep, times in {"By type, station and access": plain, "With policies": policies}.items():
+    rows = [row(next(iter(sweeps)), f"First call, {few} points", now[0][0], before[0])]
+    for sweep, times in zip(sweeps, now, strict=True):
         each = ((t[2] - t[1]) / (many - few) for t in (times, before))
         rows.append(row(sweep, f"Compiled, {many} points and all files", times[2], before[2]))
         rows.append(row(sweep, "Each further point", *each))
     return rows
 
 
-def _in_new_process(source: Path, *arguments: object) -> list[list[float]]:
+def _in_new_process(source: Path, quick: bool, *arguments: object) -> list[list[float]]:
     script = f"from {__name__} import time_sweeps; time_sweeps({str(source)!r}, *{arguments!r})"
     with tempfile.TemporaryDirectory() as cache:
         environment = environment_for(source, "cpu") | {"XDG_CACHE_HOME": cache}
+        environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
         command = [sys.executable, "-P", "-c", script]
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)

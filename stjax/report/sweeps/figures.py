@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -42,10 +41,9 @@ def topic_figure(topic: Topic, caption: Caption, notes: Sequence[str]) -> Figure
     keys.sort(key=lambda key: (key.numbers is None, -len(key.labels)))
     if topic.axis is not None:
         keys.insert(1, topic.axis)
-    along, series, *rest = (*(keys or topic.keys[:1]), *[None] * (len(keys) < 2))
-    assert along is not None
+    along, series = (keys or topic.keys)[0], keys[1] if len(keys) > 1 else None
     heat = series is not None and len(series.labels) > _MOST_LINES
-    views = list(_views(along, [key for key in rest if key is not None]))
+    views = list(_views(along, keys[2:]))
     panels = {name: each for name, each in topic.figures.items() if name not in topic.only_tabled}
 
     count = len(panels)
@@ -75,14 +73,9 @@ def topic_figure(topic: Topic, caption: Caption, notes: Sequence[str]) -> Figure
 
 def _joined(keys: Sequence[SweptKey]) -> SweptKey:
     """One key for several that vary together: the first, if it tells their combinations apart."""
-    levels, level = np.unique([key.level for key in keys], axis=1, return_inverse=True)
-    if levels.shape[1] == len(keys[0].labels):
-        return keys[0]
-    labels = [
-        ", ".join(k.labels[n] for k, n in zip(keys, each, strict=True))
-        for each in levels.T.tolist()
-    ]
-    return SweptKey(", ".join(key.name for key in keys), labels, None, level.ravel())
+    labels = zip(*([key.labels[level] for level in key.level] for key in keys), strict=True)
+    joined = SweptKey.of(", ".join(key.name for key in keys), np.array([*map(", ".join, labels)]))
+    return keys[0] if len(joined.labels) == len(keys[0].labels) else joined
 
 
 def _views(along: SweptKey, rest: Sequence[SweptKey]) -> Iterator[_View]:
@@ -166,7 +159,8 @@ def _draw_heat_map(
     _label_axis(ax.xaxis, x, 6)
     _label_axis(ax.yaxis, by, _MOST_LABELS if by.numbers is None else 6)
     if x.numbers is None:
-        setp(ax.get_xticklabels(), rotation=20, ha="right")
+        for label in ax.get_xticklabels():
+            label.set(rotation=20, ha="right")
     _number_axis(ax.figure.colorbar(image, ax=ax).ax.yaxis)
 
 

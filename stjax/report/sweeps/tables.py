@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stjax.report.sweeps.topics import Topic
+from stjax.report.sweeps.topics import SHARES, Topic
 from stjax.report.words import MISSING
 
 _MOST_ROWS = 1000
@@ -39,7 +39,7 @@ def printed(topic: Topic) -> PrintedTable:
     keys = [*topic.keys, *([] if topic.axis is None else [topic.axis])]
     columns = [[key.labels[level] for level in key.level[:_MOST_ROWS]] for key in keys]
     columns += [
-        _cells(spread[:, :_MOST_ROWS], percent=heading.endswith("(%)"))
+        _cells(spread[:, :_MOST_ROWS], percent=heading in SHARES)
         for heading, spread in topic.figures.items()
     ]
     rows = list(zip(*columns, strict=True))

@@ -11,7 +11,7 @@ from stjax.sweeps.points import is_number, text_of
 from stjax.sweeps.table import ANSWERED, COLUMNS, Columns, derivative_column, parts_of
 
 _MOST_FIGURES = 8  # of a topic whose quantities have no headings here
-_TRACE = 1e-6  # a smaller share of demand is served, or left out, only by the solver's error
+_TRACE = 1e-6  # a smaller share of demand is served only by the solver's error
 _COVERAGE = {"coverage": "Coverage (%)"}
 _ACCESS = {"travel_mean": "Mean travel ({0.travel})", "waiting_mean": "Mean wait ({0.waiting})"}
 _HEADINGS = {
@@ -27,10 +27,12 @@ _HEADINGS = {
     "group": _COVERAGE | _ACCESS,
     "station": {"served": "Served ({0.mass})", "used_share": "Capacity used (%)", "scale": "Scale"},
 }
+SHARES = {text for each in _HEADINGS.values() for text in each.values() if text.endswith("(%)")}
+"""The headings of figures that are shown as percentages."""
 
 
 class Caption(NamedTuple):
-    """What is said about a sweep. The last but one fields are its units."""
+    """What is said about a sweep. `cost`, `travel`, `waiting` and `mass` are its units."""
 
     title: str
     keys: Sequence[str]
@@ -155,7 +157,7 @@ def _averaged(
     first, spread = np.unique(group, return_index=True)[1], {}
     for heading, values in figures.items():
         values = np.where(answered & np.isfinite(values), values, np.nan)
-        values = 100 * values.round(5) + 0.0 if heading.endswith("(%)") else values
+        values = 100 * values.round(5) + 0.0 if heading in SHARES else values
         spread[heading] = np.apply_along_axis(intervals, -1, values, group)
     failed = np.bincount(group, answered) == 0
     return [SweptKey.of(key, table[key][first]) for key in keys], failed, spread
