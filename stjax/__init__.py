@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from stjax.model.sparse import SparseCost
     from stjax.model.spatial import Distance, PairCost
     from stjax.online.requests import Requests
-    from stjax.online.simulate import Trial, simulate
+    from stjax.online.simulate import simulate
+    from stjax.online.trial import Trial
     from stjax.solvers.newton import Newton
     from stjax.solvers.run import SolveError
     from stjax.solvers.simplex import Simplex
@@ -77,11 +78,12 @@ _MODULES = {
     "SolveError": "stjax.solvers.run",
     "SparseCost": "stjax.model.sparse",
     "Status": "stjax.solvers.status",
+    "Trial": "stjax.online.trial",
     "allocate": "stjax.design.allocate",
     "locate": "stjax.design.locate",
     "objective": "stjax.solvers.solve",
     "sensitivities": "stjax.analysis.sensitivity",
-    **dict.fromkeys(("Trial", "simulate"), "stjax.online.simulate"),
+    "simulate": "stjax.online.simulate",
     "solve": "stjax.solvers.solve",
     **dict.fromkeys(("Outcome", "run", "sweep"), "stjax.study.interface"),
     "welfare": "stjax.solvers.solve",

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from stjax.model import validation
 from stjax.model.problem import Problem
-from stjax.online.booking import Posted
+from stjax.online.quotes import Posted
 from stjax.solvers.solution import Solution, Start
 from stjax.solvers.solve import solve
 

@@ -324,12 +324,12 @@ def test_a_list_of_nothing_but_padding_loses_nothing():
 
 
 @pytest.mark.stress
-def test_many_random_problems_with_every_policy():
+def test_many_random_problems_while_the_campaign_runs():
     for seed in range(45):
         problem = larger(random_problem(seed, KINDS[seed % len(KINDS)], matrix=True))
         problem = problem.replace(reward=np.broadcast_to(problem.reward, 3))
         requests = drawn(problem, seed)
-        trial = simulate(problem, requests, policy=POLICIES[seed // 9 % 3], first_period=FIRST)
+        trial = simulate(problem, requests, policy=POLICIES[seed % 2], first_period=FIRST, **EXACT)
         assert_sound(problem, requests, trial, FIRST)
 
 

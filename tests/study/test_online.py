@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stjax
-from stjax.io import InputError, load_result, load_study, with_values
+from stjax.io import InputError, load_config, load_result, load_study, with_values
+from stjax.study.features.online.feature import OnlineFeature
 from tests.cli.studies import write_study
 from tests.oracles import primal_lp, ruled_arrays
 from tests.study.test_interface import BOOKED, BOOKINGS, CONFIG, SCENARIOS
@@ -125,6 +126,20 @@ def test_a_table_is_replayed_and_nobody_is_booked_before_asking():
     assert draw["hindsight"] == pytest.approx(primal_lp(known).welfare)
 
 
+def test_a_replayed_request_comes_from_its_area_as_the_demand_does(tmp_path):
+    rows = table([("03", "old", 1, 4000), ("01", "young", 1, 5)])
+    study = load_study(with_values(load_config(write_study(tmp_path)), rows))
+    (feature,) = (each for each in study.features if isinstance(each, OnlineFeature))
+    (requests,) = feature.arrivals.lists(study, None)
+    point = np.asarray(requests.point)
+    assert study.area_of_point[point].tolist() == [2] * 4000 + [0] * 5
+    people = np.asarray(study.problem.demand)[:, 0] * (study.area_of_point == 2)
+    expected = 4000 * people / people.sum()
+    assert (
+        abs(np.bincount(point[:4000], minlength=len(people)) - expected) <= 4 * expected**0.5
+    ).all()
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -136,6 +151,7 @@ def test_a_table_is_replayed_and_nobody_is_booked_before_asking():
         (table([("a0", "old", 1, 1.5)]), "row 1, column 'count': '1.5' is not a whole number"),
         (table() | {"online.closes": 3}, "row 4, column 'time': '4' is not before online.closes"),
         (table() | {"online.draws": 2}, "'draws' goes with drawn requests"),
+        ({"online.draws": 2, "solver.noise": 1}, "cannot be used with solver.noise"),
         ({"online.area": "zone"}, "'area' goes with a table"),
         ({"online.opens": 1}, "online.opens needs online.closes"),
         ({"online.closes": 0}, "online.closes must be after online.opens"),
@@ -156,7 +172,8 @@ def test_a_fault_names_its_row_or_key(settings, message):
         SCENARIOS | {"solver.smoothing": 0.1},
         {"siting.count": 2},
         {"bookings.one_station": "area_and_type"},
-        {"types.old.visits": [0, 2], "types.old.travel_limit": 4.0},
+        {"types.old.visits": [0, 2], "types.old.travel_limit": 4.0}
+        | {"resources.doses.per_period": 25},
     ],
     ids=["budget", "scenarios", "siting", "one_station", "rules"],
 )
@@ -168,6 +185,7 @@ def test_it_books_the_capacity_that_another_feature_leaves(other):
     np.add.at(load, (i, t), 1)
     if problem.visits:
         np.add.at(load, (i[j == 0], t[j == 0] + 2), 1)
+        assert (load.sum(0).cumsum() <= [25, 50, 75, 100]).all() and load[:, 0].sum() == 25
     assert load.sum() > 50 and (load <= np.asarray(problem.capacity) + 1e-6).all()
     if "bookings.one_station" in other:
         assert len({*zip(x, j, i, strict=True)}) == len({*zip(x, j, strict=True)})

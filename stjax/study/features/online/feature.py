@@ -9,8 +9,8 @@ import numpy as np
 
 from stjax.io.errors import InputError
 from stjax.model.problem import Problem
-from stjax.online.booking import whole_places
 from stjax.online.policies import posted_by
+from stjax.online.quotes import whole_places
 from stjax.online.rounds import Rounds
 from stjax.online.simulate import expected, simulate
 from stjax.report.scene import Picture

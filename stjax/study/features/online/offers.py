@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from stjax.analysis import host
 from stjax.analysis.trips import possible_trips, trips_between
 from stjax.model.problem import Problem
-from stjax.online.booking import Ledger, Posted, RoundTerms
+from stjax.online.quotes import Ledger, Posted, RoundTerms
 from stjax.online.rounds import Rounds
 from stjax.study.feature import ResultFile
 from stjax.study.features.online.arrivals import homes

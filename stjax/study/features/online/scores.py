@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from stjax.online.simulate import Trial, TypeTotals
+from stjax.online.trial import Trial, TypeTotals
 from stjax.study.feature import ResultFile
 from stjax.study.features.online.arrivals import Replay
 from stjax.study.features.scenarios.risk import interval
