@@ -73,6 +73,7 @@ nav:
       - budget.md
       - siting.md
       - scenarios.md
+      - online.md
       - compare.md
       - sweeps.md
   - For researchers:
@@ -89,6 +90,7 @@ nav:
       - examples/uncertain_demand.md
       - examples/learning_a_cost.md
       - examples/sharing_stock.md
+      - examples/booking_online.md
       - examples/sweeping.md
       - examples/choosing_stations.md
   - Python reference:

@@ -4,6 +4,9 @@ import gc
 import os
 from pathlib import Path
 
+# The tests run in several processes, where the idle threads of OpenBLAS would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

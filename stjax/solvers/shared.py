@@ -157,6 +157,12 @@ class SharedSupply(AbstractSupply):
     def bound(self, eta: Pairs) -> Scalar:
         return self.capped().value(eta, self.market(eta), None)
 
+    def stated(self, eta: Pairs, prices: SharedPrices | None) -> Scalar:
+        """Completed prices hold in every period, and not only where something is wanted."""
+        costs, wanted = self.market(eta)
+        market = Market(costs, wanted._replace(resources=jnp.ones_like(wanted.resources)))
+        return self.priced(prices).capped().value(eta, market, None)
+
     def capped(self) -> Self:
         """At these prices no unlimited lot earns anything, so F is the same for any size of it."""
         assert self.prices is not None

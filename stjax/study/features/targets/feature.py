@@ -250,9 +250,14 @@ def _owed(study: PosedStudy, goal: Goal) -> Float[np.ndarray, "points types"] | 
 def _in_words(study: PosedStudy, goal: Goal) -> str:
     section, dates = goal.section, study.period_dates
     who = words.series(study.type_names[j] for j in goal.types) if section.types else "everyone"
+    if section.within == "area" and len(goal.types) > 1:
+        who = f"each of {who}" if section.types else "each type"
     where = "" if section.within == "all" else f" in each {section.within}"
-    label = study.period_labels[goal.last]
-    when = "the end" if section.by is None else label if dates else f"period {label}"
+    when = (
+        "the end"
+        if section.by is None
+        else "period " * (not dates) + study.period_labels[goal.last]
+    )
     return f"{100 * section.share:.4g}% of {who}{where} by {when}"
 
 
