@@ -38,7 +38,10 @@ def config_page() -> Iterator[str]:
         yield from _section(title, model, _own_fields(model, shared=True), prefix="")
     yield "## What cannot be combined"
     yield "All other sections and keys combine."
-    rows = ((*(f"`{key}`" for key in keys), f"{reason}.") for keys, reason in CONFLICTS.items())
+    rows = (
+        (f"`{one}`", " and ".join(f"`{key}`" for key in others), f"{reason}.")
+        for (one, *others), reason in CONFLICTS.items()
+    )
     yield _table(("This", "With this", "Why"), rows)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stjax.analysis import host
+from stjax.analysis.lots import cheapest_lots, taken
 from stjax.analysis.trips import Terms, TripChunk, possible_trips
 from stjax.model.problem import Problem
 
@@ -18,7 +19,8 @@ _SLACK = 1e-5  # of the mass served: room for a plan stored in float32
 class Plan:
     """A feasible plan of your own, such as current practice, to pass to the checks.
 
-    A plan that exceeds a demand or a capacity, or that uses a forbidden pair, raises `ValueError`.
+    A plan that exceeds a demand, a capacity or a resource, or uses a forbidden pair, raises
+    `ValueError`.
 
     Args:
         problem: The problem that it is a plan for.
@@ -50,15 +52,22 @@ class Plan:
         for chunk in possible_trips(problem):
             x, j, k = np.nonzero(np.isfinite(chunk.cost))
             forbidden[chunk.rows][x, j, chunk.station[x, k]] = False
-        used = host.durations(problem) @ schedule
+        used, late = host.load(problem, schedule), np.zeros(schedule.shape, bool)
+        for j, lags in enumerate(problem.visits or ()):
+            late[:, j, periods - lags[-1] :] = True
+        cells = np.nonzero(schedule)
+        _, uses = taken(problem, *cells, schedule[cells])
+        drawn = zip(problem.resources or (), uses, strict=True)
+        short = [use - cheapest_lots(each, use).sum(axis=0) for each, use in drawn]
         excesses = {
             "assignment exceeds the demand": assignment.sum(-1) - np.asarray(problem.demand),
             "schedule exceeds the capacity": used - np.asarray(problem.capacity),
             "assignment and schedule differ in flow": abs(assignment.sum(0).T - schedule.sum(-1)),
             "assignment uses a forbidden pair": np.where(forbidden & (assignment > 0), np.inf, 0),
             "schedule uses a forbidden period": np.where(
-                np.isinf(problem.temporal_cost) & (schedule > 0), np.inf, 0
+                (np.isinf(problem.temporal_cost) | late) & (schedule > 0), np.inf, 0
             ),
+            "schedule overdraws a resource": np.reshape(short, uses.shape),
         }
         for fault, excess in excesses.items():
             if np.maximum(excess, 0).sum() > _SLACK * schedule.sum():

@@ -65,6 +65,12 @@ CONFLICTS = {
         ("targets", key): f"Targets come strictly before welfare, which {key} would blur"
         for key in ("solver.smoothing", "solver.noise")
     },
+    (
+        "bookings",
+        "budget",
+        "scenarios",
+    ): "[bookings] chooses each area's station for one demand, and "
+    "[budget] with [scenarios] buys capacity for many, so give only two of the three",
     ("targets", "bookings"): "The search of [bookings] does not keep targets, so give only one",
     ("targets", "online"): "[online] books each request on its own, so it cannot keep targets",
     ("siting", "solver.noise"): "[siting] compares exact plans, so it cannot be used with "
@@ -76,7 +82,7 @@ CONFLICTS = {
     ("online", "solver.noise"): "[online] gives each request its best place, so it cannot be used "
     "with solver.noise",
 }
-"""The pairs of keys that are refused together, with the reason. All others combine."""
+"""The keys that are refused together, with the reason. All others combine."""
 
 
 class ProblemKeys(Section):
@@ -183,7 +189,7 @@ class Config(FeatureKeys, ProblemKeys):
 
 
 def allows_simplex(config: Config) -> bool:
-    return not any(config._sets(other) for one, other in CONFLICTS if one == SIMPLEX)
+    return not any(config._sets(keys[1]) for keys in CONFLICTS if keys[0] == SIMPLEX)
 
 
 def has_travel_table(config: Config) -> bool:

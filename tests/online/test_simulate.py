@@ -338,8 +338,8 @@ def test_solving_again_keeps_awkward_lots_while_the_campaign_runs():
     for seed in range(40):
         problem = larger(awkward_problem(seed, SHAPE, VISITS))
         requests = drawn(problem, seed)
-        trial = simulate(problem, requests, first_period=FIRST, tolerance=1e-4)
-        assert_sound(problem, requests, trial, FIRST, 1e-4)
+        trial = simulate(problem, requests, first_period=FIRST)
+        assert_sound(problem, requests, trial, FIRST)
 
 
 @pytest.mark.stress

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import stjax
 from stjax import analysis, build
 from stjax.analysis.lots import cheapest_lots
-from tests.oracles import random_problem, ruled_arrays
+from tests.oracles import primal_lp, random_problem, ruled_arrays
 from tests.shared_cases import (
     SHAPE,
     VISITS,
@@ -280,6 +280,11 @@ def test_the_reward_for_full_service_serves_the_most():
         assert_allclose(served, most, rtol=1e-5)
 
 
+def plan_of(solved, problem):
+    best = primal_lp(solved).plan
+    return analysis.Plan(problem, assignment=best.sum(3), schedule=best.sum(0).swapaxes(0, 1))
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -299,6 +304,7 @@ def test_the_reward_for_full_service_serves_the_most():
         (lambda p: stjax.solve(p, solver=stjax.Simplex()), "cannot state resources"),
         (lambda p: stjax.locate(p, count=1), "locate cannot take resources"),
         (lambda p: analysis.compare_policies(stjax.solve(p)), "resources or several visits"),
+        (lambda p: plan_of(p.replace(resources=None), p), "overdraws a resource"),
         (lambda p: stjax.Scenarios(amounts=[[[1.0]]]).mean(p), "scenarios.amounts must have"),
     ],
 )

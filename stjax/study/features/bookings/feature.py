@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from stjax.io.errors import InputError, listing
+from stjax.io.errors import listing
 from stjax.io.notes import note
 from stjax.report import words
 from stjax.study.feature import Assessment, Feature, ResultFile, Review
@@ -50,11 +50,6 @@ class BookingsFeature(Feature):
     )
 
     def __init__(self, section: BookingsSection, inputs: StudyInputs) -> None:
-        if inputs.config.budget and inputs.config.scenarios:
-            raise InputError(
-                "[bookings] chooses each area's station for one demand, and [budget] with "
-                "[scenarios] buys capacity for many, so give only two of the three."
-            )
         self.section, self.by_type = section, section.one_station == "area_and_type"
         # An area has this many districts. With one for each type, each type has its own layer.
         self.each = len(inputs.config.types) if self.by_type else 1
