@@ -76,7 +76,7 @@ def test_the_opening_says_what_the_plan_does_in_plain_words(short):
         "They wait 1.5 days on average, and 3 days at most.",
         "from 8 hours for “Urgent” to 2.2 days for “Routine”.",
         "10 go unserved because there is no capacity left",
-        "All of them are “Routine”, of whom 9.1% go without. They are all in West.",
+        "All of them are “Routine”, of whom 9.1% go without. Those left out are all in West.",
         "Every place is taken.",
         "no plan does better by more than 0.0001%.",
     ):
