@@ -20,7 +20,7 @@ from stjax.model.problem import Problem, arranged_side_of, sharing_of
 from stjax.model.sharing import Sharing
 from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
-from stjax.solvers.options import Settings
+from stjax.solvers.options import Settings, is_smooth
 from stjax.solvers.run import run
 from stjax.solvers.shared import with_sharing
 from stjax.solvers.solution import Found, Solution
@@ -169,7 +169,7 @@ def allocate(
         capacity = problem.capacity[None] if scenarios is None else arrays_of(scenarios, problem)[1]
         supply = _reserving(supply, validation.as_float("reserved", reserved, dtype), capacity)
 
-    sharing = sharing_of(problem, smoothed=options.get("smoothing") is not None)
+    sharing = sharing_of(problem, smoothed=is_smooth(options))
 
     def wrap(joint: Found) -> Allocation:
         capacity, own, budget_value = _at_chosen_capacity(supply, sharing, joint)

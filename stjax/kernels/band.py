@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Float, UInt32
 
-from stjax.kernels.choice import Pairs, Scalar, identity
+from stjax.kernels.choice import Blur, Pairs, identity, of_types
 
 Sides = Float[Array, "sides stations types"]
 
@@ -42,8 +42,9 @@ class Band(NamedTuple):
         linked = down + jnp.roll(up, -1, axis=0)  # the first block has no weights before it
         return self.diagonal * vector - self._by_station(linked[..., None])[0]
 
-    def times(self, factor: Scalar) -> "Band":
-        return Band(self.place, factor * self.weight, factor * self.diagonal)
+    def times(self, factor: Blur) -> "Band":
+        weight = of_types(factor, None, slice(None), None, None) * self.weight
+        return Band(self.place, weight, factor * self.diagonal)
 
     def factor(self, within: Float[Array, "stations types types"]) -> Callable[[Sides], Sides]:
         """The inverse of the Laplacians plus a block at each station, which makes them definite."""

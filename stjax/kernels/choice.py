@@ -16,6 +16,8 @@ from stjax.kernels.exponential import exp
 
 Scalar = Float[Array, ""]
 Pairs = Float[Array, "stations types"]
+Blur = Scalar | Float[Array, "1 types"]
+"""The scale of the points' soft choice. With noise and durations, each type has its own."""
 
 # exp(-1000) is exactly zero. Clamping there keeps a forbidden option's inf out of derivatives.
 _UNDERFLOW = 1000.0
@@ -58,6 +60,24 @@ def best(score: Float[Array, "*batch options items"]) -> Float[Array, "*batch it
     return jnp.where(top > 0, top, 0)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def moving_with(highest: Array, values: Array, axis: int) -> Array:
+    """`highest`, with the derivative of the largest of `values` along `axis`.
+
+    JAX's own rule looks for the values that equal their maximum. XLA may compute them twice with
+    different rounding, and the derivative is then NaN.
+    """
+    return highest
+
+
+@moving_with.defjvp
+def _(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values = primals[1]
+    index = jax.lax.broadcasted_iota("int32", values.shape, axis % values.ndim)
+    is_top = index == values.argmax(axis=axis, keepdims=True).astype("int32")
+    return moving_with(*primals, axis), jnp.where(is_top, tangents[1], 0).sum(axis=axis)
+
+
 class Choice(NamedTuple):
     """Each item's softmax over its options and opting out."""
 
@@ -81,12 +101,21 @@ class Choice(NamedTuple):
 def choose(
     hi: Float[Array, "*batch options items"],
     lo: Float[Array, "*batch options #items"],
-    smoothing: Scalar,
+    smoothing: Scalar | Float[Array, "*#batch 1"],
+    *,
+    sharp: bool = True,
 ) -> Choice:
-    """The soft choice on the scores `hi + lo`."""
+    """The soft choice on the scores `hi + lo`.
+
+    In a `sharp` one, ε may be tiny beside a change of the scores. The peak then moves with them, so
+    that derivatives have no terms in powers of 1/ε that must cancel.
+    """
     peak = jax.lax.stop_gradient(best(hi))
+    if sharp:
+        peak = jnp.where(peak > 0, moving_with(peak, hi, -2), 0)
     floor, sharpness = jax.lax.stop_gradient(-_UNDERFLOW * smoothing), 1 / smoothing
-    exponent = jnp.maximum(hi - peak[..., None, :] + lo, floor) * sharpness
+    lowest, slope = (x[..., None] if jnp.ndim(x) else x for x in (floor, sharpness))
+    exponent = jnp.maximum(hi - peak[..., None, :] + lo, lowest) * slope
     opt_out_exponent = jnp.maximum(-peak, floor) * sharpness
     weight, opt_out_weight = exp(exponent), exp(opt_out_exponent)
     total = _over_options(jnp.add, weight) + opt_out_weight
@@ -99,6 +128,11 @@ def choose(
         peak=peak,
         premium=smoothing * jnp.log(total),
     )
+
+
+def of_types(blur: Blur, *index: Array | slice | None) -> Array:
+    """The types' scales, indexed so that they broadcast. One that all share stays as it is."""
+    return blur[0][index] if jnp.ndim(blur) else blur
 
 
 class Moments(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, UInt32
 
 from stjax.kernels import choice
 from stjax.kernels.band import Band
-from stjax.kernels.choice import Pairs, Scalar
+from stjax.kernels.choice import Blur, Pairs
 from stjax.kernels.devices import Devices, PassTuning
 from stjax.kernels.multilevel import Links
 
@@ -33,8 +33,8 @@ class Blocks(NamedTuple):
     def __call__(self, vector: Pairs) -> Pairs:
         return jnp.einsum("jik,kj->ij", self.matrix, vector, precision="highest")
 
-    def times(self, factor: Scalar) -> "Blocks":
-        return Blocks(factor * self.matrix)
+    def times(self, factor: Blur) -> "Blocks":
+        return Blocks(choice.of_types(factor, slice(None), None, None) * self.matrix)
 
     def links(self, pair: UInt32[Array, "stations types"]) -> Links:
         return Links.of_blocks(self.matrix, pair.T)
@@ -87,9 +87,10 @@ class Graph(NamedTuple):
         )
         return result + jnp.sum(self.cliques * (size * vector[None] - moment), axis=0)
 
-    def times(self, factor: Scalar) -> "Graph":
-        edges = self.edges._replace(weight=factor * self.edges.weight)
-        cliques = None if self.cliques is None else jnp.sqrt(factor) * self.cliques
+    def times(self, factor: Blur) -> "Graph":
+        by_edge = choice.of_types(factor, self.edges.ends[:, 0] % self.diagonal.shape[1])
+        edges = self.edges._replace(weight=by_edge * self.edges.weight)
+        cliques = None if self.cliques is None else jnp.sqrt(factor)[None] * self.cliques
         return Graph(edges, factor * self.grounding, factor * self.diagonal, cliques)
 
     def links(self, pair: UInt32[Array, "stations types"]) -> Links:

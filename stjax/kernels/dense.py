@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from stjax.kernels import choice
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, blocks, even_size
 from stjax.kernels.neighbours import Table
 from stjax.kernels.space import (
@@ -40,7 +40,7 @@ _MIN_CHUNK = 64  # points; fewer would not fill the vector units
 _RIVALS = 5  # of each point, in a sampled Hessian; a point's own list holds few that are tied
 
 
-def _surplus(_: Demand, trips: Trips, net_reward: Pairs, smoothing: Scalar | None) -> Demand:
+def _surplus(_: Demand, trips: Trips, net_reward: Pairs, smoothing: Blur | None) -> Demand:
     if smoothing is None:
         return choice.best(trips.scores(net_reward))
     return trips.choose(TwoPart.of(net_reward), smoothing).value
@@ -66,13 +66,13 @@ class Dense(AbstractSpace):
         return True
 
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         parts = self.partial_sums(net_reward, smoothing, probe, resolution.samples)
         return SpaceSums.of(parts, self.devices, tangent_of(net_reward, probe, smoothing))
 
     def partial_sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, samples: Array | int = 1
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, samples: Array | int = 1
     ) -> PartialSums:
         """Each device's part of `sums`, stacked."""
         sparse = self.sparse
@@ -81,7 +81,7 @@ class Dense(AbstractSpace):
             demand: Demand,
             trips: Trips,
             net_reward: TwoPart,
-            smoothing: Scalar,
+            smoothing: Blur,
             probe: Pairs,
             samples: Array,
         ) -> PartialSums:
@@ -107,12 +107,12 @@ class Dense(AbstractSpace):
 
         return self.devices.each(on_shard, *self._shards(), (net_reward, smoothing, probe, samples))
 
-    def value(self, net_reward: Pairs, smoothing: Scalar | None = None) -> Scalar:
+    def value(self, net_reward: Pairs, smoothing: Blur | None = None) -> Scalar:
         return self.fold(
             lambda demand, *rest: jnp.sum(demand * _surplus(demand, *rest)), net_reward, smoothing
         )
 
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "points types"]:
         return self.per_point(_surplus, net_reward, smoothing)
 
     def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
@@ -123,9 +123,9 @@ class Dense(AbstractSpace):
 
         return self.per_point(winner, net_reward)
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Blur, scale: Pairs) -> CostGradient:
         def visit(
-            demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar, scale: Pairs
+            demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Blur, scale: Pairs
         ) -> Scalar:
             fixed = trips._replace(cost=jax.lax.stop_gradient(trips.cost))
             share = fixed.choose(net_reward, smoothing).share
@@ -143,10 +143,10 @@ class Dense(AbstractSpace):
 
         return eqx.filter_grad(of_costs)((side.spatial_cost, side.travel.weight))
 
-    def flows(self, net_reward: Pairs, smoothing: Scalar) -> tuple[Pairs, Scalar]:
+    def flows(self, net_reward: Pairs, smoothing: Blur) -> tuple[Pairs, Scalar]:
         """The mass that takes each pair, and the spatial cost of it all."""
 
-        def visit(demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Scalar) -> tuple:
+        def visit(demand: Demand, trips: Trips, net_reward: TwoPart, smoothing: Blur) -> tuple:
             mass = demand[:, None] * trips.choose(net_reward, smoothing).share
             return trips.collect(mass), choice.charge(mass, trips.cost).sum()
 

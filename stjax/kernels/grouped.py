@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from stjax.kernels import choice
 from stjax.kernels.band import Band
-from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import blocks, even_size
 from stjax.kernels.space import AbstractSpace, CostGradient, Resolution, SpaceSums
@@ -41,7 +41,7 @@ class Grouped(AbstractSpace):
         return True
 
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         (stations, types), block, devices = probe.shape, self.layout.block, self.plain.devices
         place, shape = (
@@ -54,7 +54,7 @@ class Grouped(AbstractSpace):
             travel: Travel,
             place: Array,
             table: Array,
-            smoothing: Scalar,
+            smoothing: Blur,
         ) -> PyTree:
             def add(total: tuple, chunk: Groups) -> tuple[tuple, None]:
                 (sums, values, band), (demand, length, listed) = total, chunk
@@ -62,7 +62,9 @@ class Grouped(AbstractSpace):
                     table[listed].transpose(0, 2, 1, 3)[..., None], axis=-2
                 )
                 cost = travel.at(None, slice(None), None, None).paid(length[:, None])
-                chosen = choice.choose(hi - cost, lo, smoothing)
+                chosen = choice.choose(
+                    hi - cost, lo, choice.of_types(smoothing, None, slice(None), None)
+                )
                 found = jnp.stack(choice.moments(chosen, demand, cost)[:4], axis=-1)
                 gains = jnp.stack([chosen.value, choice.best(probed - cost)])
                 entry = _entries(place[listed], shape)
@@ -92,13 +94,13 @@ class Grouped(AbstractSpace):
     def value(self, net_reward: Pairs) -> Scalar:
         return self.plain.value(net_reward)
 
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "points types"]:
         return self.plain.surplus(net_reward, smoothing)
 
     def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
         return self.plain.cells(net_reward)
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Blur, scale: Pairs) -> CostGradient:
         return self.plain.cost_gradient(net_reward, smoothing, scale)
 
 

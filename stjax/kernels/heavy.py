@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Graph
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
@@ -59,7 +59,7 @@ class WithHeavy(AbstractSpace):
         return self.rest.always_exact
 
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         *rest, graph = self.rest.sums(net_reward, smoothing, probe, resolution)
         assert isinstance(graph, Graph)
@@ -79,13 +79,13 @@ class WithHeavy(AbstractSpace):
     def value(self, net_reward: Pairs) -> Scalar:
         return self.rest.value(net_reward) + self.excess.value(net_reward)
 
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "points types"]:
         return self.rest.surplus(net_reward, smoothing)
 
     def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
         return self.rest.cells(net_reward)
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Blur, scale: Pairs) -> CostGradient:
         rest = self.rest.cost_gradient(net_reward, smoothing, scale)
         cost, weight = self.excess.cost_gradient(net_reward, smoothing, scale)
         data = jnp.zeros_like(spatial.point_data(rest[0]))

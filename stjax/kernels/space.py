@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import choice
-from stjax.kernels.choice import Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.curvature import Blocks, Curvature, Graph
 from stjax.kernels.devices import Devices
 from stjax.kernels.neighbours import Table
@@ -94,9 +94,17 @@ class SpaceSums(NamedTuple):
         moments = moments._replace(flow_slope=moments.flow_slope + graph(tangent))
         return SpaceSums(moments, value, probed, graph)
 
+    def held(self, smoothing: Scalar, noise: Blur) -> "SpaceSums":
+        """Sums that were taken at max(ε, noise), with their derivatives in units of ε."""
+        slope = jnp.where(smoothing > noise, self.moments.flow_slope, 0)
+        return self._replace(
+            moments=self.moments._replace(flow_slope=slope),
+            curvature=self.curvature.times(jnp.minimum(smoothing / noise, 1)),
+        )
+
 
 def tangent_of(
-    net_reward: TwoPart, probe: Float[Array, "*pairs"], smoothing: Scalar
+    net_reward: TwoPart, probe: Float[Array, "*pairs"], smoothing: Blur
 ) -> Float[Array, "*pairs"]:
     """The dη/dε that leads to the probe at ε = 0. It is zero at pairs that are shut."""
     return jnp.where(probe > -jnp.inf, (probe - net_reward.hi - net_reward.lo) / smoothing, 0)
@@ -117,7 +125,7 @@ class AbstractSpace(eqx.Module):
 
     @abc.abstractmethod
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         """All that one step needs. `probe` is within `PROBE_REACH` ε of `net_reward`."""
 
@@ -126,7 +134,7 @@ class AbstractSpace(eqx.Module):
         """The unsmoothed space sum, Σ μ·(max net_reward − δ)⁺."""
 
     @abc.abstractmethod
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "points types"]:
         """What a unit of demand gains from its best station, or zero."""
 
     @abc.abstractmethod
@@ -134,7 +142,7 @@ class AbstractSpace(eqx.Module):
         """The best station of each unit of demand, or -1 if none is worth the trip."""
 
     @abc.abstractmethod
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Blur, scale: Pairs) -> CostGradient:
         """The gradient of a plan's spatial cost, the plan held fixed.
 
         The plan is the soft choice, with each pair's flow multiplied by `scale`.

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from stjax.kernels import choice, curvature, heavy, tiles, worklist
-from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Choice, Moments, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.grouped import Grouped
@@ -64,7 +64,7 @@ class Tiled(AbstractSpace):
         return False
 
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> SpaceSums:
         parts = self._each(_Shard.sums, net_reward, smoothing, probe, resolution)
         return SpaceSums.of(parts, self.devices, tangent_of(net_reward, probe, smoothing))
@@ -72,13 +72,13 @@ class Tiled(AbstractSpace):
     def value(self, net_reward: Pairs) -> Scalar:
         return self.devices.merge(self._each(_Shard.value, net_reward))
 
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "points types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "points types"]:
         return self._joined(self._each(_Shard.surplus, net_reward, smoothing))
 
     def cells(self, net_reward: Pairs) -> Int[Array, "points types"]:
         return self._joined(self._each(_Shard.cells, net_reward))
 
-    def cost_gradient(self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs) -> CostGradient:
+    def cost_gradient(self, net_reward: TwoPart, smoothing: Blur, scale: Pairs) -> CostGradient:
         *shared, by_point = self._each(_Shard.cost_gradient, net_reward, smoothing, scale)
         by_cost, by_weight = jax.tree.map(lambda x: x.sum(axis=0), shared)
         return spatial.with_point_data(by_cost, self._joined(by_point)), by_weight
@@ -117,7 +117,7 @@ class _Shard(NamedTuple):
         return self.fold(visit, zero, TwoPart.of(net_reward), margin=0.0).sum()
 
     def sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> PartialSums:
         def screened() -> PartialSums:
             return self._screened_sums(net_reward, smoothing, probe, resolution)
@@ -139,7 +139,7 @@ class _Shard(NamedTuple):
         return jax.lax.cond(resolution.level == top, plain, screened)
 
     def _screened_sums(
-        self, net_reward: TwoPart, smoothing: Scalar, probe: Pairs, resolution: Resolution
+        self, net_reward: TwoPart, smoothing: Blur, probe: Pairs, resolution: Resolution
     ) -> PartialSums:
         stations, types = probe.shape
         # Long runs of additions lose digits, so sums are spread over lanes and added up at the end.
@@ -156,7 +156,8 @@ class _Shard(NamedTuple):
             else:
                 chosen = chunk.choose(smoothing)
                 if self.sparse:
-                    tangent = tangent_of(TwoPart(chunk.hi, chunk.lo), chunk.probe, smoothing)
+                    own = choice.of_types(smoothing, chunk.types, None)
+                    tangent = tangent_of(TwoPart(chunk.hi, chunk.lo), chunk.probe, own)
                     chosen = chosen.along(tangent[..., None])
                 found = choice.moments(chosen, chunk.demand, chunk.cost, diagonal=self.sparse)
                 first = (np.arange(chunk.hi.shape[1]) == 0)[None]  # takes all of an item's gain
@@ -180,7 +181,7 @@ class _Shard(NamedTuple):
             coupling = Table.empty(net_reward)
         else:
             coupling = jnp.zeros(types * stations**2, probe.dtype)
-        inexact = _inexact_margin(stations) * smoothing
+        inexact = _inexact_margin(stations) * smoothing.max()
         margin = jnp.where(resolution.exact, _margin(smoothing), inexact)
         options = {"probe": probe, "widths": MANY_WIDTHS, "level": resolution.level}
         options["products"] = not self.sparse
@@ -197,7 +198,7 @@ class _Shard(NamedTuple):
             moments, value, probed, coupling.reshape(types, stations, stations), None
         )
 
-    def surplus(self, net_reward: Pairs, smoothing: Scalar | None) -> Float[Array, "rows types"]:
+    def surplus(self, net_reward: Pairs, smoothing: Blur | None) -> Float[Array, "rows types"]:
         zero = jnp.zeros((), net_reward.dtype)
         if smoothing is None:
             return self.per_point(lambda chunk: choice.best(chunk.scores), zero, net_reward, 0.0)
@@ -224,7 +225,7 @@ class _Shard(NamedTuple):
         return self.fold(visit, start, TwoPart.of(net_reward), margin=margin, skip_empty=False)
 
     def cost_gradient(
-        self, net_reward: TwoPart, smoothing: Scalar, scale: Pairs
+        self, net_reward: TwoPart, smoothing: Blur, scale: Pairs
     ) -> tuple[SpatialCost, Float[Array, " types"] | None, Float[Array, "rows features"]]:
         def visit(total: tuple, chunk: Chunk, decided: bool) -> tuple:
             by_cost, by_weight, by_point = total
@@ -316,12 +317,12 @@ def _rivals(stations: int) -> int:
     return min(max(math.isqrt(stations) // 16 + 3, 6), 12)
 
 
-def _margin(smoothing: Scalar) -> Scalar:
+def _margin(smoothing: Blur) -> Scalar:
     """A station that trails by this much has a share below any tolerance that can be met.
 
     That is 1e-11 in float64 and 2e-6 in float32, with two more ε to allow for the low part of η.
     """
-    return (2 + math.log(1e11 if smoothing.dtype == jnp.float64 else 5e5)) * smoothing
+    return (2 + math.log(1e11 if smoothing.dtype == jnp.float64 else 5e5)) * smoothing.max()
 
 
 def _inexact_margin(stations: int) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from stjax.kernels import choice
-from stjax.kernels.choice import Choice, Moments, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Choice, Moments, Pairs, Scalar, TwoPart
 from stjax.model import spatial
 from stjax.model.sparse import Lists
 from stjax.model.spatial import SpatialCost
@@ -84,8 +84,11 @@ class Trips(NamedTuple):
     def scores(self, net_reward: Pairs) -> Terms:
         return self.spread(net_reward) - self.cost
 
-    def choose(self, net_reward: TwoPart, smoothing: Scalar) -> Choice:
-        return choice.choose(self.scores(net_reward.hi), self.spread(net_reward.lo), smoothing)
+    def choose(self, net_reward: TwoPart, smoothing: Blur) -> Choice:
+        smoothing = choice.of_types(smoothing, slice(None), None)
+        return choice.choose(
+            self.scores(net_reward.hi), self.spread(net_reward.lo), smoothing, sharp=False
+        )
 
     def sums(
         self, chosen: Choice, demand: Float[Array, "types points"], probe: Pairs, *, diagonal: bool

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 
 from stjax.kernels import bitset, bounds, choice
 from stjax.kernels.bounds import Bounds
-from stjax.kernels.choice import Choice, Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Choice, Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices, even_size
 from stjax.kernels.tiles import Tiles
 from stjax.model import spatial
@@ -52,7 +52,8 @@ class Chunk(NamedTuple):
     def scores(self) -> Float[Array, "items width size"]:
         return self.hi[..., None] - self.cost
 
-    def choose(self, smoothing: Scalar) -> Choice:
+    def choose(self, smoothing: Blur) -> Choice:
+        smoothing = choice.of_types(smoothing, self.types, None)
         return choice.choose(self.scores, self.lo[..., None], smoothing)
 
 

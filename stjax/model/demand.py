@@ -12,7 +12,7 @@ from stjax.model import spatial, validation
 from stjax.model.sparse import Lists, SparseCost
 from stjax.model.spatial import AbstractPairCost, SpatialCost
 from stjax.model.travel import Travel
-from stjax.model.validation import COST, FINITE, MASS, Field
+from stjax.model.validation import COST, FINITE, MASS, POSITIVE, Field
 
 ByType = Float[Array, ""] | Float[Array, " types"]
 
@@ -24,6 +24,7 @@ class DemandSide(eqx.Module):
     spatial_cost: SpatialCost
     reward: ByType
     travel: Travel = Travel()
+    noise: Float[Array, ""] | Float[Array, "1 types"] | None = None  # the scale of a logit choice
 
     @staticmethod
     def of(demand: Any, spatial_cost: Any, reward: Any, *others: Any) -> "DemandSide":
@@ -32,7 +33,12 @@ class DemandSide(eqx.Module):
         return DemandSide(demand, by_point(spatial_cost), reward)
 
     def fields(self) -> list[Field]:
-        return [*_fields(self.demand, self.spatial_cost, self.reward), *self.travel.fields()]
+        noise = [] if self.noise is None else [Field("noise", self.noise, POSITIVE)]
+        return [
+            *_fields(self.demand, self.spatial_cost, self.reward),
+            *self.travel.fields(),
+            *noise,
+        ]
 
     def rows(self, rows: slice | Int[Array | np.ndarray, " rows"] | None) -> "DemandSide":
         """The same for some of the points, or for all."""
@@ -41,12 +47,16 @@ class DemandSide(eqx.Module):
         cost = spatial.with_point_data(
             self.spatial_cost, spatial.point_data(self.spatial_cost)[rows]
         )
-        return DemandSide(self.demand[rows], cost, self.reward, self.travel)
+        return DemandSide(self.demand[rows], cost, self.reward, self.travel, self.noise)
 
     @property
     def rewards(self) -> Float[Array, "1 types"]:
         """The reward as a row, ready to broadcast against η."""
         return jnp.broadcast_to(self.reward, (1, self.demand.shape[1]))
+
+    def blur(self, smoothing: Float[Array, ""]) -> Array:
+        """The scale at which the points choose, when the periods choose at `smoothing`."""
+        return smoothing if self.noise is None else self.noise
 
     @property
     def terms(self) -> int:

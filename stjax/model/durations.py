@@ -30,3 +30,10 @@ def over_duration(values: Array, duration: ByType | None, axis: int = -1) -> Arr
 
 def times_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:
     return values if duration is None else _scaled(values, duration, axis, 1)
+
+
+def noise_by_type(noise: Array, duration: ByType | None) -> Array:
+    """A person's noise for each unit of capacity: one number, or a row with one for each type."""
+    if duration is None or not duration.ndim:
+        return over_duration(noise, duration)
+    return over_duration(jnp.broadcast_to(noise, (1, len(duration))), duration)

@@ -10,29 +10,28 @@ The argument `found` is always the solver's result, which has no derivatives of 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from stjax.kernels.choice import Scalar, TwoPart
+from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.model.demand import DemandSide
 from stjax.model.sharing import Sharing
 from stjax.model.travel import Travel
 from stjax.runtime import batching
-from stjax.solvers import certificate, prices
+from stjax.solvers import certificate, first_units, prices
 from stjax.solvers.dual import Inputs
+from stjax.solvers.failure import guarded, is_none, tangent_of, with_derivatives_of
+from stjax.solvers.hessian import Hessian, refined
 from stjax.solvers.refusal import needs_smoothing
 from stjax.solvers.shared import SharedSupply
 from stjax.solvers.solution import Found
 from stjax.solvers.status import Status
-from stjax.solvers.supply import Unknowns, shut
-
-T = TypeVar("T")
+from stjax.solvers.supply import Live, TimeSums, Timetable, Unknowns, shut
 
 # The fields of a result that `_describe` gives, in its order.
 _SMOOTH_FIELDS = (
@@ -51,104 +50,109 @@ def attach(inputs: Inputs, found: Found, devices: Devices, only_value: bool) -> 
         return found._replace(
             welfare=found.welfare + change, upper_bound=found.upper_bound + change
         )
+    if inputs.demand_side.noise is not None:  # the periods' ε is then the solver's own choice
+        inputs = inputs._replace(smoothing=found.smoothing)
     fields = tuple(getattr(found, name) for name in _SMOOTH_FIELDS)
-    fields = _with_derivatives_of(
-        fields, inputs, found, function=partial(_describe, devices=devices)
-    )
+    describe, solved = partial(_describe, devices=devices), found.status == Status.CONVERGED
+    fields = with_derivatives_of(fields, solved, inputs, found, function=describe)
     return found._replace(
         smoothing=inputs.smoothing, **dict(zip(_SMOOTH_FIELDS, fields, strict=True))
     )
 
 
-def _nan_unless_converged(found: Found) -> Scalar:
-    """1, or NaN: a failed solve has no derivative."""
-    return jnp.where(found.status == Status.CONVERGED, jnp.ones_like(found.value), jnp.nan)
+def _sides(at: TwoPart, inputs: Inputs, live: Live) -> tuple[TimeSums, Pairs]:
+    """The time sum, and the net reward on which the space sum depends."""
+    assert inputs.smoothing is not None
+    eta, supply = inputs.time_side.fix(at)
+    time = supply.sums(TwoPart(shut(live, eta.hi), eta.lo), inputs.smoothing)
+    return time, shut(live, inputs.demand_side.rewards - eta.total)
 
 
-@eqx.filter_custom_jvp
-def _with_derivatives_of(value: T, *args: PyTree, function: Callable[..., T]) -> T:
-    """`value`, which a fast pass found, with the derivatives of the equal `function(*args)`."""
-    return value
-
-
-@_with_derivatives_of.def_jvp
-def _(primals: tuple, tangents: tuple, *, function: Callable) -> tuple:
-    (value, *args), (_, *changes) = primals, tangents
-    return _with_derivatives_of(value, *args, function=function), _jvp(function, args, changes)
-
-
-def _jvp(function: Callable[..., T], args: list, changes: list) -> T:
-    """The tangent of `function`, in only the leaves whose change is not None."""
-    moving = jax.tree.map(lambda x, dx: None if dx is None else x, args, changes, is_leaf=_is_none)
-    return jax.jvp(lambda moving: function(*eqx.combine(moving, args)), (moving,), (changes,))[1]
-
-
-def _is_none(x: Any) -> bool:
-    return x is None
-
-
-def _imbalance(unknowns: Unknowns, inputs: Inputs, found: Found, devices: Devices) -> Unknowns:
+def _imbalance(at: TwoPart, inputs: Inputs, live: Live, devices: Devices) -> Unknowns:
     """The gradient of F_ε, whose root the solver found."""
-    demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
-    assert smoothing is not None
-    eta, shared = supply.split(unknowns)
-    time = supply.priced(shared).sums(TwoPart.of(shut(found.live, eta)), smoothing)
-    net_reward = shut(found.live, demand_side.rewards - eta)
-    wanted = Dense(demand_side, devices).flows(net_reward, smoothing)[0]
-    return supply.join(time.offer.flow - wanted, time.spare)
+    assert inputs.smoothing is not None
+    side, (time, net_reward) = inputs.demand_side, _sides(at, inputs, live)
+    wanted = Dense(side, devices).flows(net_reward, side.blur(inputs.smoothing))[0]
+    return inputs.time_side.join(time.offer.flow - wanted, time.spare)
 
 
 @eqx.filter_custom_jvp
-def _minimiser(inputs: Inputs, found: Found, *, devices: Devices) -> Unknowns:
-    """η and the shared prices, with their derivatives by the implicit function theorem."""
-    return inputs.time_side.join(found.plan_eta, found.plan_prices)
+def _root(at: TwoPart, inputs: Inputs, found: Found, *, devices: Devices, part: str) -> TwoPart:
+    """`at`, where one `part` moves by the implicit function theorem, so that it stays a root."""
+    return at
 
 
-@_minimiser.def_jvp
-def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Unknowns, Unknowns]:
-    inputs, found = primals
-    root = _minimiser(inputs, found, devices=devices)
-    push = _jvp(lambda inputs: _imbalance(root, inputs, found, devices), [inputs], [tangents[0]])
+@_root.def_jvp
+def _(primals: tuple, tangents: tuple, *, devices: Devices, part: str) -> tuple[TwoPart, TwoPart]:
+    (_, inputs, found), (moved, change, _) = primals, tangents
+    root = _root(*primals, devices=devices, part=part)
+    imbalance = partial(_imbalance, live=found.live, devices=devices)
+    push = tangent_of(imbalance, [root, inputs], [moved._replace(**{part: None}), change])
 
     def product(vector: Unknowns) -> Unknowns:
-        return jax.jvp(lambda root: _imbalance(root, inputs, found, devices), (root,), (vector,))[1]
+        return tangent_of(lambda hi: imbalance(root._replace(hi=hi), inputs), [root.hi], [vector])
 
     def solve(product: Callable, right: Unknowns) -> Unknowns:
-        solved = found.hessian.solve_exactly(right, lambda x: inputs.smoothing * product(x))
-        return inputs.smoothing * solved * _nan_unless_converged(found)
+        def exact(vector: Unknowns) -> Unknowns:
+            return inputs.smoothing * product(vector)
+
+        if isinstance(found.hessian, Hessian):
+            return inputs.smoothing * found.hessian.solve_exactly(right, exact, _sizes(inputs))
+        return inputs.smoothing * refined(found.hessian, right, exact, True, _sizes(inputs))
 
     # The solver's Hessian does the solving, and `product` tells JAX how it would change.
-    return root, -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
+    step = -jax.lax.custom_linear_solve(product, push, solve, symmetric=True)
+    return root, moved._replace(**{part: step})
+
+
+def _sizes(inputs: Inputs) -> Unknowns:
+    """How much smaller than the usual each unknown's curvature may be, and still matter."""
+    assert inputs.smoothing is not None
+    side, supply = inputs.demand_side, inputs.time_side
+    size = inputs.supply.size_of_pairs(side.demand.sum(axis=0))
+    size = jnp.where(size > 0, jnp.minimum(size / size.mean(), 1), 1)
+    prices = jax.tree.map(jnp.ones_like, supply.split(supply.join(size, None))[1])
+    return supply.join(size, prices) * inputs.smoothing / side.blur(inputs.smoothing).max()
 
 
 def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
     """The smoothed result as a function of the inputs. The two flows agree, so none is scaled."""
+    given, live, first = inputs, found.live, None
+    if type(inputs.supply) is Timetable and inputs.sharing is None:
+        first = first_units.diverted(inputs.demand_side, inputs.supply, found, devices)
+        live = first_units.ordinary(inputs.demand_side, inputs.supply, found)
+        inputs = eqx.tree_at(lambda x: (x.demand_side.demand, x.supply.capacity), inputs, first[:2])
     demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
     assert smoothing is not None
-    root, space = _minimiser(inputs, found, devices=devices), Dense(demand_side, devices)
-    eta, shared = supply.split(root)
-    net_reward = shut(found.live, demand_side.rewards - eta)
-    offer = supply.priced(shared).sums(TwoPart.of(shut(found.live, eta)), smoothing).offer
-    service = supply.serve(offer, None, smoothed=True)
-    _, spatial_cost = space.flows(net_reward, smoothing)
+    root, rest = (
+        TwoPart.of(supply.join(found.plan_eta, found.plan_prices)),
+        (inputs, found._replace(live=live)),
+    )
+    if found.remainder is not None:
+        root = root._replace(lo=found.remainder)
+    root = fine = _root(root, *rest, devices=devices, part="hi")
+    if found.remainder is not None:
+        # A schedule follows η over a tiny ε, so a second solve removes the first one's rounding.
+        fine = _root(root, *rest, devices=devices, part="lo")
+    service = supply.serve(_sides(fine, inputs, live)[0].offer, None, smoothed=True)
+    space, blur = Dense(demand_side, devices), demand_side.blur(smoothing)
+    net_reward = shut(live, demand_side.rewards - supply.split(root.total)[0])
+    _, spatial_cost = space.flows(net_reward, blur)
+    if first is not None:
+        service = jax.tree.map(jnp.add, service, first.service)
+        spatial_cost += first.spatial_cost
     cost = spatial_cost + service.expense
     welfare = service.income(demand_side.rewards) - cost
+    space, supply = Dense(given.demand_side, devices), given.time_side
     duals = prices.complete(
-        space, supply, service, root, found.live, smoothing, found.best_net_reward
+        space, supply, service, root.total, found.live, smoothing, found.best_net_reward
     )
+    if first is not None:
+        duals = duals._replace(prices=first.prices + duals.prices)
     upper_bound = space.value(demand_side.rewards - duals.eta)
     upper_bound += supply.priced(duals.shared).bound(duals.eta)
     gap = certificate.relative_gap(upper_bound - welfare, welfare, cost)
-    return (
-        welfare,
-        upper_bound,
-        gap,
-        duals,
-        service,
-        spatial_cost,
-        TwoPart.of(net_reward),
-        smoothing,
-    )
+    return welfare, upper_bound, gap, duals, service, spatial_cost, TwoPart.of(net_reward), blur
 
 
 @eqx.filter_custom_jvp
@@ -161,7 +165,14 @@ def _envelope(value: Scalar, inputs: Inputs, found: Found, *, devices: Devices) 
 def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Scalar]:
     value = _envelope(*primals, devices=devices)
     _, inputs, found = primals
-    change: Inputs = tangents[1]
+    change = partial(_change_in_value, found=found, devices=devices)
+    # The value is among the arguments, since the marginal value of ε depends on it.
+    own = (inputs, value), (tangents[1], None)
+    return value, guarded(found.status == Status.CONVERGED, change, *own)
+
+
+def _change_in_value(args: tuple, changes: tuple, found: Found, devices: Devices) -> Scalar:
+    (inputs, value), (change, _) = args, changes
     result = found if inputs.smoothing is None else attach(inputs, found, devices, False)
     marginals = Inputs(
         demand_side=_demand_marginals(inputs, result, devices, change.demand_side),
@@ -176,8 +187,8 @@ def _(primals: tuple, tangents: tuple, *, devices: Devices) -> tuple[Scalar, Sca
     def term(delta: Array | None, marginal: Array) -> Scalar | None:
         return None if delta is None else jnp.sum(marginal * delta)
 
-    terms = jax.tree.leaves(jax.tree.map(term, change, marginals, is_leaf=_is_none))
-    return value, sum(terms, jnp.zeros_like(value)) * _nan_unless_converged(found)
+    terms = jax.tree.leaves(jax.tree.map(term, change, marginals, is_leaf=is_none))
+    return sum(terms, jnp.zeros_like(value))
 
 
 def _shared_marginals(inputs: Inputs, result: Found) -> Sharing:
@@ -200,6 +211,10 @@ def _demand_marginals(
 ) -> DemandSide:
     """Reward earns the mass served, demand its surplus, and a cost loses the mass that pays it."""
     demand_side, supply, smoothing, _ = inputs
+
+    def blur(result: Found) -> Blur | None:
+        return None if smoothing is None else result.plan_smoothing
+
     wants_demand = change.demand is not None
     wants_cost = bool(jax.tree.leaves((change.spatial_cost, change.travel.weight)))
 
@@ -207,17 +222,17 @@ def _demand_marginals(
         space, _ = supply.passes(demand_side, demand_side.rewards.max(), devices, coarsen=False)
         plan = result.net_reward, result.plan_smoothing, -result.primal_scale
         return (
-            space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,
+            space.surplus(result.duals.net_reward, blur(result)) if wants_demand else None,
             space.cost_gradient(*plan) if wants_cost else None,
         )
 
     def plain(demand_side: DemandSide, result: Found) -> tuple:
         def value(space: Dense) -> Scalar:
-            return space.value(result.net_reward.total, result.smoothing)
+            return space.value(result.net_reward.total, result.plan_smoothing)
 
         space = Dense(demand_side, devices)
         return (
-            space.surplus(result.duals.net_reward, result.smoothing) if wants_demand else None,
+            space.surplus(result.duals.net_reward, blur(result)) if wants_demand else None,
             space.gradient(value) if wants_cost else None,
         )
 
@@ -226,11 +241,15 @@ def _demand_marginals(
         batched = batching.in_groups(fast, inputs.workload, devices)
         passes = batched(*jax.lax.stop_gradient((demand_side, result)))
         if smoothing is not None:
-            passes = _with_derivatives_of(passes, demand_side, result, function=plain)
+            passes = with_derivatives_of(passes, None, demand_side, result, function=plain)
         surplus, by_cost = passes
     served = result.service.flow.sum(axis=0)
     by_reward = served if demand_side.reward.ndim else served.sum()
     by_cost, by_weight = by_cost or (change.spatial_cost, None)
     # A limit is a step, so it has no derivative.
     travel = Travel(by_weight, jax.tree.map(jnp.zeros_like, demand_side.travel.limit))
-    return DemandSide(surplus, by_cost, by_reward, travel)  # pyright: ignore[reportArgumentType]
+    by_noise = None
+    if change.noise is not None:  # it earns the entropy of the choices
+        value = partial(Dense(demand_side, devices).value, result.net_reward.total)
+        by_noise = jax.grad(value)(demand_side.noise)
+    return DemandSide(surplus, by_cost, by_reward, travel, by_noise)  # pyright: ignore[reportArgumentType]

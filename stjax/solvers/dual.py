@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import PROBE_REACH, AbstractSpace, CostSummary, Resolution
 from stjax.model import validation
@@ -82,6 +82,7 @@ class Dual(eqx.Module):
     narrowing: Narrowing | None
     scale: Scalar  # the most that serving one unit can gain
     spread: Scalar  # of the costs, or `scale` if that is smaller
+    noise: Blur | None
 
     @staticmethod
     def of(inputs: Inputs, devices: Devices, *, valued: bool) -> "Dual":
@@ -96,6 +97,8 @@ class Dual(eqx.Module):
             reward = narrowing.reward[None]
         live = supply.live(reward - costs.nearest, smoothed=smoothing is not None)
         scale = jnp.max(jnp.where(live, reward - costs.nearest - cheapest, 0))
+        if demand_side.noise is not None:
+            scale = jnp.maximum(scale, demand_side.noise.max())
         scale = jnp.where(scale > 0, scale, 1)
         valid = validation.obey(*demand_side.fields(), *supply.fields())
         return Dual(
@@ -109,12 +112,17 @@ class Dual(eqx.Module):
             narrowing=narrowing,
             scale=scale,
             spread=jnp.minimum(dearest_and_step(costs.range, time_range)[1], scale),
+            noise=demand_side.noise,
         )
 
     @property
     def least_smoothing(self) -> Scalar:
         """The smallest ε that rounding errors in the scores leave meaningful."""
         return 2 * jnp.finfo(self.scale.dtype).eps * jnp.maximum(self.scale, abs(self.reward).max())
+
+    def blur(self, smoothing: Scalar) -> Blur:
+        """The points' ε, which falls with that of the periods until it meets the noise."""
+        return smoothing if self.noise is None else jnp.maximum(smoothing, self.noise)
 
     def time_sums(self, at: TwoPart, smoothing: Scalar, earlier: PyTree) -> TimeSums:
         eta, supply = self.supply.fix(at)
@@ -135,7 +143,11 @@ class Dual(eqx.Module):
         unknowns, smoothing, resolution, earlier = at
         time, join = self.time_sums(unknowns, smoothing, earlier), self.supply.join
         net_probe = shut(self.live, self.reward - self.supply.split(probe)[0])
-        space = self.space.sums(self.net_reward(unknowns), smoothing, net_probe, resolution)
+        space = self.space.sums(
+            self.net_reward(unknowns), self.blur(smoothing), net_probe, resolution
+        )
+        if self.noise is not None:
+            space = space.held(smoothing, self.noise)
         if self.supply.pace.reach > PROBE_REACH and not self.space.always_exact:
             # That pass saw only the stations near the best at η, so the probe needs its own.
             passes = partial(self.space.value, net_probe), lambda: space.probed

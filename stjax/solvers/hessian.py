@@ -121,14 +121,16 @@ class Hessian(NamedTuple):
 
         return jax.lax.map(iterate, right)
 
-    def solve_exactly(self, right: Pairs, exact: Operator) -> Pairs:
+    def solve_exactly(self, right: Pairs, exact: Operator, size: Pairs | float = 1.0) -> Pairs:
         """Solve H x = right to rounding level, or return NaN.
 
         `exact` multiplies by the true H at the price of a pass, and is used only where this Hessian
         is a sample. That, like a solve over scenarios, is refined by conjugate gradients.
         """
         product = exact if isinstance(self.by_type, Graph) else self
-        return refined(self, right, product, product is exact or self.time.joining is not None)
+        return refined(
+            self, right, product, product is exact or self.time.joining is not None, size
+        )
 
     def _preconditioner(self, damping: Pairs) -> Operator:
         """An approximate inverse of the damped Hessian, from each station's block and clusters."""
@@ -247,10 +249,15 @@ def with_stations_joined(
     )
 
 
-def refined(hessian: Any, right: Array, product: Operator, iterate: bool) -> Array:
-    """Solve `product(x) = right` by the Hessian's own solve, which may only precondition it."""
+def refined(
+    hessian: Any, right: Array, product: Operator, iterate: bool, size: Array | float = 1.0
+) -> Array:
+    """Solve `product(x) = right` by the Hessian's own solve, which may only precondition it.
+
+    A slight damping holds the unknowns without flow. It is smaller by the `size` of each.
+    """
     eps, diagonal = float(jnp.finfo(right.dtype).eps), hessian.diagonal
-    damping, rtol = 1e-14 * diagonal.mean(), eps**0.75
+    damping, rtol = 1e-14 * size * diagonal.mean(), eps**0.75
 
     def solve(right: Array, rtol: float = 1e-4) -> Array:
         return hessian.solve(right[None], damping, rtol=rtol, steps=20 * right.size)[0]
@@ -259,8 +266,8 @@ def refined(hessian: Any, right: Array, product: Operator, iterate: bool) -> Arr
         found = _cg(lambda x: product(x) + damping * x, right, solve, rtol, 200)
     else:
         found = solve(right, rtol)
-    size = abs(right).sum() + jnp.sum(diagonal * abs(found))
-    return jnp.where(abs(product(found) - right).sum() <= eps**0.4 * size, found, jnp.nan)
+    scale = abs(right).sum() + jnp.sum(diagonal * abs(found))
+    return jnp.where(abs(product(found) - right).sum() <= eps**0.4 * scale, found, jnp.nan)
 
 
 def _apply(blocks: StationBlocks, vector: Pairs) -> Pairs:

@@ -17,11 +17,12 @@ from stjax.solvers import certificate
 from stjax.solvers.certificate import Bound, SoftPlan
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.hessian import Hessian
+from stjax.solvers.newton import Newton
 from stjax.solvers.options import Options
 from stjax.solvers.shared_hessian import SharedHessian
 from stjax.solvers.status import RUNNING, Status
 from stjax.solvers.step import Scaling, blank, select
-from stjax.solvers.supply import Unknowns
+from stjax.solvers.supply import Unknowns, negligible
 
 _MORE_SAMPLES = 8  # of a sampled Hessian: their growth at a retreat, and where doubling ends
 _MOST_SAMPLES = 64  # after any number of retreats
@@ -83,11 +84,13 @@ def begin(dual: Dual, options: Options) -> State:
         valid &= (options.smoothing > 0) & (options.smoothing < jnp.inf)
     # More than a few ε outside these two ends, one side would offer nothing at all.
     ends = dual.supply.cheapest(), dual.reward - dual.costs.nearest
-    low, high = jnp.minimum(*ends) - 20 * smoothing, jnp.maximum(*ends) + 20 * smoothing
+    reach = 20 * dual.blur(smoothing)
+    low, high = jnp.minimum(*ends) - reach, jnp.maximum(*ends) + reach
     guess = jnp.where(cold, (ends[0] + ends[1]) / 2, jnp.clip(guess, low, high))
     guess = dual.supply.join(guess, prices)
     unknowns = TwoPart.of(jnp.where(jnp.isfinite(guess), guess, 0))
     exact = jnp.asarray(dual.space.always_exact) | (options.max_steps <= 1)
+    exact |= _is_held(dual, smoothing)
     resolution = Resolution(
         jnp.where(exact, 0, _level(dual, scaling, smoothing)), exact, jnp.int32(1)
     )
@@ -209,8 +212,20 @@ def _judge_balance(
     """With a given smoothing, the solve ends at that ε, once the two flows agree."""
     at = state.at
     plan = certificate.lower(dual, at, local, smoothed=True)
-    arrived = (at.smoothing == options.smoothing) & at.resolution.exact
+    arrived = at.smoothing == options.smoothing
+    if dual.noise is not None:  # a large reward may not leave room for the ε that was aimed at
+        arrived = at.smoothing == _last_smoothing(dual, options)
+        arrived &= at.smoothing <= options.solver.scaling.hard * dual.noise.min()
+    arrived &= at.resolution.exact
     converged = arrived & (local.imbalance <= options.tolerance * dual.demand.sum())
+    # A tiny station or type is lost in that total, but the gain from its next unit is not tiny. It
+    # gets a few more steps, as long as they cannot make the solve fail.
+    size, scaling = dual.supply.size_of_pairs(dual.demand), options.solver.scaling
+    counts = size > negligible(dual.demand)
+    lags = abs(dual.supply.split(local.gradient)[0]) > jnp.sqrt(options.tolerance) * size
+    has_time = (state.stage.steps + 1 < scaling.patience) & (state.steps + 1 < options.max_steps)
+    has_time &= state.stage.futile + 1 < scaling.futile_steps
+    converged &= ~(jnp.any(counts & lags) & has_time & isinstance(options.solver, Newton))
     state = state._replace(plan=plan, smoothed=(local.value, local.hessian))
     return state, converged, jnp.full_like(at.smoothing, jnp.inf)
 
@@ -219,6 +234,11 @@ def _last_smoothing(dual: Dual, options: Options) -> Scalar:
     if options.smoothing is None:
         return dual.least_smoothing
     return jnp.maximum(dual.least_smoothing, options.smoothing)
+
+
+def _is_held(dual: Dual, smoothing: Scalar) -> Bool[Array, ""] | bool:
+    """Whether ε is below the noise. It then hides no error of a pass, so each must be exact."""
+    return dual.noise is not None and smoothing < dual.noise.max()
 
 
 def _next_stage(
@@ -297,7 +317,7 @@ def _next_resolution(
     exact |= (smoothing <= _last_smoothing(dual, options)) & (
         (level == 0) | (smoothing == at.smoothing)
     )
-    exact |= steps + 1 >= options.max_steps
+    exact |= (steps + 1 >= options.max_steps) | _is_held(dual, smoothing)
     return at.resolution._replace(level=jnp.where(exact, 0, level), exact=exact)
 
 

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     import optax
 
 _DEFAULT_GAP = 1e-4, 1e-6  # in float32 and in float64
+# With noise, the periods' last ε over that noise. The logarithm of a share is off by a few times
+# this, and a derivative by a rounding error divided by it.
+_HARDNESS = 3e-4, 1e-7
 
 
 class Progress(NamedTuple):
@@ -45,6 +48,7 @@ class Settings(TypedDict, total=False):
 
     tolerance: ArrayLike | None
     smoothing: ArrayLike | None
+    noise: ArrayLike | None
     solver: "Newton | Simplex | optax.GradientTransformation | None"
     init: ArrayLike | AbstractSolution | Start | None
     max_steps: ArrayLike | None
@@ -63,6 +67,7 @@ class Options(eqx.Module):
     start: Start
     devices: Devices = eqx.field(static=True)
     bound: tuple[Pairs, SharedPrices | None] | None = None  # known to give a good upper bound
+    noise: Scalar | None = None  # as it was asked for
 
     @staticmethod
     def of(
@@ -85,12 +90,17 @@ class Options(eqx.Module):
         is_local = isinstance(demand_side.spatial_cost, Lists) and pairs[0] >= FEWEST_STATIONS
         if type(solver) is Newton and eqx.tree_equal(solver, Newton()):
             scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
+            scaling = scaling.for_far_prices() if scenarios or shared else scaling
             solver = Newton(
-                scaling=scaling.for_far_prices() if scenarios or shared else scaling,
+                scaling=scaling if settings.get("noise") is None else scaling.for_noise(),
                 region=solver.region.for_shared_prices() if shared else solver.region,
             )
-        if (smoothing := settings.get("smoothing")) is not None:
-            smoothing = _scalar(Field("smoothing", smoothing, POSITIVE), dtype)
+        smoothing, noise = blurs_of(settings, dtype)
+        if noise is not None:
+            if scenarios or not isinstance(solver, Newton):
+                other = "scenarios" if scenarios else "an optax optimiser"
+                raise ValueError(f"noise cannot be used with {other}. Use smoothing there.")
+            smoothing = _hard_smoothing(noise, duration)
         defaults = _DEFAULT_GAP if smoothing is None else solver.imbalance
         return Options(
             solver=solver,
@@ -101,7 +111,36 @@ class Options(eqx.Module):
             ),
             start=_start(settings.get("init"), pairs, dtype, duration, scenarios),
             devices=Devices.of(settings.get("mesh")),
+            noise=noise,
         )
+
+
+@jax.jit
+def _hard_smoothing(noise: Scalar, duration: Array | None) -> Scalar:
+    """An ε at which capacity is as good as hard."""
+    least = noise if duration is None else noise / duration.max()
+    return jax.lax.stop_gradient(_HARDNESS[noise.dtype.itemsize == 8] * least)
+
+
+def blurs_of(settings: Settings, dtype: np.dtype) -> tuple[Scalar | None, Scalar | None]:
+    """The smoothing and the noise, checked."""
+    smoothing, noise = (
+        None
+        if (value := settings.get(name)) is None
+        else _scalar(Field(name, value, POSITIVE), dtype)
+        for name in ("smoothing", "noise")
+    )
+    if smoothing is not None and noise is not None:
+        raise ValueError(
+            "Give either noise or smoothing, not both. Noise blurs only the choice of station, and "
+            "smoothing blurs the use of capacity as well."
+        )
+    return smoothing, noise
+
+
+def is_smooth(settings: Settings) -> bool:
+    """Whether a smoothing or a noise defines the answer, so that all of it is differentiable."""
+    return settings.get("smoothing") is not None or settings.get("noise") is not None
 
 
 def check_names(settings: Settings) -> None:
@@ -162,6 +201,7 @@ def _start(
     duration: Array | None,
     scenarios: int | None,
 ) -> Start:
+    init = getattr(init, "solution", init)  # of an allocation, or of a choice of sites
     by_person = not (init is None or isinstance(init, AbstractSolution | Start))
     if init is None:
         init = Start(np.zeros(shape), np.inf)  # pyright: ignore[reportArgumentType]

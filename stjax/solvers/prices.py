@@ -11,17 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from stjax.kernels import choice
 from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Demand, Dense
 from stjax.kernels.trips import Trips
 from stjax.model.sharing import SharedPrices
-from stjax.solvers import shared_prices
+from stjax.solvers import log_flows, shared_prices
 from stjax.solvers.shared import SharedSupply
 from stjax.solvers.supply import AbstractSupply, Live, Service, Slots, Timetable, Unknowns, shut
 
 _FAINT = 1e-4  # a pair with less than this share of its station and of its type barely moves F_ε
-_LOG_ZERO = -1e30  # finite, so that derivatives stay finite
 
 
 class Duals(NamedTuple):
@@ -131,34 +129,13 @@ def _balance(
     sizes = timetable.capacity.sum(axis=1)[:, None], space.demand_side.demand.sum(axis=0)[None]
     faint = live & (flow < _FAINT * jnp.minimum(*sizes))
 
-    def visit(demand: Demand, trips: Trips, net_reward: Pairs, smoothing: Scalar) -> Pairs:
-        terms = _log_mass(trips.scores(net_reward), demand, smoothing)
-        top = jax.lax.stop_gradient(jnp.maximum(trips.collect(terms, jnp.maximum), _LOG_ZERO))
-        total = trips.collect(jnp.exp(terms - trips.spread(top)))
-        return top + jnp.log(jnp.where(total > 0, total, 1))
-
     def step() -> Pairs:
-        net_reward = shut(live, space.demand_side.rewards - eta)
-        wanted = space.fold(visit, net_reward, smoothing, merge=jnp.logaddexp, start=_LOG_ZERO)
-        scores = timetable.scores(shut(live, eta))
-        capacity = timetable.capacity.reshape(-1, timetable.periods)
-        offered = _log_mass(
-            scores.reshape(len(capacity), -1, timetable.periods), capacity, smoothing
-        )
+        net_reward, bids = shut(live, space.demand_side.rewards - eta), shut(live, eta)
+        blur = space.demand_side.blur(smoothing)
+        wanted = log_flows.wanted(space, net_reward, net_reward, blur)
+        offered = log_flows.offered(timetable, bids, bids, smoothing)
         offered = jax.nn.logsumexp(offered, axis=-1).reshape(eta.shape)
-        known = faint & (jnp.minimum(wanted, offered) > _LOG_ZERO / 2)
-        return eta + smoothing * jnp.where(known, wanted - offered, 0) / 2
+        known = faint & (jnp.minimum(wanted, offered) > log_flows.LOG_ZERO / 2)
+        return eta + smoothing * jnp.where(known, wanted - offered, 0) / (1 + smoothing / blur)
 
     return jax.lax.cond(faint.any(), step, lambda: eta)
-
-
-def _log_mass(
-    score: Float[Array, "batch options items"],
-    weight: Float[Array, "batch items"],
-    smoothing: Scalar,
-) -> Float[Array, "batch options items"]:
-    value = choice.choose(score, jnp.zeros_like(score[..., :1]), smoothing).value
-    counts = (weight[:, None] > 0) & (score > _LOG_ZERO * smoothing)
-    exponent = jnp.where(counts, score - value[:, None], 0) / smoothing
-    exponent += jnp.log(jnp.where(weight > 0, weight, 1))[:, None]
-    return jnp.where(counts, exponent, _LOG_ZERO)

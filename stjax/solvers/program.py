@@ -74,8 +74,12 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found
     """Complete the dual values, and state the certificate for exactly what is returned."""
     demand_side, supply, smoothing = inputs.demand_side, dual.supply, inputs.smoothing
     plan, dense = state.plan, Dense(demand_side, options.devices)
-    planned = plan.unknowns.total
-    at, space_bound = _true_bound(dual, dense, state) if smoothing is None else (planned, 0)
+    planned, remainder = plan.unknowns.total, None
+    if dual.noise is not None:  # the periods' ε is so small that they need both parts of η
+        (planned, remainder), smoothing = plan.unknowns, plan.smoothing
+    at, space_bound = (
+        _true_bound(dual, dense, state) if smoothing is None else (plan.unknowns.total, 0)
+    )
     best_net_reward = demand_side.rewards - dual.costs.nearest
     duals = prices.complete(dense, supply, plan.service, at, dual.live, smoothing, best_net_reward)
     if smoothing is not None:
@@ -94,13 +98,14 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found
     value, hessian = state.smoothed or (welfare, None)
     void = (status == Status.INVALID_INPUT) | (status == Status.NONFINITE)
     numbers = welfare, upper_bound, gap, value, duals, plan.service, plan.spatial_cost
-    numbers += dual.net_reward(plan.unknowns), plan.smoothing
+    numbers += dual.net_reward(plan.unknowns), dual.blur(plan.smoothing)
     plan_eta, plan_prices = supply.split(planned)
     result = Found(
         *jax.tree.map(lambda x: jnp.where(void, jnp.nan, x), numbers),
         primal_scale=plan.primal_scale,
         plan_eta=plan_eta,
         plan_prices=plan_prices,
+        remainder=remainder,
         smoothing=smoothing,
         status=status,
         steps=state.steps,

@@ -18,8 +18,8 @@ T = TypeVar("T")
 def message(name: str) -> str:
     return (
         f"The derivative of {name} needs smoothing. Unsmoothed welfare is piecewise linear, so "
-        "only its first derivatives exist. Pass smoothing=ε, or use jax.lax.stop_gradient on the "
-        "solution to read it as a constant."
+        "only its first derivatives exist. Pass smoothing=ε or noise=σ, or use "
+        "jax.lax.stop_gradient on the solution to read it as a constant."
     )
 
 

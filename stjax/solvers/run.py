@@ -13,6 +13,7 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Trips
 from stjax.model import validation
 from stjax.model.demand import DemandSide
+from stjax.model.durations import noise_by_type
 from stjax.model.problem import Problem
 from stjax.model.sharing import Sharing
 from stjax.model.validation import FINITE, Field
@@ -62,13 +63,15 @@ def run(
     if sharing is not None:  # so that a warm start needs no other program
         start = options.start._replace(prices=sharing.starting(options.start.prices))
         options = dataclasses.replace(options, start=start)
+    if options.noise is not None:
+        demand_side = dataclasses.replace(demand_side, noise=noise_by_type(options.noise, duration))
     inputs = Inputs(demand_side, supply, options.smoothing, sharing)
     memory.check_size(inputs.workload, options.devices)
     result = program.find(inputs, options, settings.get("progress"))
     if validation.is_traced(inputs):
         result = derivatives.attach(inputs, result, options.devices, only_value)
 
-    returned = wrap(result._replace(hessian=None))
+    returned = wrap(result._replace(hessian=None, noise=options.noise))
     if settings.get("throw", True) and not validation.is_traced(result):
         raise_on_failure(inputs, options, result, returned)
     return returned
@@ -82,7 +85,7 @@ def run_simplex(problem: Problem, solver: simplex.Simplex, settings: Settings) -
             "Simplex runs on the host, so it cannot be used under jit, vmap or grad. Use Newton, "
             "or read the derivatives of welfare off its solution with stjax.sensitivities."
         )
-    for name in ("smoothing", "mesh"):
+    for name in ("smoothing", "noise", "mesh"):
         if settings.get(name) is not None:
             raise ValueError(f"Simplex solves a flow network on the host, so it takes no {name}.")
     if problem.resources or problem.visits:

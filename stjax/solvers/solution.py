@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kernels import tiled
-from stjax.kernels.choice import Pairs, Scalar, TwoPart
+from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices
 from stjax.kernels.space import AbstractSpace
@@ -19,18 +20,16 @@ from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
 from stjax.model.durations import over_duration, times_duration
-from stjax.model.problem import Problem, demand_side_of, resource_units
+from stjax.model.problem import Problem, demand_side_of, resource_units, temporal_cost_of
 from stjax.model.sharing import SharedPrices
 from stjax.model.validation import is_traced
-from stjax.solvers import refusal
-from stjax.solvers.hessian import Hessian
-from stjax.solvers.prices import Duals
-from stjax.solvers.shared_hessian import SharedHessian
+from stjax.solvers import first_units, log_flows, refusal
+from stjax.solvers.failure import with_derivatives_of
+from stjax.solvers.found import Found, Rows
 from stjax.solvers.status import Status
-from stjax.solvers.supply import Live, Service
+from stjax.solvers.supply import Timetable
 
 T = TypeVar("T")
-Rows = slice | Int[Array, " rows"]
 
 _CHUNK_TERMS = 2**22
 _WORTH_TILING = 2**12  # chunks; a dense pass over fewer ends before a tiled one has been compiled
@@ -55,37 +54,6 @@ class History(NamedTuple):
     """The gap that was certified by then; inf before there are bounds, and with `smoothing`."""
 
 
-class Found(NamedTuple):
-    """All that a solve returns. From the compiled one, nothing grows with the number of points."""
-
-    welfare: Scalar
-    upper_bound: Scalar
-    gap: Scalar
-    value: Scalar  # the minimum of F, or of F_ε; NaN unless the solve converged
-    duals: Duals
-    service: Service
-    spatial_cost: Scalar
-    # The plan's points choose by `net_reward` at `plan_smoothing`, scaled by `primal_scale`.
-    net_reward: TwoPart
-    plan_smoothing: Scalar
-    primal_scale: Pairs
-    plan_eta: Pairs
-    smoothing: Scalar | None  # as it was asked for
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    history: Float[Array, "stages 3"]
-    # Only derivatives need these.
-    live: Live
-    best_net_reward: Pairs
-    hessian: Hessian | SharedHessian | None
-    sent: Float[Array, "points types options"] | None = None  # a simplex's plan, trip by trip
-    plan_prices: SharedPrices | None = None
-
-    def rows(self, rows: Rows | np.ndarray | None) -> "Found":
-        """The same for some of the points, or for all."""
-        return self if rows is None or self.sent is None else self._replace(sent=self.sent[rows])
-
-
 class AbstractSolution(eqx.Module):
     """The certificate and the space side of a plan, whatever the time side."""
 
@@ -98,6 +66,11 @@ class AbstractSolution(eqx.Module):
     @property
     def _duration(self) -> Array | None:
         """The result counts mass in units of capacity. This many of them serve a unit of demand."""
+        return None
+
+    @property
+    def _timetable(self) -> Timetable | None:
+        """The time side, if it is a fixed capacity alone."""
         return None
 
     @property
@@ -138,7 +111,12 @@ class AbstractSolution(eqx.Module):
     @property
     def smoothing(self) -> Scalar | None:
         """The ε that was asked for, if any."""
-        return self._result.smoothing
+        return self._result.smoothing if self.noise is None else None
+
+    @property
+    def noise(self) -> Scalar | None:
+        """The scale of the logit choice that was asked for, if any."""
+        return self._result.noise
 
     @property
     def history(self) -> History:
@@ -174,19 +152,18 @@ class AbstractSolution(eqx.Module):
 
     def assignment(self, rows: Rows | None = None) -> Float[Array, "rows types stations"]:
         """Mass served by point, type and station, for the given rows of demand or for all."""
-        return self._assignment(self._demand_side, rows)
+        return self._assignment(rows)
 
     def assignment_chunks(self, size: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Yield `(rows, assignment(rows))` for successive slices of `size` points."""
-        demand_side = self._demand_side
-        points = len(demand_side.demand)
+        points = len(self._demand_side.demand)
         if size is None:
             size = max(_CHUNK_TERMS // self._result.primal_scale.size, 1)
         if size < 1:
             raise ValueError(f"size must be at least 1, not {size}.")
         for start in range(0, points, size):
             rows = slice(start, min(start + size, points))
-            yield rows, self._assignment(demand_side, rows)
+            yield rows, self._assignment(rows)
 
     def cells(self) -> Int[Array, "points types"]:
         """The Laguerre cell of each point: the station that gets most of it, or -1 for none."""
@@ -194,17 +171,41 @@ class AbstractSolution(eqx.Module):
 
     def surplus(self) -> Float[Array, "points types"]:
         """What a unit of demand keeps after costs and price; also its marginal value."""
-        surplus = _surplus(self._demand_side, self._read("surplus", self._result))
-        return times_duration(surplus, self._duration)
+        result = self._read("surplus", self._result)
+        return times_duration(self._by_point(_surplus, result, None), self._duration)
 
-    def _assignment(self, demand_side: DemandSide, rows: Rows | None) -> Array:
+    def log_shares(self, rows: Rows | None = None) -> Float[Array, "rows types stations+1"]:
+        """The log probability of choosing each station, and last that of going unserved.
+
+        It needs `noise` or `smoothing`. A choice that is forbidden or closed has −1e30 in place of
+        −inf, so that `(counts * log_shares).sum()` and its derivatives are never NaN.
+        """
+        if self._result.smoothing is None:
+            raise ValueError(
+                "log_shares needs a model of choice, since an exact plan has shares of zero. Pass "
+                "noise=σ to solve."
+            )
+        return self._by_point(_log_shares, self._result, rows)
+
+    def _assignment(self, rows: Rows | None) -> Array:
         result = self._read("assignment", self._result)
-        mass = _assignment(demand_side.rows(rows), result.rows(rows))
-        return over_duration(mass, self._duration, axis=-2)
+        return over_duration(self._by_point(_assignment, result, rows), self._duration, axis=-2)
+
+    def _by_point(self, function: Callable[..., Array], result: Found, rows: Rows | None) -> Array:
+        """`function` of some points, with its derivatives at zero masses and after a failure."""
+        side = self._demand_side
+        value = function(side.rows(rows), result.rows(rows))
+        if result.smoothing is None or not is_traced(value):
+            return value
+        # Only these are read, and a derivative that reached the others would cost a pass or more.
+        fields = result.net_reward, result.duals.net_reward, result.plan_smoothing
+        args = side, self._timetable, fields, jax.lax.stop_gradient(result)
+        whole = partial(_with_first_units, function, rows)
+        return with_derivatives_of(value, self.converged, *args, function=whole)
 
     def _read(self, name: str, value: T) -> T:
         """`value`, unless it is being differentiated and has no derivative."""
-        if self.smoothing is not None:
+        if self._result.smoothing is not None:
             return value
         if self.status.dtype == jax.dtypes.float0:  # this solution is itself a tangent
             raise ValueError(refusal.message(name))
@@ -213,7 +214,10 @@ class AbstractSolution(eqx.Module):
         return refusal.needs_smoothing(value, self._result.welfare, name=name)
 
     def _start(self) -> Start:
-        return Start(self._result.plan_eta, self._result.plan_smoothing, self._result.plan_prices)
+        result, smoothing = self._result, self._result.plan_smoothing
+        if smoothing.ndim > result.status.ndim:  # each type has its own
+            smoothing = smoothing.min(axis=(-2, -1))
+        return Start(result.plan_eta, smoothing, result.plan_prices)
 
     def __repr__(self) -> str:
         name, result = type(self).__name__, self._result
@@ -256,6 +260,13 @@ class Solution(AbstractSolution):
     @property
     def _duration(self) -> Array | None:
         return self.problem.duration
+
+    @property
+    def _timetable(self) -> Timetable | None:
+        service = self._result.service
+        if service.decision is not None or service.drawn is not None:
+            return None
+        return Timetable(self.problem.capacity, temporal_cost_of(self.problem))
 
     @property
     def schedule(self) -> Float[Array, "stations types periods"]:
@@ -357,7 +368,35 @@ def _surplus(demand_side: DemandSide, result: Found) -> Float[Array, "points typ
     net_reward = result.duals.net_reward
     if result.smoothing is None:
         return _for_one_pass(demand_side, net_reward).surplus(net_reward, None)
-    return Dense(demand_side, Devices.of()).surplus(net_reward, result.smoothing)  # differentiable
+    return Dense(demand_side, Devices.of()).surplus(net_reward, result.plan_smoothing)
+
+
+@eqx.filter_jit
+def _log_shares(side: DemandSide, result: Found) -> Float[Array, "points types stations+1"]:
+    trips = Trips.of(side.spatial_cost, side.travel, spatial.point_data(side.spatial_cost).T)
+    shares = log_flows.shares(trips, result.duals.net_reward, result.plan_smoothing)
+    return jnp.where(jnp.isnan(result.welfare), jnp.nan, shares).transpose(2, 0, 1)
+
+
+def _with_first_units(
+    function: Callable[..., Array],
+    rows: Rows | None,
+    side: DemandSide,
+    timetable: Timetable | None,
+    fields: tuple[TwoPart, Pairs, Blur],
+    result: Found,
+) -> Array:
+    duals = result.duals._replace(net_reward=fields[1])
+    moving = result._replace(net_reward=fields[0], duals=duals, plan_smoothing=fields[2])
+    value = function(side.rows(rows), moving)
+    if timetable is None:
+        return value
+    if function is _assignment:
+        return value + first_units.assignment(side, timetable, result, rows)
+    drawn = first_units.drawn_share(side, timetable, result)
+    if function is _surplus:
+        return value + result.plan_smoothing * drawn
+    return value - (drawn if rows is None else drawn[rows])[..., None]
 
 
 def _for_one_pass(demand_side: DemandSide, net_reward: Pairs) -> AbstractSpace:

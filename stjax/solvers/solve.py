@@ -11,7 +11,7 @@ from stjax.kernels.choice import Scalar, charge
 from stjax.kernels.dense import Dense
 from stjax.kernels.devices import Devices, following
 from stjax.model import validation
-from stjax.model.durations import over_duration
+from stjax.model.durations import noise_by_type, over_duration
 from stjax.model.problem import (
     Problem,
     arranged_side_of,
@@ -20,8 +20,7 @@ from stjax.model.problem import (
     temporal_cost_of,
 )
 from stjax.model.sharing import SharedPrices
-from stjax.model.validation import POSITIVE, Field
-from stjax.solvers.options import Settings
+from stjax.solvers.options import Settings, blurs_of, is_smooth
 from stjax.solvers.run import run, run_simplex
 from stjax.solvers.shared import Market, SharedSupply
 from stjax.solvers.simplex import Simplex
@@ -34,6 +33,7 @@ def objective(
     eta: ArrayLike,
     smoothing: ArrayLike | None = None,
     *,
+    noise: ArrayLike | None = None,
     resource_prices: Sequence[ArrayLike] | ArrayLike | None = None,
     prices: ArrayLike | None = None,
 ) -> Scalar:
@@ -45,6 +45,8 @@ def objective(
     change δ into what a type pays. With durations a_j, each score is divided by a_j and each μ_xj
     is multiplied by it, so ε is a cost per unit of capacity.
 
+    With `noise` σ, only the second sum is softened in that way, and σ is a cost per person.
+
     With resources, a visit also pays Σ_k u_kij·λ_kt, and their lots d add a third sum:
 
         Σ_kd b_kd·(max_t λ_kt − h_kdt)⁺
@@ -55,6 +57,7 @@ def objective(
         problem: The problem.
         eta: The dual variables, of shape (stations, types).
         smoothing: The ε of F_ε, in units of cost.
+        noise: The scale of people's logit choice, in place of `smoothing`.
         resource_prices: λ, with a (periods,) array for each resource. The default is zero.
         prices: What a later visit pays for a place, of shape (stations, periods). The default is
             zero. At a solution's `eta`, `resource_prices` and `prices`, F is its `upper_bound`.
@@ -68,12 +71,11 @@ def objective(
     eta = validation.as_float("eta", eta, dtype)
     if eta.shape != (stations, types):
         raise ValueError(f"eta must have shape {(stations, types)}, not {eta.shape}.")
-    blur = None if smoothing is None else validation.as_float("smoothing", smoothing, dtype)
-    if blur is not None:
-        validation.check(Field("smoothing", blur, POSITIVE))
+    blur, noise = blurs_of(Settings(smoothing=smoothing, noise=noise), dtype)
 
     demand_side, eta = demand_side_of(problem), over_duration(eta, problem.duration)
-    space = Dense(demand_side, Devices.of()).value(demand_side.rewards - eta, blur)
+    in_space = blur if noise is None else noise_by_type(noise, problem.duration)
+    space = Dense(demand_side, Devices.of()).value(demand_side.rewards - eta, in_space)
     timetable, shared = timetable_of(problem), _shared_prices(problem, resource_prices, prices)
     if (sharing := sharing_of(problem, smoothed=True)) is None:
         return timetable.income(timetable.prices(eta, blur)) + space
@@ -110,11 +112,13 @@ def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
     Args:
         problem: The problem.
         tolerance: The largest `gap` accepted; by default 1e-6, or 1e-4 in float32. With
-            `smoothing`, the largest imbalance of the two flows over total demand.
+            `smoothing` or `noise`, the largest imbalance of the two flows over total demand.
         smoothing: Return the minimiser of F_ε at this ε, in units of cost. Every field of that
             solution is differentiable.
+        noise: People choose a station, or stay away, by a logit of this scale, in units of cost,
+            while capacity stays hard. Every field is differentiable, in `noise` too.
         solver: `Newton()`, the default; `Simplex()`; or any optax optimiser.
-        init: A warm start: an earlier solution, or an η.
+        init: A warm start: an earlier solution or allocation, or an η.
         max_steps: A limit on the solver's steps.
         throw: Whether a failed solve raises `SolveError`. Under a transform it cannot, and only
             `status` tells.
@@ -133,8 +137,9 @@ def solve(problem: Problem, **options: Unpack[Settings]) -> Solution:
 def welfare(problem: Problem, **options: Unpack[Settings]) -> Scalar:
     """The optimal value of F, or of F_ε with `smoothing`; NaN if the solve fails under a transform.
 
-    Takes the options of `solve`. First derivatives need no linear solve: they are the mass served,
-    the prices, the surpluses and minus the flows.
+    With `noise`, it is the expected welfare including people's tastes, which is their log-sum.
+    It takes the options of `solve`. First derivatives need no linear solve: they are the mass
+    served, the prices, the surpluses and minus the flows.
 
     Args:
         problem: The problem.
@@ -178,6 +183,6 @@ def _solution(problem: Problem, options: Settings, *, only_value: bool) -> Solut
             options,
             lambda result: Solution(result, problem),
             duration=problem.duration,
-            sharing=sharing_of(problem, smoothed=options.get("smoothing") is not None),
+            sharing=sharing_of(problem, smoothed=is_smooth(options)),
             only_value=only_value,
         )

@@ -36,6 +36,7 @@ class Scaling(NamedTuple):
     # A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
     # the costs, that share is below any rounding error.
     sharp: float = 1 / 300
+    hard: float = 0.01  # of the noise: at a larger ε, capacity does not count as hard
 
     patience: int = 30  # steps at one ε before the loop goes back to a larger one
     retreat: float = 10.0  # of ε after such a stage
@@ -56,6 +57,11 @@ class Scaling(NamedTuple):
         """Among scenarios, or with shared resources, a few prices that little mass pays may have to
         move very far. Long steps and long stages are then no sign that the path is lost."""
         return self._replace(lag=4.0, lag_steps=300, patience=400, retreat=100.0, far=math.inf)
+
+    def for_noise(self) -> "Scaling":
+        """Below the noise, the path soon becomes straight, so ε can fall fast. But η may still have
+        to move by a share of the noise, which is very many ε."""
+        return self.for_far_prices()._replace(shrink=0.15, fastest_shrink=1e-3, balanced=0.3)
 
 
 class Step(NamedTuple):

@@ -30,6 +30,8 @@ ByStation = Float[Array, " stations"]
 Unknowns = Float[Array, "..."]
 """All that the solver seeks: η, or one vector of η and the shared prices."""
 
+_UNRESOLVED = 1e-11  # of the demand; Newton's method nears a smaller flow by only one e-fold a step
+
 
 class Pace(NamedTuple):
     """How the loop's limits change for one kind of supply."""
@@ -157,6 +159,10 @@ class AbstractSupply(eqx.Module):
         """The total capacity, or None if a higher reward would call forth more."""
         return None
 
+    def size_of_pairs(self, demand: Float[Array, " types"]) -> Pairs:
+        """A bound on the flow of each pair, given each type's total demand."""
+        return jnp.broadcast_to(demand[None], self.cheapest().shape)
+
     def settled(self, earlier: PyTree, latest: Service) -> Bool[Array, ""]:
         """Whether the decision has stopped changing since the `earlier` one, at a larger ε."""
         return jnp.asarray(True)
@@ -253,7 +259,8 @@ class Timetable(AbstractPeriods):
 
     def asking(self, prices: Slots) -> Pairs:
         """The least that a type can pay at a station, in temporal cost plus price."""
-        return jnp.min(self.costs + prices[:, None], axis=-1)
+        gain = -(self.costs + prices[:, None])
+        return -choice.moving_with(jax.lax.stop_gradient(gain).max(axis=-1), gain, -1)
 
     def load(self, schedule: Float[Array, "stations types periods"]) -> Slots:
         """The capacity that a schedule takes."""
@@ -286,6 +293,15 @@ class Timetable(AbstractPeriods):
 
     def fixed_capacity(self) -> Scalar:
         return self.capacity.sum()
+
+    def size_of_pairs(self, demand: Float[Array, " types"]) -> Pairs:
+        capacity = self.capacity.reshape(len(self.capacity), -1).sum(axis=1, keepdims=True)
+        return jnp.minimum(capacity, demand[None])
+
+
+def negligible(demand: Float[Array, "..."]) -> Scalar:
+    """The mass below which a solve cannot tell a station or a type from none."""
+    return max(float(jnp.finfo(demand.dtype).eps), _UNRESOLVED) * demand.sum()
 
 
 def scale_down(flow: Pairs, limit: Pairs) -> Pairs:
