@@ -1,82 +1,80 @@
 # %% [markdown]
 # # Learning a cost
 #
-# How much do people mind waiting? This example estimates it from head counts, by gradient descent
-# through the solver. The counts say how many of each type went to each station in eight campaigns
-# with different capacities. They say nothing about when anyone was served.
+# How much do people mind waiting, and how much do their tastes vary? This example estimates both by
+# maximum likelihood, with standard errors. The data says which station the people of each district
+# chose, if any. It says nothing about when anyone was served, or at what price.
 
 # %%
-import functools
-
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 from town import DAYS, SENSITIVITY, TYPES, town
 
 import stjax
 from stjax import build
 
 problem = town(cells=(9, 6))
-random = np.random.default_rng(0)
-capacities = problem.capacity[None] * random.uniform(0.3, 2.0, (8, 4, 1))
+people = np.rint(problem.demand).astype(int)
+problem = problem.replace(demand=people, reward=[9.0, 6.0])
 times = build.midpoints(DAYS)
 
 # %% [markdown]
 # ## The model
 #
-# The flows of an exact plan move in jumps, so their derivatives need `smoothing`. Here it is part
-# of the model, as the scale of the tastes that we do not observe. `jax.vmap` solves all the
-# campaigns in one call. The data is synthetic: Poisson draws around the flows at known
-# sensitivities.
+# With `noise`, people choose a station, or stay away, by a logit. Capacity is
+# hard, so a popular station has a long wait, and that feeds back into the choices. The parameters
+# are the two sensitivities and the noise. The data is synthetic: each person draws a choice from
+# the model at known parameters.
 
 
 # %%
-def flows(sensitivity: jax.Array, capacity: jax.Array) -> jax.Array:
-    waiting = build.linear_cost(times, sensitivity)
-    campaign = problem.replace(capacity=capacity, temporal_cost=waiting)
-    return stjax.solve(campaign, smoothing=0.3).flow
+def log_shares(theta: jax.Array) -> jax.Array:
+    waiting = build.linear_cost(times, theta[:2])
+    return stjax.solve(problem.replace(temporal_cost=waiting), noise=theta[2]).log_shares()
 
 
 @jax.jit
-@functools.partial(jax.value_and_grad, has_aux=True)
-def loss(logarithms: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The negative Poisson log-likelihood of the counts, and the flows that the model expects."""
-    expected = jax.vmap(flows, in_axes=(None, 0))(jnp.exp(logarithms), capacities)
-    return jnp.mean(expected - counts * jnp.log(expected)), expected
+def model(theta: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """The derivatives of the log shares in the parameters, and the log shares themselves."""
+    return jax.jacfwd(lambda theta: (log_shares(theta),) * 2, has_aux=True)(theta)
 
 
-(_, truth), _ = loss(jnp.log(SENSITIVITY), jnp.zeros((8, 4, 2)))
-counts = random.poisson(truth).astype(float)
+truth = np.append(SENSITIVITY, 1.2)
+counts = np.random.default_rng(0).multinomial(people, np.exp(model(truth)[1]))
 
 # %% [markdown]
 # ## The fit
 #
-# Adam works on the logarithms, which keeps the sensitivities positive. Each gradient comes from the
-# implicit function theorem at the solution, and not from the solver's iterations.
+# The log-likelihood is `(counts * log_shares(theta)).sum()`, and any optimiser can maximise it.
+# Fisher scoring takes only a few steps, and the inverse of its information matrix is the covariance
+# of the estimates. The derivatives come from the implicit function theorem at the solution, and not
+# from the solver's iterations.
 
 # %%
-steps = 80
-optimiser = optax.adam(optax.cosine_decay_schedule(0.15, steps), b1=0.7)
-logarithms = jnp.log(jnp.array([0.5, 0.5]))
-state, path = optimiser.init(logarithms), []
-for _ in range(steps):
-    path.append(jnp.exp(logarithms))
-    (_, expected), gradient = loss(logarithms, counts)
-    update, state = optimiser.update(gradient, state)
-    logarithms = optax.apply_updates(logarithms, update)
+theta = np.array([0.6, 0.4, 1.0])
+path = [theta]
+for _ in range(8):
+    score, logs = map(np.asarray, model(theta))
+    expected = people[..., None] * np.exp(logs)
+    covariance = np.linalg.inv(np.einsum("xjk,xjka,xjkb->ab", expected, score, score))
+    theta = theta + covariance @ np.einsum("xjk,xjka->a", counts, score)
+    path.append(theta)
 
-print("The true sensitivities are", SENSITIVITY, "and the estimates are", path[-1].round(3))
-assert jnp.allclose(path[-1], SENSITIVITY, rtol=0.15)
+errors = np.sqrt(np.diag(covariance))
+names = [f"Sensitivity, {name.lower()}" for name in TYPES] + ["Noise"]
+for name, estimate, error, true in zip(names, theta, errors, truth, strict=True):
+    print(f"{name:<21} {estimate:.3f} (standard error {error:.3f}); the truth is {true}")
+assert np.all(abs(theta - truth) < 3 * errors) and np.all(errors < 0.1 * truth)
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
-for j, name in enumerate(TYPES):
-    left.plot(np.array(path)[:, j], label=name)
-    left.axhline(SENSITIVITY[j], color="grey", linestyle="--", linewidth=1)
-    right.plot(expected[..., j].ravel(), counts[..., j].ravel(), ".")
-left.set(xlabel="Step of Adam", ylabel="Sensitivity (the truth is dashed)")
-left.legend()
-right.axline((0, 0), slope=1, color="grey", linewidth=1)
-right.set(xlabel="Fitted flow", ylabel="Head count")
+for k, name in enumerate(names):
+    left.plot(np.array(path)[:, k], label=name, color=f"C{k}")
+    left.errorbar(len(path) - 1, theta[k], 1.96 * errors[k], color=f"C{k}", capsize=4)
+    left.axhline(truth[k], color="grey", linestyle="--", linewidth=1)
+left.set(xlabel="Step", ylabel="Estimate, with its 95% interval", title="The truth is dashed")
+left.legend(loc="center", bbox_to_anchor=(0.6, 0.35))
+right.plot(expected.ravel(), counts.ravel(), ".", color="grey")
+right.axline((0, 0), slope=1, color="black", linewidth=1)
+right.set(xlabel="Fitted count", ylabel="Observed count", title="By district, type and choice")
 plt.show()

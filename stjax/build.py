@@ -16,7 +16,17 @@ Examples:
     Shape(points=8, types=2, stations=1, periods=3)
 """
 
-from stjax.model.builders import Grid, box, capacity, continuum, demand, midpoints, periods, polygon
+from stjax.model.builders import (
+    Grid,
+    box,
+    capacity,
+    continuum,
+    demand,
+    hours,
+    midpoints,
+    periods,
+    polygon,
+)
 from stjax.model.resources import pool, stock, target
 from stjax.model.temporal import linear_cost, preferred_time_cost, time_cost
 
@@ -26,6 +36,7 @@ __all__ = [
     "capacity",
     "continuum",
     "demand",
+    "hours",
     "linear_cost",
     "midpoints",
     "periods",

@@ -107,7 +107,7 @@ def whole_bookings(
 
     kept = host.ratio(people, totals)
     is_whole = np.allclose(people, totals, 1e-9, 0) and np.allclose(places, capacity, 1e-9, 0)
-    if solution.smoothing is not None or not is_whole:
+    if solution.smoothing is not None or solution.noise is not None or not is_whole:
         whole = problem.replace(
             demand=(demand * kept[areas]).astype(demand.dtype),
             capacity=places.astype(capacity.dtype),

@@ -20,6 +20,7 @@ from stjax.model.problem import Problem, arranged_side_of, sharing_of
 from stjax.model.sharing import Sharing
 from stjax.model.validation import MASS, Field
 from stjax.solvers import certificate
+from stjax.solvers.failure import with_derivatives_of
 from stjax.solvers.options import Settings, is_smooth
 from stjax.solvers.run import run
 from stjax.solvers.shared import with_sharing
@@ -122,7 +123,7 @@ def allocate(
     """The paper's (CA): the best `scale` with Σ unit_cost·scale ≤ budget, and its plan.
 
     Station i gets the capacity `scale[i] * problem.capacity[i]`. Money that would buy nothing of
-    value stays unspent. Takes the options of `solve`.
+    value stays unspent. Takes the options of `solve`, though not `noise` with `scenarios`.
 
     With `scenarios`, the scales are chosen before it is known which one will come to pass, and each
     scenario is then planned at that capacity. The scales have the best `expected_welfare`, which is
@@ -211,6 +212,16 @@ def _reserving(
 def _at_chosen_capacity(
     supply: BudgetSupply, sharing: Sharing | None, joint: Found
 ) -> tuple[Array, Found, Scalar]:
+    """The capacity, the result for a plan at that capacity, and the marginal value of money."""
+    found = _read_off(supply, sharing, joint)
+    if joint.smoothing is not None:
+        solved = joint.status == Status.CONVERGED
+        found = with_derivatives_of(found, solved, supply, sharing, joint, function=_read_off)
+    capacity, upper_bound, gap, value = found
+    return capacity, joint._replace(upper_bound=upper_bound, gap=gap), value
+
+
+def _read_off(supply: BudgetSupply, sharing: Sharing | None, joint: Found) -> tuple[Array, ...]:
     """The same η also bounds the plan at the chosen capacity, and more tightly."""
     smoothed = joint.smoothing is not None
     timetable = supply.timetable(joint.service)
@@ -225,8 +236,5 @@ def _at_chosen_capacity(
     difference = upper_bound - joint.welfare + certificate.rounding(slack) * abs(upper_bound)
     cost = joint.spatial_cost + joint.service.expense
     gap = jnp.minimum(certificate.relative_gap(difference, joint.welfare, cost), joint.gap)
-    own = joint._replace(
-        upper_bound=upper_bound, gap=gap if smoothed else jax.lax.stop_gradient(gap)
-    )
     value = supply.budget_value(joint.service, joint.duals.prices, smoothed=smoothed)
-    return timetable.capacity, own, value
+    return timetable.capacity, upper_bound, gap if smoothed else jax.lax.stop_gradient(gap), value

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from stjax.model.validation import Numbers, floats, positive_count, require, scalar_valued, vector
+from stjax.model.validation import (
+    Numbers,
+    floats,
+    in_given_precision,
+    one_length,
+    positive_count,
+    require,
+    scalar,
+    scalar_valued,
+    vector,
+)
 
 # Gauss-Legendre nodes per period: exact for rates that are polynomials of degree up to 15.
 _NODES = 8
@@ -31,6 +41,7 @@ class Grid(NamedTuple):
     weights: Float[Array, " cells"]
 
 
+@in_given_precision
 def periods(start: ArrayLike, stop: ArrayLike, count: int) -> Float[Array, " periods+1"]:
     """The edges of equal periods.
 
@@ -47,6 +58,7 @@ def periods(start: ArrayLike, stop: ArrayLike, count: int) -> Float[Array, " per
     return jnp.linspace(start, stop, positive_count("count", count) + 1)
 
 
+@in_given_precision
 def midpoints(edges: Numbers) -> Float[Array, " periods"]:
     """The middle of each period, which is the time at which to tabulate a temporal cost.
 
@@ -61,6 +73,7 @@ def midpoints(edges: Numbers) -> Float[Array, " periods"]:
     return (edges[:-1] + edges[1:]) / 2
 
 
+@in_given_precision
 def capacity(
     rate: Numbers | Callable[[Float[Array, ""]], ArrayLike], edges: Numbers
 ) -> Float[Array, "stations periods"]:
@@ -68,8 +81,8 @@ def capacity(
 
     Args:
         rate: One constant for each station, or a function of `t` that returns one rate for each
-            station. The function should be smooth within a period, so put its jumps, such as
-            closing times, on the edges.
+            station. The function should be smooth within a period, so put its jumps on the
+            edges. A jump has no derivative in its time; for that, use `hours`.
         edges: The edges of the periods.
 
     Examples:
@@ -90,6 +103,49 @@ def capacity(
     return mean_rate * lengths[None, :]
 
 
+@in_given_precision
+def hours(
+    rate: Numbers,
+    opens: Numbers,
+    closes: Numbers,
+    edges: Numbers,
+    *,
+    every: ArrayLike | None = None,
+) -> Float[Array, "stations periods"]:
+    """The capacity of stations that work at a constant rate from `opens` until `closes`.
+
+    A period that is open in part has that part of its capacity, so the result is differentiable in
+    both times. Each of the first three arguments is one number, or one for each station.
+
+    Args:
+        rate: The mass that a station serves in one unit of time.
+        opens: The time at which it opens.
+        closes: The time at which it closes.
+        edges: The edges of the periods.
+        every: The time after which these hours repeat, such as 24. By default they do not.
+
+    Examples:
+        >>> print(stjax.build.hours(2.0, opens=0.5, closes=[2.0, 2.25], edges=[0, 1, 2, 3]))
+        [[1.  2.  0. ]
+         [1.  2.  0.5]]
+    """
+    given = {"rate": rate, "opens": opens, "closes": closes}
+    rate, opens, closes = (value[:, None] for value in one_length(given, "station").values())
+    require(jnp.isfinite(rate) & (rate >= 0), "rate must be finite and zero or more")
+    length, elapsed = closes - opens, _edges(edges)[None] - opens
+    require(jnp.isfinite(length) & (length >= 0), "opens must be at most closes, and both finite")
+    if every is None:
+        return rate * jnp.diff(jnp.minimum(jnp.maximum(elapsed, 0), length), axis=1)
+    every = scalar("every", every, elapsed.dtype)
+    require(jnp.isfinite(every) & (every > 0), "every must be finite and positive")
+    require(length <= every, "The hours must not be longer than every")
+    rounds, rest = jnp.divmod(elapsed, every)
+    last = jnp.minimum(rest, length)
+    # Whole rounds are counted apart, so that a closed period gets exactly zero.
+    return rate * (jnp.diff(rounds, axis=1) * length + jnp.diff(last, axis=1))
+
+
+@in_given_precision
 def continuum(lower: ArrayLike, upper: ArrayLike, count: int) -> Grid:
     """Types that stand for equal slices of an interval of type parameters, by the midpoint rule.
 
@@ -106,6 +162,7 @@ def continuum(lower: ArrayLike, upper: ArrayLike, count: int) -> Grid:
     return Grid(midpoints(edges), jnp.diff(edges))
 
 
+@in_given_precision
 def box(lower: Numbers, upper: Numbers, counts: int | Sequence[int]) -> Grid:
     """The centres and volumes of equal cells that fill a box, in any dimension.
 
@@ -130,6 +187,7 @@ def box(lower: Numbers, upper: Numbers, counts: int | Sequence[int]) -> Grid:
     return Grid(points, jnp.full(len(points), jnp.prod(upper - lower) / len(points)))
 
 
+@in_given_precision
 def polygon(vertices: Numbers, counts: int | Sequence[int]) -> Grid:
     """The cells of a polygon's bounding box, cut to the polygon, with exact areas and centroids.
 
@@ -169,6 +227,7 @@ def polygon(vertices: Numbers, counts: int | Sequence[int]) -> Grid:
     )
 
 
+@in_given_precision
 def demand(
     density: Callable[[Float[Array, " dimension"], Float[Array, "..."]], ArrayLike],
     space: Grid,

@@ -74,19 +74,29 @@ _lists = jax.jit(Lists.of)
 def checked_demand(
     demand: Any, cost: Any, reward: Any, *others: Any
 ) -> tuple[Array, SpatialCost | SparseCost, ByType]:
-    numbers = cost.costs if isinstance(cost, SparseCost) else spatial.point_data(cost)
-    dtype = validation.common_dtype(demand, numbers, reward, *others)
+    dtype = validation.common_dtype(demand, _numbers(cost), reward, *others)
     demand = validation.as_float("demand", demand, dtype)
     validation.check_axes("demand", demand, "points", "types")
+    cost = converted("spatial_cost", cost, dtype)
     if not isinstance(cost, AbstractPairCost | SparseCost):
-        cost = validation.as_float("spatial_cost", cost, dtype)
         validation.check_axes("spatial_cost", cost, "points", "stations")
-    elif numbers.dtype != dtype:
-        cost = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, cost)
     check_count("points", demand=len(demand), spatial_cost=cost.shape[0])
     reward = validation.one_or_each("reward", reward, demand.shape[1], "types", dtype)
     validation.check(*_fields(demand, cost, reward))
     return demand, cost, reward
+
+
+def converted(name: str, value: Any, dtype: np.dtype) -> Any:
+    """An array, or a spatial cost of any kind, in this floating type."""
+    if not isinstance(value, AbstractPairCost | SparseCost):
+        return validation.as_float(name, value, dtype)
+    if _numbers(value).dtype == dtype:
+        return value
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, value)
+
+
+def _numbers(cost: Any) -> Any:
+    return cost.costs if isinstance(cost, SparseCost) else spatial.point_data(cost)
 
 
 def _fields(demand: Array, cost: SpatialCost | SparseCost, reward: ByType) -> list[Field]:

@@ -11,16 +11,19 @@ from stjax.model.demand import ByType
 
 @functools.partial(jax.jit, static_argnames=("axis", "power"))
 def _scaled(values: Array, duration: ByType, axis: int, power: int) -> Array:
-    factor = jnp.where((duration > 0) & (duration < jnp.inf), duration, jnp.nan) ** power
-    if factor.ndim:  # any axes before that of the types belong to a batch of problems
-        factor = factor.reshape(
-            *factor.shape[:-1],
-            *[1] * (values.ndim + axis + 1 - factor.ndim),
+    if duration.ndim:  # any axes before that of the types belong to a batch of problems
+        duration = duration.reshape(
+            *duration.shape[:-1],
+            *[1] * (values.ndim + axis + 1 - duration.ndim),
             -1,
             *[1] * (-axis - 1),
         )
     finite = jnp.isfinite(values)  # an infinite cost must not reach the duration's derivative
-    return jnp.where(finite, jnp.where(finite, values, 0) * factor, values)
+    # A bad duration adds its NaN, since as a factor it would spoil a derivative that is masked out.
+    valid = (duration > 0) & (duration < jnp.inf)
+    factor = jnp.where(valid, duration, 1) ** power
+    scaled = jnp.where(finite, values, 0) * factor + jnp.where(valid, 0, duration + jnp.nan)
+    return jnp.where(finite, scaled, values)
 
 
 def over_duration(values: Array, duration: ByType | None, axis: int = -1) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from stjax.model import spatial, validation
-from stjax.model.demand import ByType, DemandSide, by_point, check_count, checked_demand
+from stjax.model.demand import ByType, DemandSide, by_point, check_count, checked_demand, converted
 from stjax.model.durations import over_duration, times_duration
 from stjax.model.layout import arrange
 from stjax.model.ranges import CostRange, dearest_and_step
@@ -151,7 +151,14 @@ class Problem(eqx.Module):
         return f"Problem({batch}{sizes}, spatial_cost={kind}, {self.demand.dtype})"
 
     def replace(self, **changes: Any) -> "Problem":
-        """A checked copy with the named fields changed."""
+        """A checked copy with the named fields changed.
+
+        It keeps this problem's floating type, unless all four arrays are replaced.
+        """
+        arrays, dtype = {"demand", "capacity", "spatial_cost", "temporal_cost"}, self.demand.dtype
+        if dtype == np.float32 and not arrays <= changes.keys():
+            for name in changes.keys() & {*arrays, "reward"}:
+                changes[name] = converted(name, changes[name], dtype)
         return dataclasses.replace(self, **changes)
 
     def spatial_rows(

@@ -1,6 +1,7 @@
 """Spatial costs that are computed from coordinates when needed and never stored whole."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -143,7 +144,8 @@ class PairCost(AbstractPairCost):
 
     Args:
         function: It may be an Equinox module. Its arrays are then parameters of the problem, and
-            their gradients appear under `.function`.
+            their gradients appear under `.function`. Each new function object compiles the solve
+            again, so define it once, outside any loop.
         points: A row of features for each point. Rows that are close should cost alike: the answer
             does not depend on that, but the speed does.
         stations: A row of features for each station.
@@ -183,8 +185,33 @@ class PairCost(AbstractPairCost):
         self, point: Float[Array, " dims"], station: Float[Array, " dims"]
     ) -> Float[Array, ""]:
         """The cost of sending one unit from `point` to `station`."""
-        function = eqx.combine(self.function, jax.tree.unflatten(*self._rest))
-        return jnp.asarray(function(point, station), point.dtype)
+        return _across_kinks((self.function, point, station), rest=self._rest)
+
+
+def _call(arrays: PyTree, point: Array, station: Array, *, rest: tuple) -> Float[Array, ""]:
+    function = eqx.combine(arrays, jax.tree.unflatten(*rest))
+    return jnp.asarray(function(point, station), point.dtype)
+
+
+@eqx.filter_custom_jvp
+def _across_kinks(args: tuple, *, rest: tuple) -> Float[Array, ""]:
+    """A user's cost. Where its slope is NaN, as a norm's is at zero, it has the mean of the slopes
+    just to either side of the point."""
+    return _call(*args, rest=rest)
+
+
+@_across_kinks.def_jvp
+def _(primals: tuple, tangents: tuple, *, rest: tuple) -> tuple[Array, Array]:
+    (arrays, point, station), call = primals[0], functools.partial(_call, rest=rest)
+    slope = jax.grad(call, 1)(*jax.lax.stop_gradient((arrays, point, station)))
+    size = jnp.sqrt(jnp.finfo(point.dtype).eps) * (1 + abs(jax.lax.stop_gradient(point)))
+    step = jnp.where(jnp.isfinite(slope), 0, size)
+    one, other = (
+        eqx.filter_jvp(call, (arrays, side, station), tangents[0])[1]
+        for side in (point + step, point - step)
+    )
+    value = _across_kinks(*primals, rest=rest)
+    return value, None if one is None else (one + other) / 2
 
 
 def _coordinates(points: Any, stations: Any) -> tuple[Array, Array]:

@@ -6,9 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from stjax.model.validation import Numbers, floats, require, scalar_valued, vector
+from stjax.model.validation import (
+    Numbers,
+    floats,
+    in_given_precision,
+    one_length,
+    require,
+    scalar_valued,
+    vector,
+)
 
 
+@in_given_precision
 def linear_cost(
     times: Numbers,
     sensitivity: Numbers,
@@ -38,10 +47,7 @@ def linear_cost(
     """
     times = _finite_vector("times", times)
     given = {"sensitivity": sensitivity, "early": early, "late": late, "preferred": preferred}
-    per_type = {name: vector(name, value) for name, value in given.items()}
-    sizes = {name: value.size for name, value in per_type.items() if value.size != 1}
-    if len(set(sizes.values())) > 1:
-        raise ValueError(f"Give one value, or one per type; the lengths differ: {sizes}.")
+    per_type = one_length(given, "type")
     for name in ("sensitivity", "preferred"):
         require(jnp.isfinite(per_type[name]), f"{name} must be finite")
     for name in ("sensitivity", "early", "late"):
@@ -56,6 +62,7 @@ def linear_cost(
     return jnp.where(forbidden, jnp.inf, cost)
 
 
+@in_given_precision
 def preferred_time_cost(
     times: Numbers,
     preferred: Numbers,
@@ -80,6 +87,7 @@ def preferred_time_cost(
     return time_cost(lambda t, best: cost(t - best), times, _finite_vector("preferred", preferred))
 
 
+@in_given_precision
 def time_cost(
     function: Callable[[Float[Array, ""], Float[Array, "..."]], ArrayLike],
     times: Numbers,

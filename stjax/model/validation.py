@@ -1,8 +1,9 @@
 """Conversion and checking of the arrays that users pass in."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Rule(NamedTuple):
@@ -53,18 +56,38 @@ def as_array(name: str, value: Any) -> Any:
     return array
 
 
+def _has_precision(value: Any) -> bool:
+    return (
+        isinstance(getattr(value, "dtype", None), np.dtype)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+        and not isinstance(value, float)  # as `np.float64` is
+    )
+
+
 def common_dtype(*values: Any) -> np.dtype:
     """The widest floating type among the arrays; Python numbers and integers have no say."""
-    floats = [
-        value.dtype
-        for value in values
-        if hasattr(value, "dtype")
-        and not getattr(value, "weak_type", False)
-        and isinstance(value.dtype, np.dtype)
-        and jnp.issubdtype(value.dtype, jnp.floating)
-    ]
+    floats = [value.dtype for value in values if _has_precision(value)]
     wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
     return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def in_given_precision(builder: Callable[P, T]) -> Callable[P, T]:
+    """Give a builder's result the precision of its arrays. From Python numbers alone it has none,
+    as JAX's weak types have none, and so it cannot widen a problem."""
+
+    @functools.wraps(builder)
+    def build(*args: P.args, **kwargs: P.kwargs) -> T:
+        given = list(filter(_has_precision, jax.tree.leaves((args, kwargs))))
+
+        def convert(x: Array) -> Array:
+            return (
+                x.astype(common_dtype(*given)) if given else jnp.full(x.shape, 0.0).at[...].set(x)
+            )
+
+        return jax.tree.map(convert, builder(*args, **kwargs))
+
+    return build
 
 
 def as_float(name: str, value: Any, dtype: np.dtype) -> Float[Array, "..."]:
@@ -132,6 +155,15 @@ def vector(name: str, value: Numbers) -> Float[Array, " n"]:
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{name} must be a scalar or a non-empty vector, not shape {array.shape}.")
     return array
+
+
+def one_length(given: dict[str, Numbers], thing: str) -> dict[str, Float[Array, " #n"]]:
+    """Vectors that each have one entry, or one for each `thing`."""
+    vectors = {name: vector(name, value) for name, value in given.items()}
+    sizes = {name: value.size for name, value in vectors.items() if value.size != 1}
+    if len(set(sizes.values())) > 1:
+        raise ValueError(f"Give one value, or one per {thing}; the lengths differ: {sizes}.")
+    return vectors
 
 
 def positive_count(name: str, value: Any) -> int:

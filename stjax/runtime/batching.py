@@ -7,12 +7,14 @@ and needs memory for all of them at once. Groups bound both, and on a CPU they s
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, PyTree
 
 from stjax.kernels.devices import Devices, blocks, even_size
@@ -74,6 +76,16 @@ def over_rows(function: Callable[[Row], T], rows: Row) -> T:
     if len(jax.tree.leaves(rows)[0]) > 1:
         return jax.vmap(function)(rows)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
+
+
+def differentiable_cond(needed: Array, work: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond` for use in a derivative's rule, where JAX cannot transpose one whose predicate is
+    batched. Under `vmap`, all rows do the work if any needs it."""
+
+    def either() -> T:
+        return jax.tree.map(partial(jnp.where, needed), work(), otherwise())
+
+    return jax.lax.cond(unvmap_any(needed), either, otherwise)
 
 
 def in_batches(function: Callable[[Row], T], rows: Sequence[Row], size: int) -> list[T]:

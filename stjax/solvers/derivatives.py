@@ -26,10 +26,10 @@ from stjax.runtime import batching
 from stjax.solvers import certificate, first_units, prices
 from stjax.solvers.dual import Inputs
 from stjax.solvers.failure import guarded, is_none, tangent_of, with_derivatives_of
+from stjax.solvers.found import Found
 from stjax.solvers.hessian import Hessian, refined
 from stjax.solvers.refusal import needs_smoothing
 from stjax.solvers.shared import SharedSupply
-from stjax.solvers.solution import Found
 from stjax.solvers.status import Status
 from stjax.solvers.supply import Live, TimeSums, Timetable, Unknowns, shut
 
@@ -124,10 +124,8 @@ def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
         inputs = eqx.tree_at(lambda x: (x.demand_side.demand, x.supply.capacity), inputs, first[:2])
     demand_side, supply, smoothing = inputs.demand_side, inputs.time_side, inputs.smoothing
     assert smoothing is not None
-    root, rest = (
-        TwoPart.of(supply.join(found.plan_eta, found.plan_prices)),
-        (inputs, found._replace(live=live)),
-    )
+    root = TwoPart.of(supply.join(found.plan_eta, found.plan_prices))
+    rest = inputs, found._replace(live=live)
     if found.remainder is not None:
         root = root._replace(lo=found.remainder)
     root = fine = _root(root, *rest, devices=devices, part="hi")

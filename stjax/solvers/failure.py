@@ -65,23 +65,19 @@ def _moving(args: PyTree, changes: PyTree) -> PyTree:
 
 
 def _spoil(solved: Solved, x: Array) -> Array:
-    """NaN where `x` is not zero after a failure, and otherwise zero. It is its own transpose."""
-    return _spoilt.bind(solved, x)[0]
+    """NaN where `x` is not zero after a failure, and otherwise zero."""
+    return _nan_unless_zero.bind(jnp.where(solved, 0, x))[0]
 
 
-def _jvp(primals: list, tangents: list) -> tuple[list, list]:
-    return [_spoil(*primals)], [_spoil(primals[0], tangents[1])]
-
-
-def _transpose(cotangents: list, solved: Solved, _: Any) -> list:
+def _transpose(cotangents: list, _: Any) -> list:
     is_zero = not isinstance(cotangents[0], jax.Array)
-    return [None, None if is_zero else _spoil(solved, cotangents[0])]
+    return [None] if is_zero else _nan_unless_zero.bind(*cotangents)
 
 
-_spoilt = create_vprim(
-    "spoilt_derivative",
-    lambda solved, x: [jnp.where(solved | (x == 0), jnp.zeros_like(x), jnp.nan)],
-    lambda _, x: [x],
-    _jvp,
+_nan_unless_zero = create_vprim(
+    "nan_unless_zero",
+    lambda x: [jnp.where(x == 0, x, jnp.nan)],
+    lambda x: [x],
+    lambda primals, tangents: (_nan_unless_zero.bind(*primals), _nan_unless_zero.bind(*tangents)),
     _transpose,
 )

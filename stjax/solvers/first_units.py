@@ -25,6 +25,7 @@ from stjax.kernels.devices import Devices
 from stjax.kernels.trips import Terms, Trips
 from stjax.model import spatial
 from stjax.model.demand import DemandSide
+from stjax.runtime.batching import differentiable_cond
 from stjax.solvers import log_flows
 from stjax.solvers.failure import with_derivatives_of
 from stjax.solvers.found import Found, Rows
@@ -158,7 +159,9 @@ def _if_any(
         supplied, demanded = _present(*fixed)
         space = Dense(eqx.tree_at(lambda side: side.demand, side, demand), devices)
         own = partial(function, space, Timetable(capacity, timetable.temporal_cost), found)
-        return jax.lax.cond(jnp.any(supplied != demanded), own, partial(value, demand, capacity))
+        return differentiable_cond(
+            jnp.any(supplied != demanded), own, partial(value, demand, capacity)
+        )
 
     masses, fixed = (side.demand, timetable.capacity), (side, timetable, found)
     fixed = jax.lax.stop_gradient(fixed)

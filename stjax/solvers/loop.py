@@ -17,7 +17,6 @@ from stjax.solvers import certificate
 from stjax.solvers.certificate import Bound, SoftPlan
 from stjax.solvers.dual import Dual, Iterate, Linearisation
 from stjax.solvers.hessian import Hessian
-from stjax.solvers.newton import Newton
 from stjax.solvers.options import Options
 from stjax.solvers.shared_hessian import SharedHessian
 from stjax.solvers.status import RUNNING, Status
@@ -137,6 +136,8 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     smoothing, following, stalled = _next_stage(
         dual, options, state._replace(stage=stage), local, bias
     )
+    if options.smoothing is not None:
+        stalled &= ~_is_gaining(state, local)
     resolution = _next_resolution(dual, options, at, smoothing, steps, bias)
     restart = (smoothing != at.smoothing) | (resolution.exact != at.resolution.exact)
     restart |= stage.steps >= scaling.patience
@@ -218,16 +219,18 @@ def _judge_balance(
         arrived &= at.smoothing <= options.solver.scaling.hard * dual.noise.min()
     arrived &= at.resolution.exact
     converged = arrived & (local.imbalance <= options.tolerance * dual.demand.sum())
-    # A tiny station or type is lost in that total, but the gain from its next unit is not tiny. It
-    # gets a few more steps, as long as they cannot make the solve fail.
-    size, scaling = dual.supply.size_of_pairs(dual.demand), options.solver.scaling
-    counts = size > negligible(dual.demand)
+    # A tiny station or type is lost in that total, but the gain from its next unit is not tiny.
+    size = dual.supply.size_of_pairs(dual.demand)
     lags = abs(dual.supply.split(local.gradient)[0]) > jnp.sqrt(options.tolerance) * size
-    has_time = (state.stage.steps + 1 < scaling.patience) & (state.steps + 1 < options.max_steps)
-    has_time &= state.stage.futile + 1 < scaling.futile_steps
-    converged &= ~(jnp.any(counts & lags) & has_time & isinstance(options.solver, Newton))
+    waits = jnp.any(lags & (size > negligible(dual.demand))) & _is_gaining(state, local)
+    converged &= ~waits | (state.steps + 1 >= options.max_steps)
     state = state._replace(plan=plan, smoothed=(local.value, local.hessian))
     return state, converged, jnp.full_like(at.smoothing, jnp.inf)
+
+
+def _is_gaining(state: State, local: Linearisation) -> Bool[Array, ""]:
+    """Whether the last step halved the imbalance, as even one along an exponential does."""
+    return local.imbalance < state.stage.lowest / 2
 
 
 def _last_smoothing(dual: Dual, options: Options) -> Scalar:

@@ -15,6 +15,7 @@ from stjax.kernels.choice import Pairs, Scalar
 from stjax.kernels.dense import Demand, Dense
 from stjax.kernels.trips import Trips
 from stjax.model.sharing import SharedPrices
+from stjax.runtime.batching import differentiable_cond
 from stjax.solvers import log_flows, shared_prices
 from stjax.solvers.shared import SharedSupply
 from stjax.solvers.supply import AbstractSupply, Live, Service, Slots, Timetable, Unknowns, shut
@@ -87,7 +88,8 @@ def _complete_eta(
     unique = live & (smoothing is not None)
     if bids is None:
         needed: Bool[Array, ""] = ~(is_open if smoothing is None else usable).all()
-        bids = jax.lax.cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
+        cond = jax.lax.cond if smoothing is None else differentiable_cond
+        bids = cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
     offered = jnp.where(unique, eta, bids)
 
     prices = timetable.prices(offered, smoothing)
@@ -138,4 +140,4 @@ def _balance(
         known = faint & (jnp.minimum(wanted, offered) > log_flows.LOG_ZERO / 2)
         return eta + smoothing * jnp.where(known, wanted - offered, 0) / (1 + smoothing / blur)
 
-    return jax.lax.cond(faint.any(), step, lambda: eta)
+    return differentiable_cond(faint.any(), step, lambda: eta)

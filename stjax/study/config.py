@@ -75,6 +75,8 @@ CONFLICTS = {
     ("targets", "online"): "[online] books each request on its own, so it cannot keep targets",
     ("siting", "solver.noise"): "[siting] compares exact plans, so it cannot be used with "
     "solver.noise",
+    ("scenarios", "solver.noise"): "[scenarios] cannot be used with solver.noise. Use "
+    "solver.smoothing",
     ("bookings", "solver.smoothing"): "[bookings] compares exact plans, so it cannot be used with "
     "solver.smoothing",
     ("bookings", "solver.noise"): "With solver.noise people choose their own station, so "

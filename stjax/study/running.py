@@ -76,7 +76,7 @@ class Runner:
     def again(self) -> Settings:
         """The options with which an exact solve in this process reuses the last one's program."""
         options = self.settings | Settings(
-            smoothing=None, mesh=None if self.is_shared else self.mesh
+            smoothing=None, noise=None, mesh=None if self.is_shared else self.mesh
         )
         return options | Settings(progress=(lambda _: None) if self._watched else None)
 

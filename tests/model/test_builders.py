@@ -8,6 +8,7 @@ import pytest
 import shapely
 from jax.test_util import check_grads
 
+import stjax
 from stjax import build
 
 TRIANGLE = np.array([[0.1, 0.0], [2.0, 0.7], [0.6, 1.5]])
@@ -144,3 +145,36 @@ def test_single_precision_stays_single():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_python_numbers_do_not_widen_a_problem():
+    edges, ones = build.periods(0, 3, 3), np.ones((1, 1), np.float32)
+    waiting = build.linear_cost(build.midpoints(edges), [2.0])
+    problem = stjax.Problem(ones, build.capacity([1.0], edges), ones, waiting, np.float64(3))
+    assert problem.demand.dtype == np.float32 and waiting.dtype == np.float64
+    assert build.linear_cost(np.ones(3, np.float32), [2.0]).dtype == np.float32
+    wide = {"demand": [[1.0]], "capacity": np.ones((1, 3)), "temporal_cost": np.ones((1, 3))}
+    wide["spatial_cost"] = stjax.Distance([0.0], [1.0])
+    for name, value in (wide | {"reward": np.ones(1)}).items():
+        leaves = jax.tree.leaves(problem.replace(**{name: value}))
+        assert {leaf.dtype for leaf in leaves} == {np.dtype(np.float32)}
+    assert problem.replace(**wide).demand.dtype == np.float64
+
+
+@pytest.mark.parametrize("every", [None, 4.0])
+def test_hours_are_the_overlap_and_have_its_derivative(every):
+    edges, rate = np.arange(9.0), np.array([2.0, 3.0])
+    opens, closes = np.array([0.25, 2.5]), np.array([2.0, 4.75])
+    shifts = np.zeros(1) if every is None else every * np.arange(-1, 3)
+    start, end = (time[:, None, None] + shifts for time in (opens, closes))
+    overlap = np.minimum(end, edges[1:, None]) - np.maximum(start, edges[:-1, None])
+    found = build.hours(rate, opens, closes, edges, every=every)
+    np.testing.assert_allclose(found, rate[:, None] * overlap.clip(0).sum(axis=-1), atol=0)
+
+    def total(opens, closes):
+        return build.hours(rate, opens, closes, edges, every=every).sum()
+
+    gain = rate * (1 if every is None else 2)
+    np.testing.assert_allclose(jax.jit(jax.grad(total, (0, 1)))(opens, closes), [-gain, gain])
+    with pytest.raises(ValueError, match="opens must be at most closes"):
+        build.hours(rate, closes, opens, edges, every=every)

@@ -151,3 +151,11 @@ def test_smoothed_allocation_has_the_derivatives_of_its_numbers():
 def test_bad_terms_are_named(terms, message):
     with pytest.raises(ValueError, match=message):
         stjax.allocate(random_problem(0), **{"budget": 2} | terms)
+
+
+def test_an_allocation_is_a_warm_start():
+    problem, terms = case(0, "scarce", limits=False)
+    first = stjax.allocate(problem, **terms)
+    again = stjax.allocate(problem, **terms, init=first)
+    assert_optimal(again, problem, terms, 1e-6)
+    assert again.steps == stjax.allocate(problem, **terms, init=first.solution).steps != first.steps

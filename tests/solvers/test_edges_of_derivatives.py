@@ -12,7 +12,7 @@ import stjax
 from tests.oracles import random_problem
 
 SHAPE = 5, 3, 3, 3
-MODELS = ["smoothing", "noise"]
+MODELS = ["smoothing", pytest.param("noise", marks=pytest.mark.stress)]
 
 
 def results(problem, blur, model):
@@ -154,7 +154,8 @@ def test_a_failed_solve_adds_nothing_unless_it_is_used(fault, model):
 
 
 @pytest.mark.parametrize(
-    "model", [None, *(pytest.param(model, marks=pytest.mark.stress) for model in MODELS)]
+    "model",
+    [None, *(pytest.param(model, marks=pytest.mark.stress) for model in ("smoothing", "noise"))],
 )
 def test_a_masked_row_of_a_batch(model):
     def total(reward, used):
@@ -175,3 +176,17 @@ def test_a_masked_row_of_a_batch(model):
     first, both = run(5.0, np.array([True, False, False])), run(5.0, np.array([True, True, False]))
     assert_allclose(first, (3, 0) if model else 3, atol=1e-5)
     assert np.isnan(both).all()
+
+
+def test_a_norm_in_a_cost_has_no_slope_at_zero():
+    def cost(fee, point, station):
+        def function(x, y):
+            return fee * x[2].astype(int) + jnp.linalg.norm(fee * (x[:2] - y))
+
+        return stjax.PairCost(function, point[None], station[None]).between(point, station)
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        slopes = jax.jit(mode(cost, (0, 1, 2)))
+        on, off = (slopes(2.0, np.array([x, 4, 7.0]), np.array([3.0, 4])) for x in (3, 5))
+        assert_allclose(ravel_pytree(on)[0], [7, 0, 0, 0, 0, 0], atol=1e-6)
+        assert_allclose(ravel_pytree(off)[0], [9, 2, 0, 0, -2, 0])

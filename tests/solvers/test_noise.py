@@ -71,6 +71,10 @@ def assert_optimal(solution, noise, rtol=1e-6):
     entropy = xlogy(demand, demand).sum() - xlogy(mass, mass).sum()
     shared = {"resource_prices": solution.resource_prices, "prices": solution.prices}
     bound = stjax.objective(problem, solution.eta, noise=noise, **shared)
+    # A closed station has a finite η in place of an infinite one, so its part is taken out again.
+    etas = solution.eta, np.where(solution.flow > 0, solution.eta, np.inf)
+    every, used = (logsumexp(utilities(problem, eta) / noise, -1) for eta in etas)
+    bound -= noise * np.sum(demand * (every - used))
     assert_allclose(solution.welfare + noise * entropy, bound, rtol=rtol)
 
 
@@ -173,7 +177,7 @@ def test_every_kind_of_pass(passes, request):
 def test_resources_and_visits():
     for seed, kind in enumerate(["sensitivities", "scarce", "low_reward", "closed"]):
         problem = random_problem(seed, kind)
-        stock = stjax.build.stock(np.array([5.0, 0, 9, 0, 7, 0]))
+        stock = stjax.build.stock([5.0, 9.0, 7.0], [0, 2, 4], periods=6)
         problem = problem.replace(resources=(stock,), visits=((0, 2), (0,), (0, 1, 3)))
         solution = stjax.solve(problem, noise=0.8)
         assert np.all(solution.lots[0].sum(axis=1) <= stock.amount + 1e-9)
