@@ -120,8 +120,9 @@ def test_the_first_unit(kind, model):
 @pytest.mark.parametrize("kind", ["twins", "closed station, empty type"])
 def test_every_input_at_once(kind, model):
     for seed in range(3):
-        point, rng = (edge(kind, seed)[0], jnp.array(np.float64(1.5))), np.random.default_rng(seed)
-        check(point, jax.tree.map(lambda x: x * rng.normal(size=x.shape) / 5, point), model)
+        point = edge(kind, seed)[0], jnp.array(np.float64(1.5))
+        flat, unravel = ravel_pytree(point)
+        check(point, unravel(flat * np.random.default_rng(seed).normal(size=flat.shape) / 5), model)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -164,7 +165,7 @@ def test_a_masked_row_of_a_batch(model):
                 [[10.0]], jnp.array([[2.0], [capacity]]), [[1, 1]], [[0]], reward
             )
             solution = stjax.solve(problem, **({model: 0.1} if model else {}))
-            return solution.assignment().sum() * reward if model else solution.welfare
+            return solution.welfare + (solution.assignment().sum() if model else 0)
 
         rows = jax.vmap(row)(jnp.array([1.0, -1e-9, jnp.nan]))
         return jnp.where(used, rows, 0).sum()

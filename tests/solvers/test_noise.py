@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, minimize
 from scipy.special import expit, log_softmax, logsumexp, xlogy
 
 import stjax
+from stjax.io import Config
 from tests.oracles import KINDS, random_problem, ruled_arrays
 
 RULES = {"duration": [1.0, 2.0, 0.5], "travel_weight": [1.0, 0.5, 2.0], "travel_limit": [9, 6, 7.0]}
@@ -142,6 +143,22 @@ def test_scenarios_are_refused():
 def test_a_reward_that_leaves_no_room_for_hard_capacity_stalls():
     problem = random_problem(0, "scarce", matrix=True).replace(reward=1e15)
     assert stjax.solve(problem, noise=1.0, throw=False).status == stjax.Status.STALLED
+
+
+@pytest.mark.stress
+def test_a_run_takes_its_noise_from_the_config():
+    stations = [{"id": "hall", "x": 3, "y": 0, "capacity": 1000}]
+    config = Config.model_validate(
+        {
+            "reward": 1.0,
+            "time": {"periods": 1},
+            "demand": {"crs": "plane", "rows": [{"id": "town", "x": 0, "y": 0, "all": 100}]},
+            "types": {"all": {"sensitivity": 0.0}},
+            "stations": {"crs": "plane", "rows": stations},
+            "solver": {"noise": 1.0},
+        }
+    )
+    assert_allclose(stjax.run(config).summary["served"], 100 * expit(-2), rtol=1e-5)
 
 
 def test_noise_is_a_cost_for_each_person_whatever_the_duration():
