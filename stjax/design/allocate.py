@@ -227,7 +227,7 @@ def _read_off(supply: BudgetSupply, sharing: Sharing | None, joint: Found) -> tu
     timetable = supply.timetable(joint.service)
     assert joint.duals.prices is not None
     free, fixed = (
-        with_sharing(stations, sharing).priced(joint.duals.shared).bound(joint.duals.eta)
+        with_sharing(stations, sharing).stated(joint.duals.eta, joint.duals.shared)
         for stations in (supply, timetable)
     )
     slack = free - fixed

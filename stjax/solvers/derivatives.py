@@ -148,7 +148,7 @@ def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
     if first is not None:
         duals = duals._replace(prices=first.prices + duals.prices)
     upper_bound = space.value(demand_side.rewards - duals.eta)
-    upper_bound += supply.priced(duals.shared).bound(duals.eta)
+    upper_bound += supply.stated(duals.eta, duals.shared)
     gap = certificate.relative_gap(upper_bound - welfare, welfare, cost)
     return welfare, upper_bound, gap, duals, service, spatial_cost, TwoPart.of(net_reward), blur
 

@@ -9,6 +9,7 @@ for the first unit of demand, with the two sides exchanged.
 These flows are zero, so only their derivatives matter, and only those in demand and capacity.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -16,7 +17,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from stjax.kernels import choice
 from stjax.kernels.choice import Blur, Pairs, Scalar, TwoPart
@@ -46,7 +47,7 @@ class Diverted(NamedTuple):
     prices: Slots  # what the bids of unwanted pairs add to them
 
 
-class _Draw(NamedTuple):
+class _Draw(eqx.Module):
     """How the starved and the unwanted pairs share in the choice of each point."""
 
     net_reward: Pairs  # of the other pairs
@@ -54,7 +55,7 @@ class _Draw(NamedTuple):
     pull: Pairs  # the net reward at which a starved pair would draw one unit
     flow: Pairs  # of the starved pairs
     appeal: Pairs  # the net reward at which an unwanted pair would be offered one unit
-    is_logit: bool | None  # None, and not False, so that it is no leaf
+    is_logit: bool = eqx.field(static=True)
 
     def drawn(self, trips: Trips) -> Terms:
         value = trips.choose(TwoPart.of(self.net_reward), self.blur).value
@@ -65,8 +66,8 @@ class _Draw(NamedTuple):
 
     def entering(self, trips: Trips) -> Terms:
         appeal = trips.scores(self.appeal)
-        if self.is_logit is None:  # η falls without end, and the two sides' exponents add up
-            return _softmax(appeal / (2 * choice.of_types(self.blur)), axis=1)
+        if not self.is_logit:  # η falls without end, and the two sides' exponents add up
+            return _softmax(appeal / (2 * self.blur), axis=1)
         every = TwoPart.of(jnp.maximum(self.net_reward, self.appeal))
         return jnp.where(appeal > -jnp.inf, trips.choose(every, self.blur).share, 0)
 
@@ -91,7 +92,7 @@ def diverted(side: DemandSide, timetable: Timetable, found: Found, devices: Devi
             return trips.collect(mass), choice.charge(mass, trips.cost).sum()
 
         flow, spatial_cost = space.fold(visit, draw)
-        taken = space.per_point(lambda *args: _Draw.mass(args[2], *args[:2]).sum(axis=1), draw)
+        taken = space.per_point(lambda x, trips, draw: draw.mass(x, trips).sum(axis=1), draw)
         booked = flow[..., None] * portion
         schedule, capacity = schedule + booked, timetable.capacity
         cost = choice.charge(schedule, timetable.costs).sum(axis=-1)
@@ -103,15 +104,13 @@ def diverted(side: DemandSide, timetable: Timetable, found: Found, devices: Devi
             prices=found.smoothing * booked.sum(axis=1) / jnp.where(capacity > 0, capacity, 1),
         )
 
-    none = found.service, found.spatial_cost, timetable.capacity
-    return _if_any(
-        flows,
-        lambda demand, capacity: Diverted(demand, capacity, *jax.tree.map(jnp.zeros_like, none)),
-        side,
-        timetable,
-        found,
-        devices,
-    )
+    def none(space: Dense, timetable: Timetable, found: Found) -> Diverted:
+        zeros = jax.tree.map(
+            jnp.zeros_like, (found.service, found.spatial_cost, timetable.capacity)
+        )
+        return Diverted(space.demand_side.demand, timetable.capacity, *zeros)
+
+    return _if_any(flows, none, devices, (side, timetable, found))
 
 
 def drawn_share(side: DemandSide, timetable: Timetable, found: Found) -> ByPoint:
@@ -121,7 +120,10 @@ def drawn_share(side: DemandSide, timetable: Timetable, found: Found) -> ByPoint
         draw = _draw(space, timetable, found)[0]
         return space.per_point(lambda _, trips, draw: draw.drawn(trips).sum(axis=1), draw)
 
-    return _if_any(shares, lambda x, _: jnp.zeros_like(x), side, timetable, found, Devices.of())
+    def none(space: Dense, *_: Timetable | Found) -> ByPoint:
+        return jnp.zeros_like(space.demand_side.demand)
+
+    return _if_any(shares, none, Devices.of(), (side, timetable, found))
 
 
 def assignment(
@@ -132,40 +134,41 @@ def assignment(
 ) -> Float[Array, "rows types stations"]:
     """What the first units add to the assignment of some points, and what they take from it."""
 
-    def change(space: Dense, timetable: Timetable, found: Found) -> Array:
+    def change(space: Dense, timetable: Timetable, found: Found, rows: Rows | None) -> Array:
         draw, own = _draw(space, timetable, found)[0], space.demand_side.rows(rows)
         trips = Trips.of(own.spatial_cost, own.travel, spatial.point_data(own.spatial_cost).T)
         mass = draw.mass(own.demand.T, trips)
         share = trips.choose(TwoPart.of(draw.net_reward), draw.blur).share
         return trips.by_station(mass - share * mass.sum(axis=1, keepdims=True)).transpose(2, 0, 1)
 
-    shape = *side.rows(rows).demand.shape, len(found.live)
-    none = jnp.zeros(shape, side.demand.dtype)
-    return _if_any(change, lambda *_: none, side, timetable, found, Devices.of())
+    def none(space: Dense, _: Timetable, found: Found, rows: Rows | None) -> Array:
+        demand = space.demand_side.rows(rows).demand
+        return jnp.zeros((*demand.shape, len(found.live)), demand.dtype)
+
+    return _if_any(change, none, Devices.of(), (side, timetable, found), rows)
 
 
 def _if_any(
-    function: Callable[[Dense, Timetable, Found], T],
-    value: Callable[[ByPoint, Slots], T],
-    side: DemandSide,
-    timetable: Timetable,
-    found: Found,
+    function: Callable[..., T],
+    none: Callable[..., T],
     devices: Devices,
+    solved: tuple[DemandSide, Timetable, Found],
+    *rest: PyTree,
 ) -> T:
-    """`value` of the two masses, with the derivatives in them of the equal `function`."""
+    """`none(space, timetable, found, *rest)`, with the derivatives of `function` in the masses."""
 
-    def of_masses(demand: ByPoint, capacity: Slots, fixed: tuple) -> T:
-        side, timetable, found = fixed
-        supplied, demanded = _present(*fixed)
-        space = Dense(eqx.tree_at(lambda side: side.demand, side, demand), devices)
-        own = partial(function, space, Timetable(capacity, timetable.temporal_cost), found)
-        return differentiable_cond(
-            jnp.any(supplied != demanded), own, partial(value, demand, capacity)
-        )
+    def arguments(demand: ByPoint, capacity: Slots, solved: tuple, rest: tuple) -> tuple:
+        side, timetable, found = solved
+        space = Dense(dataclasses.replace(side, demand=demand), devices)
+        return space, Timetable(capacity, timetable.temporal_cost), found, *rest
 
-    masses, fixed = (side.demand, timetable.capacity), (side, timetable, found)
-    fixed = jax.lax.stop_gradient(fixed)
-    return with_derivatives_of(value(*masses), None, *masses, fixed, function=of_masses)
+    def of_masses(*args: PyTree) -> T:
+        (supplied, demanded), own = _present(*args[2]), arguments(*args)
+        needed = jnp.any(supplied != demanded)
+        return differentiable_cond(needed, partial(function, *own), partial(none, *own))
+
+    args = solved[0].demand, solved[1].capacity, jax.lax.stop_gradient(solved), rest
+    return with_derivatives_of(none(*arguments(*args)), None, *args, function=of_masses)
 
 
 def _present(side: DemandSide, timetable: Timetable, found: Found) -> tuple[Live, Live]:
@@ -200,7 +203,7 @@ def _draw(space: Dense, timetable: Timetable, found: Found) -> tuple[_Draw, Sche
     bids = jnp.where(width == width.max(axis=1, keepdims=True), bids, -jnp.inf)
     schedule = capacity[:, None] * _softmax(bids / (width + smoothing), axis=1)
     pull = shut(wanted > -jnp.inf, rewards - wanted)
-    is_logit = None if found.remainder is None else True
+    is_logit = found.remainder is not None
     draw = _Draw(net_reward, blur, pull, schedule.sum(axis=-1), rewards + reach, is_logit)
     return draw, schedule, _softmax(offered, axis=-1)
 

@@ -89,7 +89,7 @@ def _finish(inputs: Inputs, dual: Dual, options: Options, state: State) -> Found
         space_bound = jnp.minimum(space_bound, dual.space.value(demand_side.rewards - duals.eta))
 
     welfare = certificate.true_welfare(dual, plan)
-    upper_bound = space_bound + supply.priced(duals.shared).bound(duals.eta)
+    upper_bound = space_bound + supply.stated(duals.eta, duals.shared)
     # Completing η can only have lowered the bound.
     bound = jnp.minimum(state.bound.value, jnp.where(welfare == plan.welfare, upper_bound, jnp.inf))
     gap = certificate.gap(dual, plan, bound, upper_bound - welfare)

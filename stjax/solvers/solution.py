@@ -199,8 +199,8 @@ class AbstractSolution(eqx.Module):
             return value
         # Only these are read, and a derivative that reached the others would cost a pass or more.
         fields = result.net_reward, result.duals.net_reward, result.plan_smoothing
-        args = side, self._timetable, fields, jax.lax.stop_gradient(result)
-        whole = partial(_with_first_units, function, rows)
+        args = rows, side, self._timetable, fields, jax.lax.stop_gradient(result)
+        whole = partial(_with_first_units, function)
         return with_derivatives_of(value, self.converged, *args, function=whole)
 
     def _read(self, name: str, value: T) -> T:

@@ -184,6 +184,10 @@ class AbstractSupply(eqx.Module):
         eta, prices = zip(*map(self.split, unknowns), strict=True)
         return TwoPart(*eta), self.at(*prices)
 
+    def stated(self, eta: Pairs, prices: SharedPrices | None) -> Scalar:
+        """`bound` at completed dual values, as a user would compute it."""
+        return self.bound(eta)
+
     def priced(self, prices: SharedPrices | None) -> Self:
         """`at`, for prices in one part."""
         return self.at(prices, jax.tree.map(jnp.zeros_like, prices))

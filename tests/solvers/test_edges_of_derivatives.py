@@ -165,7 +165,7 @@ def test_a_masked_row_of_a_batch(model):
                 [[10.0]], jnp.array([[2.0], [capacity]]), [[1, 1]], [[0]], reward
             )
             solution = stjax.solve(problem, **({model: 0.1} if model else {}))
-            return solution.welfare + (solution.assignment().sum() if model else 0)
+            return solution.welfare + (solution.assignment(jnp.arange(1)).sum() if model else 0)
 
         rows = jax.vmap(row)(jnp.array([1.0, -1e-9, jnp.nan]))
         return jnp.where(used, rows, 0).sum()
