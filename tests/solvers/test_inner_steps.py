@@ -33,8 +33,10 @@ def test_a_prediction_is_right_to_first_order_in_eta_and_smoothing():
     @eqx.filter_jit
     def error(length):
         dual, smoothing = dual_of(problem), origin.smoothing - length
-        moved = origin._replace(eta=eta.moved(length * direction, smoothing), smoothing=smoothing)
-        predicted = dual.predict(origin, dual.linearise(origin, eta.hi), moved.eta, smoothing)
+        moved = origin._replace(
+            unknowns=eta.moved(length * direction, smoothing), smoothing=smoothing
+        )
+        predicted = dual.predict(origin, dual.linearise(origin, eta.hi), moved.unknowns, smoothing)
         return abs(predicted.gradient - dual.linearise(moved, eta.hi).gradient).sum()
 
     assert error(jnp.asarray(0.0)) < 1e-12
