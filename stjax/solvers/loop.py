@@ -289,6 +289,10 @@ def _next_stage(
     # The noise of a sampled Hessian averages out over many points, but not over a few heavy ones.
     samples = jnp.minimum(jnp.where(retreats, _MORE_SAMPLES, 1) * stage.samples, _MOST_SAMPLES)
 
+    # Where stages may run long, nothing else would end the search from a start that is far off.
+    is_lost = (stage.steps >= scaling.warm_steps) & (stage.steps >= state.steps) & ~balanced
+    higher = jnp.where(is_lost, jnp.fmax(scaling.cold_start * dual.scale, smoothing), higher)
+
     bottom = (smoothing <= last) & resolution.exact
     stalled = bottom & (stuck | (tired & (balanced | (smoothing <= dual.least_smoothing))))
     following = LoopStage.first(smoothing, scaling)._replace(

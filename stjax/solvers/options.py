@@ -91,6 +91,7 @@ class Options(eqx.Module):
         if type(solver) is Newton and eqx.tree_equal(solver, Newton()):
             scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
             scaling = scaling.for_far_prices() if scenarios or shared else scaling
+            scaling = scaling._replace(warm_steps=12) if shared else scaling
             solver = Newton(
                 scaling=scaling if settings.get("noise") is None else scaling.for_noise(),
                 region=solver.region.for_shared_prices() if shared else solver.region,

@@ -21,6 +21,7 @@ class Scaling(NamedTuple):
     cold_start: float = 0.1  # the first ε, over the most that a unit can gain
     warm_start: float = 1e-3  # the same for a warm start that does not say which ε it came from
     warm_reach: float = 30.0  # how many ε off the path a warm start may be, to go on from there
+    warm_steps: float = math.inf  # in which its first stage must balance, or it starts afresh
 
     shrink: float = 0.3  # of ε from one stage to the next
     fastest_shrink: float = 0.03  # after stages that the tangent alone has balanced
@@ -61,7 +62,8 @@ class Scaling(NamedTuple):
     def for_noise(self) -> "Scaling":
         """Below the noise, the path soon becomes straight, so ε can fall fast. But η may still have
         to move by a share of the noise, which is very many ε."""
-        return self.for_far_prices()._replace(shrink=0.15, fastest_shrink=1e-3, balanced=0.3)
+        quick = self.for_far_prices()._replace(shrink=0.15, fastest_shrink=1e-3, balanced=0.3)
+        return quick._replace(lag_steps=20)  # a pair with next to no flow may never settle
 
 
 class Step(NamedTuple):
