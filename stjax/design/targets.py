@@ -111,9 +111,11 @@ class Targets(eqx.Module):
     def pose(self, problem: Problem) -> tuple[Problem, Scalar]:
         """The problem over the parts, with a resource for each quota; and all bonuses together."""
         (_, types, _, periods), (demand, quotas) = problem.shape, self.divide(problem.demand)
+        # A target by area has parts of just its size. A lot of that size too would tie with them.
+        sizes = [jnp.inf if each.within == "area" else amount for amount, _, each in quotas]
         bonuses = tuple(
-            resources.target(amount, each.last, periods, bonus=self.bonus, use=parts)
-            for amount, parts, each in quotas
+            resources.target(size, each.last, periods, bonus=self.bonus, use=parts)
+            for size, (_, parts, each) in zip(sizes, quotas, strict=True)
         )
         divided = with_types(problem, np.array([part.type for part in self.parts(types)]), demand)
         posed = divided.replace(resources=(*(divided.resources or ()), *bonuses))

@@ -251,7 +251,7 @@ def target(
         validation.scalar("amount", amount, dtype),
         validation.scalar("bonus", bonus, dtype),
     )
-    validation.check(Field("amount", amount, MASS), Field("bonus", bonus, MASS))
+    validation.check(Field("amount", amount, LIMIT), Field("bonus", bonus, MASS))
     last = _period("by", validation.scalar("by", by, dtype))
     validation.require(last < periods, f"by must be one of the {periods} periods")
     cost = jnp.where(jnp.arange(periods) <= last, -bonus, jnp.inf)
