@@ -55,8 +55,8 @@ class Plan:
         used, late = host.load(problem, schedule), np.zeros(schedule.shape, bool)
         for j, lags in enumerate(problem.visits or ()):
             late[:, j, periods - lags[-1] :] = True
-        cells = np.nonzero(schedule)
-        _, uses = taken(problem, *cells, schedule[cells])
+        i, j, t = np.nonzero(schedule)
+        _, uses = taken(problem, i, j, t, schedule[i, j, t])
         drawn = zip(problem.resources or (), uses, strict=True)
         short = [use - cheapest_lots(each, use).sum(axis=0) for each, use in drawn]
         excesses = {

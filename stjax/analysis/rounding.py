@@ -145,7 +145,8 @@ def whole_bookings(
     sizes = len(totals), *given.shape[1:]
     key = np.ravel_multi_index((area, origin[type_], station, period), sizes)
     key, count = merge([(key, count)], [np.add])
-    return Bookings(*np.unravel_index(key, sizes), count, welfare, upper_bound, float(bound))
+    area, type_, station, period = np.unravel_index(key, sizes)
+    return Bookings(area, type_, station, period, count, welfare, upper_bound, float(bound))
 
 
 def _whole_people(totals: np.ndarray, origin: np.ndarray, precision: np.dtype) -> np.ndarray:

@@ -53,9 +53,9 @@ def whole_places(solution: Solution, gain: Timed, surplus: Float[np.ndarray, " t
         ]
     )
     most = np.r_[capacity, np.ceil(flow.reshape(-1, types).sum(0) - _WHOLE), amounts]
-    equal = np.zeros(matrix.shape[0] - len(most))
+    equal = np.zeros(len(flow) + len(units) * periods)
     least = np.r_[equal, np.full(len(most), -np.inf)]
-    limits = optimize.LinearConstraint(matrix, least, np.r_[equal, most])
+    limits = matrix, least, np.r_[equal, most]
     # A unit that is served earns its surplus. A little more keeps each pair near its planned flow.
     nudge = 0.1 * per_head
     value = np.r_[gain[cell] + surplus[cell[1]], np.full(len(flow), nudge), nudge * (flow - whole)]

@@ -84,12 +84,14 @@ class Scenarios(eqx.Module):
             [[3.]]
         """
         demand, capacity, weights = arrays_of(self, problem)
-        means = (jnp.tensordot(weights, x, 1, precision="highest") for x in (demand, capacity))
+        demand, capacity = (
+            jnp.tensordot(weights, x, 1, precision="highest") for x in (demand, capacity)
+        )
         share = weights[:, None]
         amounts = [
             jnp.sum(share * jnp.where(share > 0, x, 0), 0) for x in amounts_of(self, problem)
         ]
-        return with_masses(problem, *means, amounts)
+        return with_masses(problem, demand, capacity, amounts)
 
     def map(self, function: Callable[[Problem], T], problem: Problem) -> T:
         """`function` of the problem in each scenario, under `vmap`.

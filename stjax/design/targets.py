@@ -250,7 +250,7 @@ def _merged(targets: Targets, parts: Solution, problem: Problem, offered: Scalar
         weight /= total(weight)[:, origin]
         eta, net_reward = total(weight * fixed.duals.eta), fixed.duals.net_reward[:, :types]
         result = result._replace(
-            service=service._make([*map(total, service[:3]), *service[3:]]),
+            service=service._make([*jax.tree.map(total, service[:3]), *service[3:]]),
             duals=fixed.duals._replace(eta=eta, net_reward=net_reward),
             net_reward=jax.tree.map(lambda x: x[:, :types], fixed.net_reward),
             primal_scale=fixed.primal_scale[:, :types],

@@ -167,7 +167,7 @@ def _pose(
     smoothed = options.smoothing is not None
     # Without smoothing, `_weighted` gives the derivative in the weights, even in those at zero.
     fixed = weights if smoothed else jax.lax.stop_gradient(weights)
-    *whole, shared = expectation.as_one(side, budget, sharing, fixed, groups)
+    both, bought, shared = expectation.as_one(side, budget, sharing, fixed, groups)
 
     eta, smoothing, prices = options.start
     if prices is not None and prices.resources.ndim > 3:  # from the plans of earlier scenarios
@@ -182,7 +182,7 @@ def _pose(
         tolerance=options.tolerance * (1 if smoothed else _SHARE),
     )
     each = Inputs(side, budget, options.smoothing, sharing)
-    return each, Inputs(*whole, options.smoothing, shared), weights, first
+    return each, Inputs(both, bought, options.smoothing, shared), weights, first
 
 
 def _at_scale(

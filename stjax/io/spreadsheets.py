@@ -61,6 +61,7 @@ def write_workbook(sheets: Mapping[str, Worksheet], path: Path) -> None:
             with suppress(Exception):
                 sheet.close()
             raise
+    book.active = next((k for k, each in enumerate(sheets.values()) if each.title), 0)
     # Through memory, so that a full disk leaves no half-closed archive behind.
     archive = io.BytesIO()
     book.save(archive)

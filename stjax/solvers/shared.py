@@ -98,7 +98,7 @@ class SharedSupply(AbstractSupply):
         return dataclasses.replace(self, prices=prices)
 
     @property
-    def _shape(self) -> tuple[int, int, int]:
+    def _shape(self) -> tuple[int, ...]:
         return len(self.sharing.amount), *self.sharing.use.shape[:2]
 
     def apart(self, values: Float[Array, "stations columns ..."]) -> Array:

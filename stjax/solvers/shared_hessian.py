@@ -9,6 +9,7 @@ Visits tie together only periods that lie a multiple of a stride apart. Such per
 and the blocks are by class. Without later visits, each period is a class of its own.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -147,7 +148,8 @@ class SharedHessian(NamedTuple):
             by_type = Blocks(matrix.reshape(groups.places, -1, *matrix.shape[1:]))
         each = over_rows if groups is None else groups.map
         if elastic is None:
-            found = each(lambda x: _solve(*x, _DIRECT_LIMIT, iteration), (by_type, blocks, *own))
+            solve = partial(_solve, direct=_DIRECT_LIMIT, iteration=iteration)
+            found = each(lambda system: solve(*system), (by_type, blocks, *own))
         else:
             solved, seen = each(_solve_elastic, (by_type, blocks, *own, elastic[:2]))
             found = with_stations_joined(solved, seen, elastic.share[None])

@@ -105,7 +105,7 @@ def with_later_visits(
     study, visits = plan.study, plan.solution.problem.visits
     if visits is None:
         return bookings
-    lags = [visits[j] for j in pd.Index(study.type_ids).get_indexer(bookings["type"])]
+    lags = [visits[j] for j in pd.Index(study.type_ids).get_indexer(list(bookings["type"]))]
     row = np.repeat(np.arange(len(lags)), list(map(len, lags)))
     lag = np.array([lag for own in lags for lag in own], int)
     visit, when = np.arange(len(row)) - np.searchsorted(row, row) + 1, period[row] + lag

@@ -21,7 +21,7 @@ _SUMMARY = ("travel_mean", "travel_max", "waiting_mean", "waiting_max")
 def plan_sheets(
     study: Study, found: Assessment, opening: Sequence[str], tables: Mapping[str, pd.DataFrame]
 ) -> dict[str, Worksheet]:
-    """The summary, which has the report's `opening`, and then a sheet for each table."""
+    """A sheet for each table, and the summary, which has the report's `opening`."""
     rows = found.tables["access_by_type"].to_dict("records")
     rows += [found.summary["access"] | {"type_name": "Everyone"}] * (len(rows) > 1)
     totals = pd.DataFrame(rows).astype(dict.fromkeys(_SUMMARY, float))
@@ -35,7 +35,8 @@ def plan_sheets(
         study.config.name + " (synthetic data)" * study.synthetic,
         [*opening, *found.summary["notes"]],
     )
-    return {"summary": summary} | {name: _sheet(study, table) for name, table in tables.items()}
+    # It comes last, since programs read the bookings as the first sheet.
+    return {name: _sheet(study, table) for name, table in tables.items()} | {"summary": summary}
 
 
 def _sheet(study: Study, table: pd.DataFrame) -> Worksheet:

@@ -130,7 +130,8 @@ def test_a_map_of_very_many_areas_has_figures_only_for_stations(tmp_path, monkey
 
 def test_the_workbook_reads_well_and_keeps_its_columns(short):
     book = openpyxl.load_workbook(short / "plan.xlsx")
-    summary = list(book.worksheets[0].values)
+    assert (book.sheetnames[0], book.active.title) == ("bookings", "summary")
+    summary = list(book.active.values)
     assert (summary[0][0], book["summary"]["A1"].data_type) == ("=Road", "s")
     assert " ".join(row[0] for row in summary[1:-5]) == opening(short / "report.html")
     assert summary[-4][3:6] == ("Share served", "Mean trip (km)", "Longest trip (km)")

@@ -127,7 +127,7 @@ class BookedFeature(Feature):
         for j, lags in enumerate(problem.visits or ()):
             for lag in lags:
                 back = due.part(due.people * ((due.type == j) & (due.period + lag >= 0)))
-                np.add.at(later, (back.station, j, back.period + lag), back.people)
+                np.add.at(later, (back.station, back.type, back.period + lag), back.people)
         return dataclasses.replace(
             plan,
             demand=demand,
