@@ -147,6 +147,9 @@ def turn(dual: Dual, options: Options, state: State) -> State:
     # The tangent is of no use on the way back to a larger ε.
     step = solver.step(dual, at, local, state.solver, jnp.minimum(smoothing, at.smoothing), restart)
 
+    if dual.noise is not None:
+        step = step._replace(change=_caught_up(dual, scaling, at, local, step.change, restart))
+
     status = jnp.where(stalled, Status.STALLED, RUNNING)
     status = jnp.where(steps >= options.max_steps, Status.MAX_STEPS, status)
     status = jnp.where(converged, Status.CONVERGED, status)
@@ -242,6 +245,28 @@ def _last_smoothing(dual: Dual, options: Options) -> Scalar:
 def _is_held(dual: Dual, smoothing: Scalar) -> Bool[Array, ""] | bool:
     """Whether ε is below the noise. It then hides no error of a pass, so each must be exact."""
     return dual.noise is not None and smoothing < dual.noise.max()
+
+
+def _caught_up(
+    dual: Dual,
+    scaling: Scaling,
+    at: Iterate,
+    local: Linearisation,
+    change: Unknowns,
+    restart: Array,
+) -> Unknowns:
+    """A step in which each pair that is offered far less than it wants makes up the difference.
+
+    Below the noise, such a pair would fall ever more ε behind. Neither of its flows changes faster
+    than an exponential, so a step on their logarithms cannot go too far.
+    """
+    tiny = jnp.finfo(change.dtype).tiny
+    behind = jnp.log(local.wanted.clip(min=tiny)) - jnp.log(local.offer.flow.clip(min=tiny))
+    lift = at.smoothing * behind / (1 + at.smoothing / dual.blur(at.smoothing))
+    eta, prices = dual.supply.split(change)
+    counts = local.wanted > jnp.finfo(change.dtype).eps * dual.demand.sum()
+    lifted = jnp.where((behind > scaling.behind) & counts & ~restart, jnp.maximum(eta, lift), eta)
+    return dual.supply.join(lifted, prices)
 
 
 def _next_stage(

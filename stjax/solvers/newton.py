@@ -36,6 +36,10 @@ class TrustRegion(NamedTuple):
         """A price follows a share's logarithm divided by a use, which may be small."""
         return self._replace(steepest_tangent=1e4)
 
+    def for_noise(self) -> "TrustRegion":
+        """An unknown with little flow must keep up, or it would later have very many ε to go."""
+        return self._replace(mean_damping=1e-10)
+
 
 class InnerSteps(NamedTuple):
     """The steps on a model of the space sum that may follow a pass."""

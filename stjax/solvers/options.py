@@ -92,10 +92,10 @@ class Options(eqx.Module):
             scaling = solver.scaling.for_short_lists() if is_local else solver.scaling
             scaling = scaling.for_far_prices() if scenarios or shared else scaling
             scaling = scaling._replace(warm_steps=12) if shared else scaling
-            solver = Newton(
-                scaling=scaling if settings.get("noise") is None else scaling.for_noise(),
-                region=solver.region.for_shared_prices() if shared else solver.region,
-            )
+            region = solver.region.for_shared_prices() if shared else solver.region
+            if settings.get("noise") is not None:
+                scaling, region = scaling.for_noise(), region.for_noise()
+            solver = Newton(scaling=scaling, region=region)
         smoothing, noise = blurs_of(settings, dtype)
         if noise is not None:
             if scenarios or not isinstance(solver, Newton):

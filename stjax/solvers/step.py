@@ -37,6 +37,9 @@ class Scaling(NamedTuple):
     # A narrowed reward multiplies the share that opts out by its excess. At this ε over the step of
     # the costs, that share is below any rounding error.
     sharp: float = 1 / 300
+    behind: float = (
+        3.0  # with noise, the log of a wanted over an offered flow that is made up at once
+    )
     hard: float = 0.01  # of the noise: at a larger ε, capacity does not count as hard
 
     patience: int = 30  # steps at one ε before the loop goes back to a larger one
@@ -62,8 +65,8 @@ class Scaling(NamedTuple):
     def for_noise(self) -> "Scaling":
         """Below the noise, the path soon becomes straight, so ε can fall fast. But η may still have
         to move by a share of the noise, which is very many ε."""
-        quick = self.for_far_prices()._replace(shrink=0.15, fastest_shrink=1e-3, balanced=0.3)
-        return quick._replace(lag_steps=20)  # a pair with next to no flow may never settle
+        far = self.for_far_prices()._replace(lag_steps=self.lag_steps)
+        return far._replace(shrink=0.15, fastest_shrink=1e-3, balanced=0.1)
 
 
 class Step(NamedTuple):

@@ -187,7 +187,7 @@ def test_every_kind_of_pass(passes, request):
         request.getfixturevalue("small_tiles")
     if passes == "sampled":
         request.getfixturevalue("few_are_many")
-    assert_optimal(stjax.solve(problem.replace(**RULES), noise=0.3), 0.3)
+    assert_optimal(stjax.solve(problem.replace(**RULES), noise=0.3, max_steps=200), 0.3)
 
 
 @pytest.mark.stress
