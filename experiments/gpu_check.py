@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import stjax
 from experiments.benchmarks.cities import city, nearest_only
+from experiments.benchmarks.features.resources import campaign
 from experiments.hlo import count_work
 from stjax.kernels.devices import Devices
 from stjax.runtime.memory import Workload, memory_needed
@@ -53,6 +54,7 @@ def programs(mesh: Mesh, dtype: type) -> Iterator[tuple[str, Callable, stjax.Pro
     yield "solve", solve, large
     if dtype == np.float64:
         yield "solve, 21 stations", solve, city(*TOWN)
+        yield "stock and two visits", solve, campaign((2_500, *TOWN[1:]), "stock and two visits")
     yield "gradient", gradient, large
     yield "allocation", lambda each: stjax.allocate(each, budget=70.0, mesh=mesh).scale, large
     yield (

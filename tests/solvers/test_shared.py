@@ -1,5 +1,9 @@
 """Resources and later visits, against HiGHS, bounds that NumPy recomputes, and differences."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import numpy as np
 import optax
@@ -201,6 +205,27 @@ def test_second_derivatives_and_batches():
     batch = jax.vmap(welfare)(amounts)
     assert_allclose(batch[:2], [welfare(each) for each in amounts[:2]], rtol=2e-6)
     assert np.isnan(batch[2])
+
+
+@stress
+def test_a_mesh_gives_the_welfare_and_the_gradient_of_one_device():
+    script = """
+import jax, numpy as np, stjax, tests.conftest
+from tests.shared_cases import VISITS, assert_proved, shared_problem
+jax.config.update("jax_num_cpu_devices", 3)
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("points",))
+problem = shared_problem(5, "stock pool overtime target", visits=VISITS, matrix=True)
+def welfare(problem):
+    solution = stjax.solve(problem, mesh=mesh, tolerance=1e-9)
+    return solution.welfare, solution
+gradient, solution = jax.device_get(jax.jit(jax.grad(welfare, has_aux=True))(problem))
+assert_proved(jax.device_put(solution), 1e-9)
+stock, price = problem.resources[0], stjax.solve(problem, tolerance=1e-9).resource_prices[0]
+worth = (np.asarray(price) - np.asarray(stock.cost)).max(axis=1).clip(min=0)
+assert worth.any()
+np.testing.assert_allclose(gradient.resources[0].amount, worth, atol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
 
 
 @stress
