@@ -80,6 +80,7 @@ nav:
       - tutorial-researcher.md
       - method.md
       - derivatives.md
+      - noise.md
       - paper.md
   - Gallery:
       - Overview: gallery.md

@@ -58,7 +58,11 @@ for _ in range(8):
     score, logs = map(np.asarray, model(theta))
     expected = people[..., None] * np.exp(logs)
     covariance = np.linalg.inv(np.einsum("xjk,xjka,xjkb->ab", expected, score, score))
-    theta = theta + covariance @ np.einsum("xjk,xjka->a", counts, score)
+    step = covariance @ np.einsum("xjk,xjka->a", counts, score)
+    for trial in (theta + step / 2**k for k in range(6)):  # a full step may overshoot a kink
+        if np.sum(counts * (model(trial)[1] - logs)) > 0:
+            theta = trial
+            break
     path.append(theta)
 
 errors = np.sqrt(np.diag(covariance))

@@ -69,7 +69,7 @@ def whole_places(solution: Solution, gain: Timed, surplus: Float[np.ndarray, " t
 
     def best(integral: np.ndarray) -> np.ndarray | None:
         options = {"node_limit": _NODES, "mip_rel_gap": 0}
-        bounds = optimize.Bounds(lower, upper)
+        bounds = optimize.Bounds(lower, upper)  # pyright: ignore[reportArgumentType]
         return optimize.milp(
             -value, integrality=integral, bounds=bounds, constraints=limits, options=options
         ).x

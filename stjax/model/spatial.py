@@ -201,7 +201,7 @@ def _across_kinks(args: tuple, *, rest: tuple) -> Float[Array, ""]:
 
 
 @_across_kinks.def_jvp
-def _(primals: tuple, tangents: tuple, *, rest: tuple) -> tuple[Array, Array]:
+def _(primals: tuple, tangents: tuple, *, rest: tuple) -> tuple[Array, Array | None]:
     (arrays, point, station), call = primals[0], functools.partial(_call, rest=rest)
     slope = jax.grad(call, 1)(*jax.lax.stop_gradient((arrays, point, station)))
     size = jnp.sqrt(jnp.finfo(point.dtype).eps) * (1 + abs(jax.lax.stop_gradient(point)))

@@ -146,6 +146,7 @@ def _describe(inputs: Inputs, found: Found, devices: Devices) -> tuple:
         space, supply, service, root.total, found.live, smoothing, found.best_net_reward
     )
     if first is not None:
+        assert duals.prices is not None
         duals = duals._replace(prices=first.prices + duals.prices)
     upper_bound = space.value(demand_side.rewards - duals.eta)
     upper_bound += supply.stated(duals.eta, duals.shared)

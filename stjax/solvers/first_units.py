@@ -96,6 +96,7 @@ def diverted(side: DemandSide, timetable: Timetable, found: Found, devices: Devi
         booked = flow[..., None] * portion
         schedule, capacity = schedule + booked, timetable.capacity
         cost = choice.charge(schedule, timetable.costs).sum(axis=-1)
+        assert found.smoothing is not None
         return Diverted(
             demand=space.demand_side.demand - taken,
             capacity=capacity - schedule.sum(axis=1),

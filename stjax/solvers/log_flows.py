@@ -31,10 +31,10 @@ def wanted(space: Dense, net_reward: Pairs, rivals: Pairs, blur: Blur) -> Pairs:
 def offered(timetable: Timetable, eta: Pairs, rivals: Pairs, smoothing: Scalar) -> Scores:
     """The same for what each period offers, with a row for each station of each scenario."""
     capacity = timetable.capacity.reshape(-1, timetable.periods)
-    scores = (
+    own, others = (
         timetable.scores(x).reshape(len(capacity), -1, timetable.periods) for x in (eta, rivals)
     )
-    return _mass(*scores, capacity, smoothing)
+    return _mass(own, others, capacity, smoothing)
 
 
 def shares(trips: Trips, net_reward: Pairs, blur: Blur) -> Float[Array, "types choices points"]:

@@ -90,6 +90,7 @@ def _complete_eta(
         needed: Bool[Array, ""] = ~(is_open if smoothing is None else usable).all()
         cond = jax.lax.cond if smoothing is None else differentiable_cond
         bids = cond(needed, lambda: _bids(space, eta, live), lambda: shut(live, eta))
+    assert bids is not None
     offered = jnp.where(unique, eta, bids)
 
     prices = timetable.prices(offered, smoothing)

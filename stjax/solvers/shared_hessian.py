@@ -27,9 +27,7 @@ from stjax.runtime.batching import Groups, over_rows
 from stjax.solvers.hessian import (
     CANCELLATION,
     Hessian,
-    Operator,
     TimeCurvature,
-    refined,
     with_stations_joined,
 )
 
@@ -117,7 +115,7 @@ class SharedCurvature(NamedTuple):
 
 
 class SharedHessian(NamedTuple):
-    """ε times the Hessian. It has the interface of `Hessian`, over one vector of all unknowns."""
+    """ε times the Hessian. It solves as `Hessian` does, for one vector of all unknowns."""
 
     by_type: Curvature
     time: SharedCurvature
@@ -154,9 +152,6 @@ class SharedHessian(NamedTuple):
             solved, seen = each(_solve_elastic, (by_type, blocks, *own, elastic[:2]))
             found = with_stations_joined(solved, seen, elastic.share[None])
         return jax.vmap(lambda parts: ravel_pytree(parts)[0], in_axes=1)(found)
-
-    def solve_exactly(self, right: Vector, exact: Operator) -> Vector:
-        return refined(self, right, exact, iterate=True)
 
 
 def _solve_elastic(own: tuple) -> tuple[Parts, Array]:

@@ -6,7 +6,7 @@ from a budget, either of these with shared resources, and constant rates without
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -196,7 +196,10 @@ class AbstractSupply(eqx.Module):
 class AbstractPeriods(AbstractSupply):
     """Stations whose periods go to the highest bidder, whatever sets their capacity."""
 
-    profile: eqx.AbstractVar["Timetable"]
+    if TYPE_CHECKING:  # which would take an abstract variable for an argument
+        profile: "Timetable" = eqx.field(init=False)
+    else:
+        profile: eqx.AbstractVar["Timetable"]
 
     @property
     @abc.abstractmethod

@@ -237,3 +237,34 @@ def test_intervals_from_the_likelihood_cover_the_truth():
     # Each bound is three standard errors of its statistic over 200 seeds.
     assert np.all(abs(np.mean(np.abs(errors) < 1.96, axis=0) - 0.95) < 0.046)
     assert np.all(abs(np.mean(errors, axis=0)) < 0.21)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize("feature", ["durations", "stock", "budget"])
+def test_derivatives_with_other_features_are_differences(feature):
+    problem = random_problem(1, "low_reward", shape=(5, 3, 3, 3), matrix=True)
+
+    def fields(x):
+        moved = problem.replace(temporal_cost=x * problem.temporal_cost, reward=7 + x)
+        if feature == "budget":
+            solution = stjax.allocate(moved, budget=x, noise=1 + x).solution
+        else:
+            stock = {"resources": (stjax.build.stock(2 * x, [0, 1], periods=3),)}
+            moved = moved.replace(**(stock if feature == "stock" else RULES))
+            solution = stjax.solve(moved, noise=1 + x)
+        return jnp.concatenate([solution.schedule.ravel(), jnp.exp(solution.log_shares()).ravel()])
+
+    run = jax.jit(lambda x: jax.jvp(fields, (x,), (1.0,)))
+    assert_allclose(run(1.0)[1], (run(1.0001)[0] - run(0.9999)[0]) / 2e-4, atol=1e-5)
+
+
+@pytest.mark.stress
+def test_welfare_has_two_derivatives_in_the_noise_and_the_costs():
+    problem = random_problem(1, "scarce", shape=(5, 3, 3, 3), matrix=True).replace(**RULES)
+
+    def welfare(x):
+        return stjax.welfare(problem.replace(temporal_cost=x * problem.temporal_cost), noise=x + 1)
+
+    run = jax.jit(lambda x: jax.jvp(jax.value_and_grad(welfare), (x,), (1.0,)))
+    rise = np.subtract(run(1.0001)[0], run(0.9999)[0])
+    assert_allclose(run(1.0)[1], rise / 2e-4, rtol=1e-4)

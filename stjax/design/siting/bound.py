@@ -31,6 +31,7 @@ from stjax.model.spatial import SpatialCost
 from stjax.model.travel import Travel
 from stjax.runtime import compiling
 from stjax.runtime.batching import over_rows
+from stjax.solvers.hessian import TimeCurvature
 from stjax.solvers.supply import Timetable
 
 T = TypeVar("T")
@@ -243,6 +244,7 @@ def _eta_step(
     time = timetable.sums(TwoPart.of(eta), smoothing)
     gradient = time.offer.flow - wanted
     diagonal = space + abs(gradient) + _LEAST_ETA_CURVATURE * (wanted + _LEAST_MASS * mass[:, None])
+    assert isinstance(time.curvature, TimeCurvature)
     hessian = time.curvature.blocks / _TIME_SMOOTHING
     hessian += choice.identity(hessian.shape) * diagonal[..., None]
     revenue = jnp.sum(timetable.capacity * timetable.prices(eta, smoothing), axis=1)
