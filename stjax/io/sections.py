@@ -9,8 +9,6 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from stjax.io.tables.dates import time_of_day
-
 PLANE = "plane"
 """The value of `crs` for coordinates that are km on a flat plane."""
 DATASET_PREFIX = "dataset:"
@@ -22,12 +20,12 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
-def _moment(value: Any) -> Any:
+def as_moment(value: Any) -> Any:
     """Settle on a number or a date here, since pydantic would read a number as a timestamp."""
     if isinstance(value, str):
         for read in (float, dt.date.fromisoformat, dt.datetime.fromisoformat):
             try:
-                return _moment(read(value.strip()))
+                return as_moment(read(value.strip()))
             except ValueError:
                 continue
     if isinstance(value, dt.datetime):
@@ -37,20 +35,6 @@ def _moment(value: Any) -> Any:
     ):
         return value
     raise ValueError("Input should be a number, a date such as 2025-03-31, or 2025-03-31T08:00:00")
-
-
-def _moment_or_time(value: Any) -> Any:
-    if isinstance(value, str) and (clock := time_of_day(value.strip())) is not None:
-        value = dt.time.max if clock.days else (dt.datetime.min + clock).time()
-    if isinstance(value, dt.time):
-        return value.replace(tzinfo=None)
-    try:
-        return _moment(value)
-    except ValueError:
-        raise ValueError(
-            "Input should be a number, a date such as 2025-03-31 or 2025-03-31T08:00:00, or a time "
-            "of day such as '08:00'"
-        ) from None
 
 
 def _as_text(value: Any) -> Any:
@@ -80,8 +64,7 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _numeric]
 Unbounded = Annotated[float, Field(ge=0), _numeric]
 Count = Annotated[int, Field(ge=1), _numeric]
 Whole = Annotated[int, Field(ge=0), _numeric]
-Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(_moment)]
-MomentOrTime = Annotated[float | dt.date | dt.datetime | dt.time, BeforeValidator(_moment_or_time)]
+Moment = Annotated[float | dt.date | dt.datetime, BeforeValidator(as_moment)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Text | Annotated[list[Text], Field(min_length=1)]
 CellValues = Annotated[list[Annotated[str, BeforeValidator(_as_cell)]], BeforeValidator(as_list)]

@@ -90,7 +90,8 @@ class Graph(NamedTuple):
     def times(self, factor: Blur) -> "Graph":
         by_edge = choice.of_types(factor, self.edges.ends[:, 0] % self.diagonal.shape[1])
         edges = self.edges._replace(weight=by_edge * self.edges.weight)
-        cliques = None if self.cliques is None else jnp.sqrt(factor)[None] * self.cliques
+        root = jnp.sqrt(choice.of_types(factor, None, None, slice(None)))
+        cliques = None if self.cliques is None else root * self.cliques
         return Graph(edges, factor * self.grounding, factor * self.diagonal, cliques)
 
     def links(self, pair: UInt32[Array, "stations types"]) -> Links:

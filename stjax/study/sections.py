@@ -4,15 +4,14 @@ The config reference is generated from the docstrings of the sections and their 
 """
 
 import datetime as dt
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from stjax.io.sections import (
     Amount,
     CellValues,
     Count,
-    MomentOrTime,
     Number,
     Positive,
     ProfileSection,
@@ -22,7 +21,26 @@ from stjax.io.sections import (
     Texts,
     Unbounded,
     Whole,
+    as_moment,
 )
+from stjax.io.tables.dates import time_of_day
+
+
+def _moment_or_time(value: Any) -> Any:
+    if isinstance(value, str) and (clock := time_of_day(value.strip())) is not None:
+        value = dt.time.max if clock.days else (dt.datetime.min + clock).time()
+    if isinstance(value, dt.time):
+        return value.replace(tzinfo=None)
+    try:
+        return as_moment(value)
+    except ValueError:
+        raise ValueError(
+            "Input should be a number, a date such as 2025-03-31 or 2025-03-31T08:00:00, or a time "
+            "of day such as '08:00'"
+        ) from None
+
+
+MomentOrTime = Annotated[float | dt.date | dt.datetime | dt.time, BeforeValidator(_moment_or_time)]
 
 
 class UnitsSection(Section):
