@@ -15,7 +15,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The problems here are tiny, so compilation is nearly all of the time.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it does not know
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+    QUICK = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_llvm_disable_expensive_passes=true"
+    )
+    os.environ["XLA_FLAGS"] = f"{QUICK} {os.getenv('XLA_FLAGS', '')}"
 gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects and little garbage
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 

@@ -10,9 +10,13 @@ import pytest
 pytest.importorskip("jupytext", reason="the manual needs the docs extra")
 
 from docs.site import gallery
+from tests.marks import long
+
+FIRST = gallery.EXAMPLES / "first_solve.py"
+OTHERS = long(*([script] for script in gallery.SCRIPTS if script != FIRST))  # `make docs` runs all
 
 
-@pytest.mark.parametrize("script", gallery.SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", [FIRST, *OTHERS], ids=lambda path: path.stem)
 def test_an_example_runs_and_draws(script):
     files = {path.suffix: path for path in gallery.run(script)}
     assert f"]({files['.png'].name})" in files[".md"].read_text("utf-8")

@@ -375,6 +375,7 @@ def test_two_processes_of_two_devices_share_the_remaining_points(study, paused, 
     assert ["6 of 6 converged" in output for output, _ in results] == [True, False]
 
 
+@pytest.mark.stress
 def test_a_full_disk_in_the_writing_process_stops_the_other(study, paused):
     prelude = (
         "from stjax.study import checkpoint\nfrom stjax.sweeps.rows import RowSolver\n"
@@ -428,6 +429,7 @@ def test_the_shipped_table_of_policies_is_that_of_five_runs(tmp_path):
     assert (tmp_path / "by_policy.tex").read_text("utf-8").count(r"\pm") == 5 * 6
 
 
+@pytest.mark.stress
 def test_the_hotelling_reward_sweep_follows_the_closed_form(study):
     coarse = ["time.periods=50", "time.step=0.01", "demand.spacing=0.01"]
     coarse += ["stations.rows.0.capacity=0.03", "stations.rows.1.capacity=0.01"]

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax
+from tests.marks import long
 from tests.oracles import random_problem
 
 
@@ -49,6 +50,7 @@ def test_four_devices_give_the_answer_of_one(tmp_path, single):
     assert_agrees(tmp_path / "0.npz", single)
 
 
+@pytest.mark.stress
 def test_two_processes_give_the_answer_of_one(tmp_path, single):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -57,6 +59,7 @@ def test_two_processes_give_the_answer_of_one(tmp_path, single):
         assert_agrees(tmp_path / f"{k}.npz", single)
 
 
+@pytest.mark.stress
 def test_a_smoothed_allocation_is_differentiable_on_a_mesh(small_tiles):
     problem = random_problem(0, "closed", shape=(91, 2, 3, 4), matrix=True)
 
@@ -77,7 +80,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float32, *long([np.float64])])
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_export_for_cuda_has_full_precision_and_never_calls_the_host(name, dtype, small_tiles):
     problem = random_problem(0, shape=(90, 9, 30, 3), dtype=dtype)

@@ -12,6 +12,7 @@ import stjax
 from stjax import Status
 from stjax.runtime import memory
 from tests.certificates import assert_bounds, assert_certified
+from tests.marks import long
 from tests.oracles import arrays, primal_lp, random_problem
 
 FIELDS = "demand", "capacity", "spatial_cost", "temporal_cost", "reward"
@@ -175,7 +176,9 @@ def test_enormous_reward_gives_the_cheapest_fullest_plan(dtype, kind, reward):
         assert_allclose(cost, optimum.cost, rtol=2 * TOLERANCE[dtype])
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (2, 2, 2, 2), (1, 2, 1, 2), (2, 1, 2, 1)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1, 1), *long([(2, 2, 2, 2)], [(1, 2, 1, 2)], [(2, 1, 2, 1)])], ids=str
+)
 def test_axes_of_length_one_or_two(dtype, shape):
     for seed, kind in enumerate(["sensitivities", "scarce", "balanced", "table"]):
         assert_readable(solve_like_the_lp(make(base(seed, kind, shape=shape), dtype)))

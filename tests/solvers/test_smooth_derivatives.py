@@ -1,7 +1,5 @@
 """Derivatives with smoothing, against finite differences."""
 
-import itertools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +9,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import stjax
+from tests.marks import long
 from tests.oracles import random_problem
 
 PROBLEM = random_problem(0, "low_reward", shape=(9, 2, 3, 4))
@@ -80,7 +79,11 @@ def test_first_derivatives_of_every_field(mode):
 
 
 @pytest.mark.parametrize(
-    ("outer", "inner"), list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
+    ("outer", "inner"),
+    [
+        (jax.jacfwd, jax.jacrev),
+        *long((jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev)),
+    ],
 )
 def test_second_derivatives_in_every_pairing(outer, inner):
     # Every field at once, weighted so that an error in any one would show.
@@ -93,11 +96,12 @@ def test_second_derivatives_in_every_pairing(outer, inner):
     assert_allclose(jax.jit(outer(inner(total)))(ORIGIN), expected, rtol=1e-4)
 
 
+@pytest.mark.stress
 def test_welfare_passes_check_grads_to_order_two():
     check_grads(value, (jnp.zeros(2),), order=2, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float32, *long([np.float64])])
 def test_a_point_on_a_station_has_finite_first_and_second_derivatives(dtype):
     problem = random_problem(0, shape=(9, 2, 3, 4), dtype=dtype)
     points = problem.spatial_cost.points
