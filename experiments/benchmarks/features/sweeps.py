@@ -11,9 +11,7 @@ from pathlib import Path
 
 from experiments.benchmarks.jobs import RELEASE, ROOT, environment_for, unpack_release
 
-TITLE = (
-    "A sweep of the city's capacity, with its derivative (target: at most 1.5 times the release)"
-)
+TITLE = "A sweep of the city's capacity, with its derivative"
 
 
 def measure(quick: bool) -> list[dict[str, str | float]]:
