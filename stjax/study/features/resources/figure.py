@@ -34,7 +34,7 @@ def draw(
         mesh = schedules.draw_station_heat_map(below, scene.edges, by_station[shown], names)
         mesh.set_cmap("Blues")
         figure.colorbar(mesh, cax=place_axes(figure, 8.55, BELOW, 8.7, middle), label="Used")
-        below.set_title(f"Where {name} is used")
+        below.set_title(f"Use of {name} at each station")
     else:
         _fill(below, painter, ledger["stock"], _STOCK)
         below.set(title="In stock at the end of each period", ylim=(0, None))
