@@ -297,6 +297,6 @@ def test_bad_input_is_named(changes, message):
 
 
 def test_deliveries_of_one_period_add_up():
-    rows = pd.DataFrame({"week": [1, 3, 3], "qty": [5, 6, 7], "lorry": list("abc")})
+    rows = pd.DataFrame({"week": [1, 3, 3, "Total"], "qty": [5, 6, 7, 18], "lorry": [*"abc", ""]})
     study = load_study(town(**{"resources.doses.rows": rows.to_dict("records")}))
     assert study.problem.resources[0].amount.tolist() == [5, 13] and "add up" in str(study.notes)

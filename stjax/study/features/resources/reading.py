@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from stjax.io.errors import InputError, gather, listing, suggestion
 from stjax.io.notes import note
 from stjax.io.tables.matrix import Axis
-from stjax.io.tables.rows import complete, filter_columns
+from stjax.io.tables.rows import complete, filter_columns, without_totals
 from stjax.io.tables.table import InputTable, earlier_rows
 from stjax.io.tables.timeline import PERIOD_NAMES, containing
 from stjax.io.tables.values import AMOUNT, read_numbers
@@ -61,7 +61,9 @@ def _deliveries(
     axis = Axis("period", section.period, _DATES, timeline)
     column = axis.require(table)
     amounts = _amount_column(table, section.amount, column)
-    table = complete(table, texts=[column], amounts=[amounts], quantity=AMOUNT)
+    table = complete(
+        without_totals(table, axis.knows), texts=[column], amounts=[amounts], quantity=AMOUNT
+    )
 
     def arrivals() -> np.ndarray:
         period, ends = containing(axis.column_positions(table, column)), timeline.labels
